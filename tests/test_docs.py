@@ -1,11 +1,11 @@
 import doctest
 import importlib
 import importlib.util
-import pkgutil
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import trmanifold as trm
@@ -48,11 +48,11 @@ def test_the_code_of_a_page_runs(page):
 
 
 def test_the_docstrings_examples_hold():
-    results = [
-        doctest.testmod(importlib.import_module(module.name), verbose=False)
-        for module in pkgutil.walk_packages(trm.__path__, "trmanifold.")
-        if module.name != "trmanifold.__main__"
-    ]
+    # Public classes name the package as their module, which hides their methods from testmod.
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(verbose=False)
+    public = [getattr(trm, name) for name in trm.__all__ if name != "plot"]
+    names = {"np": np, **vars(trm)}
+    results = [runner.run(t) for v in public for t in finder.find(v, module=False, globs=names)]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import trmanifold as trm
 
-FIT = trm.load(Path(__file__).parent / "io" / "version_1_fit.npz")
+FIT = trm.load(Path(__file__).parent / "complete" / "version_1_fit.npz")
 RING = trm.TensorRing.random((4, 5, 6), 2, seed=0)
 DATA = trm.Observations([[0, 3, 1], [2, 3, 5], [1, 0, 0]], [1.0, 2.0, 3.0], RING.shape)
 

@@ -1,18 +1,24 @@
 """Tensor ring completion by preconditioned Riemannian optimization."""
 
-from trmanifold import plot
+from trmanifold import _moved, plot
 from trmanifold._complete.api import complete
 from trmanifold._complete.fit import Fit
-from trmanifold._diagnostics import check_gradient, check_hessian
-from trmanifold._io import load, read_observations, save
+from trmanifold._complete.saved import load, save
+from trmanifold._data.observations import Observations
+from trmanifold._data.sharded import ShardedObservations
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._geometry.metrics import (
+    EuclideanMetric,
+    Metric,
+    PreconditionedMetric,
+    SampledMetric,
+)
+from trmanifold._io.read import read_observations
 from trmanifold._kernels.choice import kernel_info, use_kernels
-from trmanifold._manifold import ProductUnfoldingManifold
-from trmanifold._metrics import EuclideanMetric, Metric, PreconditionedMetric, SampledMetric
-from trmanifold._observations import Observations
-from trmanifold._problem import CompletionProblem
-from trmanifold._ring import TensorRing
-from trmanifold._sharded import ShardedObservations
+from trmanifold._problem.problem import CompletionProblem
+from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.als import AlternatingLeastSquares
+from trmanifold._solvers.derivative_checks import check_gradient, check_hessian
 from trmanifold._solvers.descent import ConjugateGradient, SteepestDescent
 from trmanifold._solvers.gauss_newton import GaussNewton
 from trmanifold._solvers.lbfgs import LBFGS
@@ -56,3 +62,5 @@ __all__ = [
     "save",
     "use_kernels",
 ]
+
+_moved.install(globals()[name] for name in __all__)

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from trmanifold import _arrays, _checks, _optional, _samples
-from trmanifold._arrays import HostArray
+from trmanifold._base import arrays, checks, optional
+from trmanifold._base.arrays import HostArray
 from trmanifold._complete.fit import Fit
-from trmanifold._observations import Observations
-from trmanifold._ring import TensorRing
+from trmanifold._data.observations import Observations, local_samples
+from trmanifold._data.samples import samples_of
+from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.result import Result
 
 if TYPE_CHECKING:
@@ -46,12 +47,12 @@ def convergence(
     -------
     matplotlib.axes.Axes
     """
-    _checks.choice("against", against, ("time", "iterations"))
-    _checks.choice("quantity", quantity, ("training_error", "test_error", "cost", "gradient_norm"))
+    checks.choice("against", against, ("time", "iterations"))
+    checks.choice("quantity", quantity, ("training_error", "test_error", "cost", "gradient_norm"))
     runs = results if isinstance(results, Mapping) else {"": results}
     for run in runs.values():
         fix = "Pass what a trmanifold solver returns, or a dict of those by name."
-        if getattr(_checks.instance("results", run, Result, fix).history, quantity) is None:
+        if getattr(checks.instance("results", run, Result, fix).history, quantity) is None:
             raise ValueError(
                 f"quantity is {quantity!r}, which a run did not record. Draw 'cost', or run the "
                 "solver on a CompletionProblem, with a test set for 'test_error'."
@@ -85,7 +86,7 @@ def validation_path(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     -------
     matplotlib.axes.Axes
     """
-    _checks.instance("fit", fit, Fit, "Pass what complete returns.")
+    checks.instance("fit", fit, Fit, "Pass what complete returns.")
     (ax,) = _axes("ax", None if ax is None else [ax], 1)
     if fit.path:
         errors = [trial.validation_error for trial in fit.path]
@@ -135,16 +136,18 @@ def slices(
     if isinstance(ring_or_fit, Fit):
         observations = ring_or_fit.observations if observations is None else observations
         ring_or_fit = ring_or_fit.ring
-    ring = _checks.instance("ring_or_fit", ring_or_fit, TensorRing, "Pass a ring, or a Fit.")
-    data = _checks.instance("observations", observations, Observations, "Pass the data to draw.")
-    _samples.checked("observations", data, ring.shape)
-    shown = _checks.modes("modes", modes, len(ring.shape))
+    ring = checks.instance("ring_or_fit", ring_or_fit, TensorRing, "Pass a ring, or a Fit.")
+    data = checks.instance("observations", observations, Observations, "Pass the data to draw.")
+    samples_of("observations", data, ring.shape)
+    shown = checks.modes("modes", modes, len(ring.shape))
     if len(shown) != 2 or shown[0] == shown[1]:
         raise ValueError(f"modes must be two different modes, got {modes}.")
     fixed, rows = _choose_slice(data, shown, at)
     recovered = _ring_slice(ring, shown, fixed)
     observed = np.full(recovered.shape, np.nan)
-    observed[tuple(data._positions[rows][:, shown].T)] = _arrays.to_host(data.values)[rows]
+    observed[tuple(local_samples(data).positions[rows][:, shown].T)] = arrays.to_host(data.values)[
+        rows
+    ]
 
     left, right = _axes("axes", axes, 2)
     scale = observed if len(rows) > 1 else recovered
@@ -171,20 +174,20 @@ def _choose_slice(
 ) -> tuple[dict[int, int], HostArray]:
     """Return the index of each mode that is not shown, and the rows of the samples there."""
     others = [k for k in range(len(data.shape)) if k not in shown]
-    given = [] if at is None else _checks.sequence("at", at, "indices")
+    given = [] if at is None else checks.sequence("at", at, "indices")
     if at is not None and len(given) != len(others):
         raise ValueError(f"at must give one index for each of the modes {others}, got {at}.")
     fixed, rows = {}, np.arange(len(data))
     for k, index in itertools.zip_longest(others, given):
-        column = data._positions[rows, k]
+        column = local_samples(data).positions[rows, k]
         index = np.bincount(column).argmax() if at is None else index
-        fixed[k] = _checks.integer(f"The index of mode {k} in at", index, 0, data.shape[k] - 1)
+        fixed[k] = checks.integer(f"The index of mode {k} in at", index, 0, data.shape[k] - 1)
         rows = rows[column == index]
     return fixed, rows
 
 
 def _ring_slice(ring: TensorRing, shown: Sequence[int], fixed: Mapping[int, int]) -> HostArray:
-    cores = [_arrays.to_host(core) for core in ring.cores]
+    cores = [arrays.to_host(core) for core in ring.cores]
     cut = TensorRing([core[:, [fixed[k]]] if k in fixed else core for k, core in enumerate(cores)])
     values: HostArray = np.moveaxis(cut.full(), shown, (0, 1))
     return values.reshape(values.shape[:2])
@@ -192,14 +195,14 @@ def _ring_slice(ring: TensorRing, shown: Sequence[int], fixed: Mapping[int, int]
 
 def _axes(name: str, given: Any, count: int) -> "list[Axes]":
     if given is None:
-        pyplot = _optional.require("matplotlib.pyplot", "Plotting")
+        pyplot = optional.require("matplotlib.pyplot", "Plotting")
         figure = pyplot.figure(figsize=(2 + 4 * count, 4), layout="constrained")
         return list(figure.subplots(1, count, squeeze=False)[0])
-    listed = _checks.sequence(name, given, f"{count} Axes")
+    listed = checks.sequence(name, given, f"{count} Axes")
     if len(listed) != count:
         raise ValueError(f"{name} must be {count} Axes, got {len(listed)}.")
-    kind = _optional.require("matplotlib.axes", "Plotting").Axes
-    return [_checks.instance(name, ax, kind, "Use pyplot.subplots.") for ax in listed]
+    kind = optional.require("matplotlib.axes", "Plotting").Axes
+    return [checks.instance(name, ax, kind, "Use pyplot.subplots.") for ax in listed]
 
 
 def _log_if_positive(ax: "Axes") -> None:

@@ -7,7 +7,7 @@ import reference
 from reference import assert_close
 
 import trmanifold as trm
-from trmanifold import _arrays
+from trmanifold._base import arrays
 
 SHAPE, RANK = (8, 7, 6), (2, 2, 2)
 TRAIN, TEST = reference.completion(SHAPE, RANK, 220, noise=0.05)
@@ -140,8 +140,8 @@ def test_a_failed_factorisation_is_noticed(backend, per_slice):
 @pytest.mark.parametrize("library", ["torch", "jax"], indirect=True)
 def test_host_arrays_reach_the_compiled_kernels_without_a_copy(library, monkeypatch):
     problem = reference.problem_on(library.observations(TRAIN), RANK)
-    point, views, to_host = problem.initial_point(seed=0), [], _arrays.to_host
-    monkeypatch.setattr(_arrays, "to_host", lambda a: views.append(to_host(a)) or views[-1])
+    point, views, to_host = problem.initial_point(seed=0), [], arrays.to_host
+    monkeypatch.setattr(arrays, "to_host", lambda a: views.append(to_host(a)) or views[-1])
     problem.cost_and_gradient(point)
     addresses = [
         a.data_ptr() if library.name == "torch" else a.unsafe_buffer_pointer() for a in point

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from trmanifold._io import read_observations
+from trmanifold import read_observations
 
 CUBE = np.arange(24.0).reshape(2, 3, 4)
 SUBS = np.array([[2, 3, 1], [1, 1, 4]], np.uint8)

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from trmanifold._io import read_observations
-from trmanifold._io._queries import read_queries
+from trmanifold import read_observations
+from trmanifold._io.queries import read_queries
 
 HEADER, BODY = "site,hour,flow\n", "Zürich,10,1234.5\n007,9,-2.25\nNA,10,3\n007,10,NA\n"
 CLEAN = HEADER + BODY

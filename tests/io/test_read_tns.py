@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from trmanifold._io import read_observations
+from trmanifold import read_observations
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 packed = functools.partial(gzip.compress, mtime=0)  # the same bytes in every run

@@ -8,10 +8,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from trmanifold._io import _write, read_observations
-from trmanifold._io._columns import clean
-from trmanifold._io._queries import read_queries
-from trmanifold._io._write import TENSOR_FORMATS, check_room, write_entries, write_tensor
+from trmanifold import read_observations
+from trmanifold._io import write as _write
+from trmanifold._io.queries import read_queries
+from trmanifold._io.tables.columns import clean
+from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries, write_tensor
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=20)
 

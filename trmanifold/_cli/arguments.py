@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from trmanifold._io._write import TENSOR_FORMATS
+from trmanifold._io.write import TENSOR_FORMATS
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 

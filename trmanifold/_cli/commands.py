@@ -2,15 +2,16 @@
 
 from argparse import Namespace
 
-from trmanifold import _optional
+from trmanifold._base import optional
 from trmanifold._cli import outputs
 from trmanifold._cli.arguments import PLOT_FORMATS
 from trmanifold._cli.messages import with_flags
 from trmanifold._complete import api
 from trmanifold._complete.fit import Fit
-from trmanifold._io import load, read_observations
-from trmanifold._io._queries import read_queries
-from trmanifold._io._write import TENSOR_FORMATS, check_room, write_entries
+from trmanifold._complete.saved import load
+from trmanifold._io.queries import read_queries
+from trmanifold._io.read import read_observations
+from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries
 
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
@@ -31,7 +32,7 @@ def complete(options: Namespace) -> int:
     }
     outputs.check([options.input], files)
     if options.plot:
-        _optional.require("matplotlib", "--plot")
+        optional.require("matplotlib", "--plot")
     data = read_observations(options.input, **{name: getattr(options, name) for name in _READING})
     if options.output:
         fix = "Use --model FILE in place of -o, then 'trmanifold predict' for the entries you need."

@@ -5,11 +5,12 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from trmanifold import _optional, plot
+from trmanifold import plot
+from trmanifold._base import optional
 from trmanifold._complete.fit import Fit
-from trmanifold._io import save
-from trmanifold._io._atomic import check_writable, replacing
-from trmanifold._io._write import write_tensor
+from trmanifold._complete.saved import save
+from trmanifold._io.atomic import check_writable, replacing
+from trmanifold._io.write import write_tensor
 
 _LARGEST_SLICE = 10**7  # entries; a larger one is slow to draw, and shows no more
 
@@ -65,7 +66,7 @@ def _write_figure(path: Path, fit: Fit) -> None:
     rows, columns = fit.ring.shape[:2]
     panels = 3 if rows * columns <= _LARGEST_SLICE else 1
     # Without pyplot, no window system is involved.
-    figures = _optional.require("matplotlib.figure", "--plot")
+    figures = optional.require("matplotlib.figure", "--plot")
     figure = figures.Figure(figsize=(1 + 4.5 * panels, 4.5), layout="constrained")
     first, *others = figure.subplots(1, panels, squeeze=False)[0]
     plot.validation_path(fit, first)

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 from trmanifold._complete.budget import Budget
+from trmanifold._data.samples import LocalSamples, RelativeError, Samples
+from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.cores import bonds, fold, unfold
-from trmanifold._observations import Observations
-from trmanifold._ring import TensorRing
-from trmanifold._samples import RelativeError, Samples
+from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers import linear
-from trmanifold._tangent import TangentVector
 
 _FIRST_SHRINKAGE = 3.0
 _LEAST_GAIN = 1e-4
@@ -21,10 +20,10 @@ _LEAST_GAIN = 1e-4
 
 def constant(samples: Samples) -> TensorRing:
     """Return the ring of rank 1 whose entries are the mean of the samples."""
-    summary = samples._summary
+    summary = samples.summary
     cores = [np.ones((1, size, 1)) for size in samples.shape]
     cores[0] *= summary.mean
-    return TensorRing([_arrays.floats_like(core, summary.like) for core in cores])
+    return TensorRing([arrays.floats_like(core, summary.like) for core in cores])
 
 
 def additive_rank(order: int, cut: int) -> tuple[int, ...]:
@@ -34,11 +33,11 @@ def additive_rank(order: int, cut: int) -> tuple[int, ...]:
 
 def minus(samples: Samples, ring: TensorRing) -> Samples:
     """Return what `ring` leaves unexplained."""
-    return samples._map(functools.partial(_residual, ring))
+    return samples.map(functools.partial(_residual, ring))
 
 
-def _residual(ring: TensorRing, part: Observations) -> Observations:
-    return part._with(part._positions, part.values - ring.at(part._positions))
+def _residual(ring: TensorRing, part: LocalSamples) -> LocalSamples:
+    return part.with_values(part.values - ring.at(part.positions))
 
 
 class Additive:
@@ -49,9 +48,9 @@ class Additive:
     """
 
     def __init__(self, samples: Samples, cut: int, budget: Budget) -> None:
-        self._summary, self._budget = samples._summary, budget
+        self.summary, self._budget = samples.summary, budget
         self.rank = additive_rank(len(samples.shape), cut)
-        self._sums = samples._sums(self.rank)
+        self.sums = samples.sums(self.rank)
         self._ones, self._corners = TangentVector(), []
         for size, (left, right) in zip(samples.shape, bonds(self.rank), strict=True):
             ones = np.eye(2)[:left, 2 - right :] if left + right > 2 else np.zeros((1, 1))
@@ -59,12 +58,12 @@ class Additive:
             corner[0, 0, -1] = 1
             self._ones.append(self._floats(unfold(np.repeat(ones[:, None, :], size, axis=1))))
             self._corners.append(self._floats(unfold(corner)))
-        self._ones[0] = self._ones[0] + self._summary.mean * self._corners[0]
-        self._counts = [self._floats(counts[:, None]) for counts in self._summary.slice_counts]
-        self._target = -self._effects(self._sums.squares_and_gradient(self._ones, 1.0)[1])
+        self._ones[0] = self._ones[0] + self.summary.mean * self._corners[0]
+        self._counts = [self._floats(counts[:, None]) for counts in self.summary.slice_counts]
+        self._target = -self._effects(self.sums.squares_and_gradient(self._ones, 1.0)[1])
 
     def _floats(self, array: Array) -> Array:
-        return _arrays.floats_like(array.astype(np.float64), self._summary.like)
+        return arrays.floats_like(array.astype(np.float64), self.summary.like)
 
     def _effects(self, matrices: Sequence[Array]) -> TangentVector:
         return TangentVector(m @ c.mT for m, c in zip(matrices, self._corners, strict=True))
@@ -78,7 +77,7 @@ class Additive:
         def apply(effects: TangentVector) -> TangentVector:
             self._budget.check()
             product = self._effects(
-                self._sums.gauss_newton(self._ones, self._matrices(effects), 1.0)
+                self.sums.gauss_newton(self._ones, self._matrices(effects), 1.0)
             )
             return product + [a * b for a, b in zip(shrinkage, effects, strict=True)]
 

@@ -4,27 +4,35 @@ import contextlib
 from collections.abc import Sequence
 from typing import Literal
 
-from trmanifold import _arrays, _checks, _resize, _samples
-from trmanifold._arrays import Array
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array
 from trmanifold._complete.budget import Budget, OutOfTimeError
 from trmanifold._complete.contest import Contest
 from trmanifold._complete.fit import Fit
 from trmanifold._complete.gaps import bridged
 from trmanifold._complete.moves import Request
+from trmanifold._data.observations import Observations
+from trmanifold._data.samples import (
+    Observed,
+    Samples,
+    samples_of,
+    warn_of_empty_slices,
+    within_range,
+)
 from trmanifold._kernels.threads import serial_blas
-from trmanifold._observations import Observations
-from trmanifold._penalty import Penalty
-from trmanifold._ring import TensorRing
+from trmanifold._problem.penalty import Penalty
+from trmanifold._ring import resize
+from trmanifold._ring.ring import TensorRing
 
 
 def complete(
-    data: Array | _samples.Samples,
-    rank: _checks.Rank | None = None,
+    data: Array | Observed,
+    rank: checks.Rank | None = None,
     *,
     regularization: float | None = None,
     smooth: Literal["auto"] | Sequence[int] | None = "auto",
     initial: TensorRing | Fit | None = None,
-    seed: _checks.Seed = 0,
+    seed: checks.Seed = 0,
     max_time: float | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -73,19 +81,20 @@ def complete(
     >>> np.allclose(complete(gappy).filled(), truth)
     True
     """
-    budget = Budget(_checks.time_limit(max_time), progress)
+    budget = Budget(checks.time_limit(max_time), progress)
     with budget.bar:
-        given = _as_samples(data)
+        observed = _as_samples(data)
+        given = samples_of("data", observed)
         order = len(given.shape)
         request = Request(
-            None if rank is None else _checks.rank(rank, given.shape),
-            None if regularization is None else _checks.number("regularization", regularization),
-            _checks.smooth(smooth, order),
+            None if rank is None else checks.rank(rank, given.shape),
+            None if regularization is None else checks.number("regularization", regularization),
+            checks.smooth(smooth, order),
         )
-        samples = _samples.within_range(given)
+        samples = within_range(given)
         start = None if initial is None else _as_start(initial, samples, request)
-        _samples.warn_of_empty_slices(samples, [k in (request.smooth or ()) for k in range(order)])
-        contest = Contest(samples, request, budget, _checks.generator(seed))
+        warn_of_empty_slices(samples, [k in (request.smooth or ()) for k in range(order)])
+        contest = Contest(samples, request, budget, checks.generator(seed))
         try:
             with serial_blas:
                 with contextlib.suppress(OutOfTimeError):
@@ -97,7 +106,7 @@ def complete(
             budget.interrupted = True
     best = contest.best
     ring = bridged(
-        _resize.added(best.parts, request.rank), given._summary.slice_counts, request.smooth
+        resize.added(best.parts, request.rank), given.summary.slice_counts, request.smooth
     )
     penalty = best.candidate.penalty if best.candidate else Penalty(0.0, (0.0,) * order)
     return Fit(
@@ -114,21 +123,21 @@ def complete(
         interrupted=budget.interrupted,
         timed_out=budget.timed_out,
         time=budget.elapsed,
-        observations=given if isinstance(given, Observations) else None,
+        observations=observed if isinstance(observed, Observations) else None,
     )
 
 
-def _as_samples(data: Array | _samples.Samples) -> _samples.Samples:
-    if isinstance(data, _samples.Samples):
+def _as_samples(data: Array | Observed) -> Observed:
+    if isinstance(data, Observed):
         return data
     return (
-        Observations.from_sparse(data) if _arrays.is_sparse(data) else Observations.from_dense(data)
+        Observations.from_sparse(data) if arrays.is_sparse(data) else Observations.from_dense(data)
     )
 
 
-def _as_start(initial: TensorRing | Fit, samples: _samples.Samples, request: Request) -> TensorRing:
+def _as_start(initial: TensorRing | Fit, samples: Samples, request: Request) -> TensorRing:
     ring = initial.ring if isinstance(initial, Fit) else initial
-    _checks.instance("initial", ring, TensorRing, "Pass a ring, or a Fit.")
+    checks.instance("initial", ring, TensorRing, "Pass a ring, or a Fit.")
     if ring.shape != samples.shape or ring.rank != (request.rank or ring.rank):
         raise ValueError(
             f"initial has shape {ring.shape} and rank {ring.rank}. It must have the data's shape, "
@@ -137,6 +146,6 @@ def _as_start(initial: TensorRing | Fit, samples: _samples.Samples, request: Req
     return _cast(ring, samples)
 
 
-def _cast(ring: TensorRing, samples: _samples.Samples) -> TensorRing:
-    like = samples._summary.like
-    return TensorRing([_arrays.floats_like(_arrays.to_host(core), like) for core in ring.cores])
+def _cast(ring: TensorRing, samples: Samples) -> TensorRing:
+    like = samples.summary.like
+    return TensorRing([arrays.floats_like(arrays.to_host(core), like) for core in ring.cores])

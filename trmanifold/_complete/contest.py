@@ -12,9 +12,9 @@ from trmanifold._complete.fit import Model, Trial
 from trmanifold._complete.moves import Request
 from trmanifold._complete.search import Search
 from trmanifold._complete.trials import Candidate, Trials
-from trmanifold._manifold import ProductUnfoldingManifold
-from trmanifold._ring import TensorRing
-from trmanifold._samples import RelativeError, Samples
+from trmanifold._data.samples import RelativeError, Samples
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._ring.ring import TensorRing, unfoldings
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 100_000
 # A ring must spend rank on the effects too. Unless it wins by this much, try it on top of them.
@@ -50,11 +50,11 @@ class Contest:
         """Try the models from the simplest on."""
         if len(self._samples) < 2:
             return
-        share = min(_HELD_OUT, _MOST_HELD_OUT / len(self._samples))
-        self._train, self._validation = self._samples.split(share, self._generator)
+        count = min(max(round(_HELD_OUT * len(self._samples)), 1), _MOST_HELD_OUT)
+        self._train, self._validation = self._samples.split(count, self._generator)
         self.validation_samples = len(self._validation)
         mean = additive.constant(self._train)
-        self.mean_error = RelativeError(self._validation, mean.rank)(mean._unfoldings())
+        self.mean_error = RelativeError(self._validation, mean.rank)(unfoldings(mean))
         self.best = dataclasses.replace(self.best, error=self.mean_error)
         if self.mean_error < _EXACT:
             return
@@ -86,9 +86,9 @@ class Contest:
             train, validation = (
                 additive.minus(part, base.parts[0]) for part in (train, validation)
             )
-        if not train._summary.norm:
+        if not train.summary.norm:
             return
-        scale = validation._summary.norm / (self._validation._summary.norm or 1) if base else 1.0
+        scale = validation.summary.norm / (self._validation.summary.norm or 1) if base else 1.0
         runs = Trials(train, validation, self._budget)
         try:
             Search(runs, request, self._generator).run(initial)

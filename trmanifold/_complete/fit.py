@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 from trmanifold._complete.trials import parameters
-from trmanifold._observations import Observations
-from trmanifold._ring import TensorRing
+from trmanifold._data.observations import Observations, local_samples
+from trmanifold._ring.ring import TensorRing
 
 Model = Literal["mean", "additive", "ring", "additive + ring"]
 
@@ -109,9 +109,11 @@ class Fit:
                 "filled() cannot gather sharded observations. Use predict() or ring.full()."
             )
         full = self.ring.full()
-        host = np.require(_arrays.to_host(full), requirements=["W"])
-        host[tuple(self.observations._positions.T)] = _arrays.to_host(self.observations.values)
-        return _arrays.from_host(host, like=full)
+        host = np.require(arrays.to_host(full), requirements=["W"])
+        host[tuple(local_samples(self.observations).positions.T)] = arrays.to_host(
+            self.observations.values
+        )
+        return arrays.from_host(host, like=full)
 
     def __repr__(self) -> str:
         smoothed = f"modes {self.smooth}, differences of order {self.smoothness_order}"

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._kernels.cores import unfold
-from trmanifold._ring import TensorRing
+from trmanifold._ring.ring import TensorRing
 
 
 def bridged(
@@ -23,7 +23,7 @@ def bridged(
         size = ring.shape[mode]
         if len(seen) == size:
             continue
-        known = _arrays.to_host(cores[mode])[:, seen, :]
+        known = arrays.to_host(cores[mode])[:, seen, :]
         mean = known.mean(axis=1, keepdims=True)
         if neighbour_correlation(unfold(known)) > 0.5 if smooth is None else mode in smooth:
             place = np.interp(np.arange(size), seen, np.arange(len(seen)))
@@ -33,12 +33,12 @@ def bridged(
         else:
             core = np.repeat(mean, size, axis=1)
             core[:, seen] = known
-        cores[mode] = _arrays.floats_like(core, cores[mode])
+        cores[mode] = arrays.floats_like(core, cores[mode])
     return TensorRing(cores)
 
 
 def neighbour_correlation(unfolding: Array) -> float:
     """Return the correlation of neighbouring rows: near 1 in a smooth mode, and 0 without order."""
-    centred = unfolding - _arrays.namespace(unfolding).mean(unfolding, axis=0)
-    variance = _arrays.dot([centred], [centred])
-    return _arrays.dot([centred[1:, :]], [centred[:-1, :]]) / (variance or 1)
+    centred = unfolding - arrays.namespace(unfolding).mean(unfolding, axis=0)
+    variance = arrays.dot([centred], [centred])
+    return arrays.dot([centred[1:, :]], [centred[:-1, :]]) / (variance or 1)

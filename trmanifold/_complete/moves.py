@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trmanifold import _resize
 from trmanifold._complete.gaps import neighbour_correlation
 from trmanifold._complete.trials import Candidate, Trials, parameters
-from trmanifold._penalty import Penalty
+from trmanifold._problem.penalty import Penalty
+from trmanifold._ring import resize
 
 LOWEST_LEVEL = 1e-10  # of λ, in `Moves.unit`; the next is 0
 SMOOTHING_FACTOR = 4.0
@@ -39,7 +39,7 @@ class Moves:
         self._trials, self._request, self._generator = trials, request, generator
         self._shape = trials.train.shape
         self._free_bonds = range(0 if request.rank else len(self._shape))
-        self.unit = trials.train._summary.full_norm ** (2 - 2 / len(self._shape))  # of λ
+        self.unit = trials.train.summary.full_norm ** (2 - 2 / len(self._shape))  # of λ
         self.floor = request.regularization or 0.0
 
     def first_penalty(self, level: float) -> Penalty:
@@ -80,7 +80,7 @@ class Moves:
         new = max(new * (new > LOWEST_LEVEL * self.unit), self.floor)
         penalty = dataclasses.replace(old.scaled(new / old.regularization), regularization=new)
         # A direction that the penalty has driven to zero would never return without a nudge.
-        start = _resize.nudged(current.point, 0.3 * current.training_error, self._generator)
+        start = resize.nudged(current.point, 0.3 * current.training_error, self._generator)
         return self._trials.fit(current.rank, penalty, start, 100 if new else 1000)
 
     def smoothed(
@@ -125,7 +125,7 @@ class Moves:
         rank = _with(old, bond, max(round(_GROWTH_FACTOR * old[bond]), old[bond] + 1))
         if current.error < current.exact or not self.affords(rank):
             return None
-        start = _resize.grown(current.point, old, rank, error, self._generator)
+        start = resize.grown(current.point, old, rank, error, self._generator)
         start = self._trials.loosened(rank, current.penalty, start)
         return self._trials.fit(rank, current.penalty, start)
 
@@ -133,7 +133,7 @@ class Moves:
         size = min(round(current.rank[bond] / _GROWTH_FACTOR), current.rank[bond] - 1)
         if not size:
             return None
-        start = _resize.truncated(current.point, current.rank, bond, size)
+        start = resize.truncated(current.point, current.rank, bond, size)
         return self._trials.fit(_with(current.rank, bond, size), current.penalty, start)
 
 

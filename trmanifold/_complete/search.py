@@ -10,10 +10,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from trmanifold import _arrays
+from trmanifold._base import arrays
 from trmanifold._complete.moves import LOWEST_LEVEL, SMOOTHING_FACTOR, Move, Moves, Request
 from trmanifold._complete.trials import Candidate, Trials, step_work
-from trmanifold._ring import TensorRing
+from trmanifold._ring.ring import TensorRing, unfoldings
 
 _FIRST_RANK = 3
 _FIRST_LEVEL = 0.2  # λ / N^(2 - 2/d), for data of norm N
@@ -78,9 +78,9 @@ class Search:
 
     def _resume(self, ring: TensorRing) -> Candidate:
         """Continue from above the λ at which `ring` would be stationary."""
-        point = ring._unfoldings()
+        point = unfoldings(ring)
         gradient = self._trials.problem(ring.rank).euclidean_gradient(point)
-        implied = abs(_arrays.dot(gradient, point)) / (_arrays.dot(point, point) or 1)
+        implied = abs(arrays.dot(gradient, point)) / (arrays.dot(point, point) or 1)
         level = min(max(_PATH_FACTOR**2 * implied / self._moves.unit, LOWEST_LEVEL), 1e-2)
         return self._trials.fit(ring.rank, self._moves.first_penalty(level), point)
 

@@ -5,16 +5,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 from trmanifold._complete import additive
 from trmanifold._complete.budget import Budget
+from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._kernels.cores import bonds
-from trmanifold._manifold import ProductUnfoldingManifold
-from trmanifold._observations import Observations
-from trmanifold._penalty import Penalty
-from trmanifold._problem import CompletionProblem
-from trmanifold._samples import Samples
+from trmanifold._problem.penalty import Penalty
+from trmanifold._problem.problem import CompletionProblem
 from trmanifold._solvers.lbfgs import LBFGS
 from trmanifold._solvers.loop import Progress
 from trmanifold._solvers.result import Result
@@ -56,7 +55,7 @@ class Candidate:
     @property
     def exact(self) -> float:
         """The error that counts as none."""
-        return float(_arrays.epsilon(self.point[0]) ** 0.6)
+        return float(arrays.epsilon(self.point[0]) ** 0.6)
 
 
 def parameters(shape: Sequence[int], rank: Sequence[int]) -> int:
@@ -95,7 +94,7 @@ def descend(
         stalled = len(costs) > 2 * _WINDOW and costs[-1 - _WINDOW] - costs[-1] < headway * misfit
         return stalled or budget.is_over()
 
-    tolerance = 50 * _arrays.epsilon(start[0])
+    tolerance = 50 * arrays.epsilon(start[0])
     solver = LBFGS(max_iterations=steps, tolerance=tolerance, min_relative_change=0.0)
     try:
         return solver.run(problem, initial_point=start, callback=done)
@@ -107,8 +106,8 @@ def descend(
         return result
 
 
-def _misses(part: Observations) -> Observations:
-    return part._with(part._positions, abs(part.values))
+def _misses(part: LocalSamples) -> LocalSamples:
+    return part.with_values(abs(part.values))
 
 
 class Trials:
@@ -148,8 +147,8 @@ class Trials:
         )
         assert result.history.training_error is not None
         ring = self.problem(rank).manifold.to_ring(result.point)
-        misses = additive.minus(self._validation, ring)._map(_misses)._summary
-        scale = self._validation._summary.rms or 1.0
+        misses = additive.minus(self._validation, ring).map(_misses).summary
+        scale = self._validation.summary.rms or 1.0
         errors = misses.rms / scale, misses.mean / scale, float(result.history.training_error[-1])
         candidate = Candidate(rank, penalty, result.point, *errors)
         self.work += (result.iterations + 3) * step_work(self.train, rank)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trmanifold import _arrays, _checks
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._kernels import transfer, tree
 from trmanifold._kernels.batched import BatchedWalker
 from trmanifold._kernels.cores import reshaped, slices_of
@@ -22,7 +22,7 @@ _GRAM_GROUP = 32  # samples of one slice that share a matrix product
 
 def _chunk_entries(like: Array) -> int:
     # A processor is fastest while a chunk stays in its cache; a GPU, with few calls.
-    return 2**18 if _arrays.is_on_host(like) else 2**22
+    return 2**18 if arrays.is_on_host(like) else 2**22
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class ArrayApiEngine:
         return array
 
     def block_size(self, layout: Layout, like: Array) -> tuple[int, int]:
-        return _checks.MAX_SIZE, _checks.MAX_SIZE  # blocks are cut later, after padding
+        return checks.MAX_SIZE, checks.MAX_SIZE  # blocks are cut later, after padding
 
     def walker(self, plan: Plan, like: Array) -> Walker:
         return BatchedWalker(tree.regular_blocks(plan, _chunk_entries(like)), like)
 
     def subchain_grams(self, point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
-        return _arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
+        return arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
 
     def row_grams(self, positions: HostArray, mode: int, size: int, like: Array) -> RowGrams:
         # Each slice's samples are padded to whole groups; padding has weight 0.
@@ -54,15 +54,15 @@ class ArrayApiEngine:
         padded[:, places] = positions[np.argsort(positions[:, mode], kind="stable")].T
         present = np.zeros(padded.shape[1])
         present[places] = 1
-        columns, weights = _arrays.from_host(padded, like), _arrays.floats_like(present, like)
-        xp, add = _arrays.namespace(like), _arrays.fused(_add_grams, like)
+        columns, weights = arrays.from_host(padded, like), arrays.floats_like(present, like)
+        xp, add = arrays.namespace(like), arrays.fused(_add_grams, like)
 
         def compute(cores: Sequence[Array], rows: range) -> Array:
             length = cores[mode].shape[0] * cores[mode].shape[2]
             others = [(mode + k) % len(cores) for k in range(1, len(cores))]
             tables = [slices_of(cores[k], 1, 0, 2) for k in others]
             shape = len(rows), length, length
-            grams = xp.zeros(shape, dtype=like.dtype, device=_arrays.device(like))
+            grams = xp.zeros(shape, dtype=like.dtype, device=arrays.device(like))
             per_group = max(length**2, _GRAM_GROUP * max(core.shape[0] for core in cores) ** 2)
             step = max(_chunk_entries(like), len(rows) * length**2, per_group) // per_group
             start, stop = int(first_group[rows.start]), int(first_group[rows.stop])
@@ -84,7 +84,7 @@ def _subchain_grams(rank: tuple[int, ...], point: list[Array]) -> list[Array]:
 def _add_grams(
     grams: Array, tables: list[Array], ids: list[Array], weights: Array, targets: Array
 ) -> Array:
-    xp = _arrays.namespace(grams)
+    xp = arrays.namespace(grams)
     factors = (xp.take(table, rows, axis=0) for table, rows in zip(tables, ids, strict=True))
     product = functools.reduce(operator.matmul, factors) * weights[:, None, None]
     grouped = reshaped(product, targets.shape[0], _GRAM_GROUP, -1)

@@ -8,8 +8,8 @@ import functools
 
 import numpy as np
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._ext.walk import Job
 from trmanifold._kernels.cores import Polynomial, convolve, permuted, reshaped, slices_of
 from trmanifold._kernels.engine import Walked
@@ -21,7 +21,7 @@ class BatchedWalker:
     """The `Walker` of the array-API engine. Its blocks live on the device of `like`."""
 
     def __init__(self, blocks: list[Block[HostArray]], like: Array) -> None:
-        moved = functools.partial(_arrays.from_host, like=like)
+        moved = functools.partial(arrays.from_host, like=like)
         self._present = [block.present for block in blocks]
         self._blocks = [
             Block([*map(moved, block.rows)], moved(block.samples), moved(block.present))
@@ -32,13 +32,13 @@ class BatchedWalker:
     def _places(self) -> Array:
         """The slot of each sample."""
         places = np.flatnonzero(np.concatenate(self._present))
-        return _arrays.from_host(places, self._blocks[0].samples)
+        return arrays.from_host(places, self._blocks[0].samples)
 
     def __call__(
         self, job: Job, tables: list[Polynomial], terms: int, samples: Array, scale: float
     ) -> Walked:
         like = tables[0][0]
-        xp, step = _arrays.namespace(like), _arrays.fused(_step, like, fixed=2)
+        xp, step = arrays.namespace(like), arrays.fused(_step, like, fixed=2)
         stacks = [[slices_of(core, 1, 2, 0) for core in table] for table in tables[:-1]]
         stacks.append([slices_of(core, 1, 0, 2) for core in tables[-1]])
         kept = (job >= Job.ADJOINT) + (job == Job.HESSIAN)
@@ -52,7 +52,7 @@ class BatchedWalker:
             values = xp.take(xp.concat(results), self._places)
         elif job in (Job.SQUARES, Job.GRADIENT):
             total = xp.sum(xp.stack(results), axis=0)
-            squares = np.triu(_arrays.to_host(total)).astype(np.float64)
+            squares = np.triu(arrays.to_host(total)).astype(np.float64)
         cores = [[permuted(scale * term, 2, 0, 1) for term in arc] for arc in gradients[:-1]]
         cores.append([permuted(scale * term, 1, 0, 2) for term in gradients[-1]])
         return Walked(values, squares, cores)
@@ -67,7 +67,7 @@ def _step(
     gradients: list[Polynomial],
 ) -> tuple[Array, list[Polynomial]]:
     """Return one block's values or squares, and `gradients` with its part added."""
-    xp = _arrays.namespace(stacks[0][0])
+    xp = arrays.namespace(stacks[0][0])
     nodes, trail = _gather(stacks[0], block.rows[0], stacks[0][0].shape[2]), []
     for stack, rows in zip(stacks[1:-1], block.rows[1:-1], strict=True):
         bond = stack[0].shape[2]
@@ -88,7 +88,7 @@ def _step(
             weights = weights[1:]
         else:
             weights[0] = weights[0] - xp.take(samples, block.samples)
-    zero = xp.zeros((), dtype=samples.dtype, device=_arrays.device(samples))
+    zero = xp.zeros((), dtype=samples.dtype, device=arrays.device(samples))
     weights = [xp.where(block.present, term, zero) for term in weights]
     squares = None
     if job in (Job.SQUARES, Job.GRADIENT):
@@ -100,7 +100,7 @@ def _step(
     terms = len(weights)
     weights = [reshaped(term, *hubs[0].shape[:2], -1) for term in weights]
     added = [_add_products(gradients[-1], _turned(weights), hubs, block.rows[-1])]
-    sums = convolve(weights, leaves, terms, _arrays.matmul)
+    sums = convolve(weights, leaves, terms, arrays.matmul)
     for level in range(len(trail), 0, -1):
         (slices, parents), rows = trail.pop(), block.rows[level]
         sums = _grouped(sums, rows, parents[0].shape[2])
@@ -113,7 +113,7 @@ def _step(
 
 
 def _gather(stack: Polynomial, rows: Array, columns: int) -> Polynomial:
-    xp, ids = _arrays.namespace(stack[0]), reshaped(rows, -1)
+    xp, ids = arrays.namespace(stack[0]), reshaped(rows, -1)
     return _grouped([xp.take(term, ids, axis=0) for term in stack], rows, columns)
 
 

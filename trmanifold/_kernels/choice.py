@@ -5,8 +5,8 @@ import contextvars
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from trmanifold import _arrays, _checks
-from trmanifold._arrays import Array
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array
 from trmanifold._ext import machine
 from trmanifold._kernels import threads
 from trmanifold._kernels.array_api import ArrayApiEngine
@@ -64,20 +64,20 @@ def use_kernels(path: str) -> Iterator[None]:
     ...     kernel_info().path
     'array-api'
     """
-    token = _path.set(_checks.choice("path", path, _ENGINES))
+    token = _path.set(checks.choice("path", path, _ENGINES))
     try:
         yield
     finally:
         _path.reset(token)
 
 
-def engine_for(arrays: Sequence[Array]) -> Engine:
+def engine_for(operands: Sequence[Array]) -> Engine:
     """Return the engine that computes on these arrays."""
-    return _ENGINES[_path.get() if all(map(_arrays.is_on_host, arrays)) else "array-api"]
+    return _ENGINES[_path.get() if all(map(arrays.is_on_host, operands)) else "array-api"]
 
 
 def subchain_grams(point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
     """Return W≠kᵀ W≠k for every mode k, in the library of `point`."""
     engine = engine_for(point)
     grams = engine.subchain_grams([engine.own(matrix) for matrix in point], rank)
-    return [_arrays.returned(gram, like=point[0]) for gram in grams]
+    return [arrays.returned(gram, like=point[0]) for gram in grams]

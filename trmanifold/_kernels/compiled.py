@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._ext import gram, ordering
 from trmanifold._ext.walk import Job, Walk
 from trmanifold._kernels import threads, workspace
@@ -28,7 +28,7 @@ class CompiledEngine:
     tiled = True
 
     def own(self, array: Array) -> HostArray:
-        host = _arrays.to_host(array)
+        host = arrays.to_host(array)
         return host if host.flags.aligned else host.copy()
 
     def block_size(self, layout: Layout, like: Array) -> tuple[int, int]:

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from trmanifold import _arrays, _checks
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._ext.walk import Job
 from trmanifold._kernels import layout as layouts
 from trmanifold._kernels.choice import engine_for
@@ -83,7 +83,7 @@ class Contractions:
         block_size = self._engine.block_size(layout, own)
         self._plan = Plan(positions, shape, layout, *block_size, sort=reused)
         self._walker = self._engine.walker(self._plan, own)
-        self._order = _arrays.from_host(self._plan.order, own)
+        self._order = arrays.from_host(self._plan.order, own)
         self._places: Array | None = None if reused else self._order
         self._values = self._sorted(own)
         self._row_grams: dict[int, RowGrams] = {}
@@ -94,8 +94,8 @@ class Contractions:
         if self._places is None:
             places = np.empty_like(self._plan.order)
             places[self._plan.order] = np.arange(len(places), dtype=places.dtype)
-            self._places = _arrays.from_host(places, values)
-        return _arrays.returned(_arrays.take(values, self._places), self._like)
+            self._places = arrays.from_host(places, values)
+        return arrays.returned(arrays.take(values, self._places), self._like)
 
     def adjoint(self, point: Point, weights: Array) -> list[Array]:
         """Return Jᵀ applied to `weights`, which are in the caller's order."""
@@ -122,15 +122,15 @@ class Contractions:
 
     @serial_blas
     def row_grams(self, point: Point, mode: int, rows: range) -> Array:
-        _checks.together("The point and the observations", [point[0], self._like])
+        checks.together("The point and the observations", [point[0], self._like])
         if mode not in self._row_grams:
             arguments = self._positions, mode, self._shape[mode], self._values
             self._row_grams[mode] = self._engine.row_grams(*arguments)
         cores = [self._core(point, k) for k in range(len(point))]
-        return _arrays.returned(self._row_grams[mode](cores, rows), self._like)
+        return arrays.returned(self._row_grams[mode](cores, rows), self._like)
 
     def _sorted(self, per_sample: Array) -> Array:
-        return _arrays.take(per_sample, self._order)
+        return arrays.take(per_sample, self._order)
 
     def _core(self, point: Point, mode: int, backwards: bool = False) -> Array:
         core = fold(self._engine.own(point[mode]), self._rank[mode])
@@ -154,5 +154,5 @@ class Contractions:
             for number, table in enumerate(walked.gradients if job >= Job.ADJOINT else ()):
                 for mode, part in zip(layout.arcs[number], arcs[number].split(table), strict=True):
                     core = permuted(part[-1], 2, 1, 0) if layout.backwards else part[-1]
-                    gradient[mode] = _arrays.returned(unfold(core), self._like)
+                    gradient[mode] = arrays.returned(unfold(core), self._like)
         return walked, [gradient[mode] for mode in sorted(gradient)]

@@ -4,8 +4,8 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 
 Polynomial: TypeAlias = list[Array]  # coefficients, from the constant one up
 
@@ -17,12 +17,12 @@ def bonds(rank: Sequence[int]) -> list[tuple[int, int]]:
 
 def permuted(array: Array, *axes: int) -> Array:
     """Return a view of `array` with its axes in the given order."""
-    return _arrays.namespace(array).permute_dims(array, axes)
+    return arrays.namespace(array).permute_dims(array, axes)
 
 
 def reshaped(array: Array, *shape: int) -> Array:
     """Return `array` in the given shape."""
-    return _arrays.namespace(array).reshape(array, shape)
+    return arrays.namespace(array).reshape(array, shape)
 
 
 def slices_of(core: Array, *axes: int) -> Array:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 from trmanifold._kernels.cores import merge, permuted, reshaped
 
 _SCRATCH_SHARE = 16  # each temporary is at most this fraction of the result, or of core size
@@ -17,7 +17,7 @@ _MAX_SCRATCH_ENTRIES = 2**20
 
 def contract(cores: Sequence[Array]) -> Array:
     """Return the tensor as (products of the leading slices) @ (a table of the trailing ones)."""
-    xp, shape = _arrays.namespace(cores[0]), tuple(core.shape[1] for core in cores)
+    xp, shape = arrays.namespace(cores[0]), tuple(core.shape[1] for core in cores)
     scratch = min(max(math.prod(shape) // _SCRATCH_SHARE, 2**10), _MAX_SCRATCH_ENTRIES)
     cut, table = len(cores) - 1, cores[-1]
     while cut > 1 and math.prod((*cores[cut - 1].shape[:2], *table.shape[1:])) <= scratch:
@@ -32,9 +32,9 @@ def contract(cores: Sequence[Array]) -> Array:
         for start in range(0, rows, step):
             ids = np.unravel_index(np.arange(start, min(start + step, rows)), shape[:cut])
             factors = (
-                _arrays.take(slices, _arrays.from_host(mode_ids, table))
+                arrays.take(slices, arrays.from_host(mode_ids, table))
                 for slices, mode_ids in zip(leading, ids, strict=True)
             )
             yield reshaped(functools.reduce(operator.matmul, factors), len(ids[0]), -1) @ columns
 
-    return xp.reshape(_arrays.stack_rows(pieces(), rows), shape)
+    return xp.reshape(arrays.stack_rows(pieces(), rows), shape)

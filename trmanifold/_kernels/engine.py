@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._ext.walk import Job
 from trmanifold._kernels.cores import Polynomial
 from trmanifold._kernels.layout import Layout

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from trmanifold._arrays import HostArray
+from trmanifold._base.arrays import HostArray
 from trmanifold._ext import ordering
 from trmanifold._kernels.cores import bonds
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trmanifold._arrays import HostArray
+from trmanifold._base.arrays import HostArray
 from trmanifold._ext import ordering
 from trmanifold._kernels.layout import Layout
 

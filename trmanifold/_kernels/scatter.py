@@ -4,8 +4,8 @@ import array_api_compat as compat
 import numpy as np
 import scipy.sparse
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array, HostArray
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._kernels.cores import reshaped
 
 
@@ -14,7 +14,7 @@ def scatter_add(sums: Array, items: Array, targets: Array) -> Array:
 
     `items` and `targets` may have any shapes that list them in the same order.
     """
-    xp, targets = _arrays.namespace(sums), reshaped(targets, -1)
+    xp, targets = arrays.namespace(sums), reshaped(targets, -1)
     items = reshaped(items, targets.shape[0], -1)
     if xp is np:
         return _add_sparse_product(sums, np.ones((len(items), 1), items.dtype), items, targets)
@@ -34,7 +34,7 @@ def scatter_products(sums: Array, left: Array, right: Array, targets: Array) -> 
     """Return ``scatter_add(sums, left @ right, targets)`` for two stacks of matrices."""
     if isinstance(sums, np.ndarray) and left.shape[1:] == (targets.shape[1], 1):
         return _add_sparse_product(sums, left, right[:, 0], targets)  # forms no outer products
-    return scatter_add(sums, _arrays.matmul(left, right), targets)
+    return scatter_add(sums, arrays.matmul(left, right), targets)
 
 
 def _add_sparse_product(
@@ -52,7 +52,7 @@ def _add_sparse_product(
 
 def _segment_sums(rows: Array, targets: Array, size: int) -> Array:
     """Sort, then scan within each segment by doubling. One cumulative sum would lose precision."""
-    xp = _arrays.namespace(rows)
+    xp = arrays.namespace(rows)
     order = xp.argsort(targets)
     rows, targets = xp.take(rows, order, axis=0), xp.take(targets, order)
     shift = 1
@@ -60,6 +60,6 @@ def _segment_sums(rows: Array, targets: Array, size: int) -> Array:
         same = (targets[shift:] == targets[:-shift])[:, None]
         later = rows[shift:, :] + xp.where(same, rows[:-shift, :], 0.0)
         rows, shift = xp.concat([rows[:shift, :], later]), 2 * shift
-    wanted = xp.arange(size, dtype=targets.dtype, device=_arrays.device(targets))
+    wanted = xp.arange(size, dtype=targets.dtype, device=arrays.device(targets))
     last = xp.clip(xp.searchsorted(targets, wanted, side="right") - 1, min=0)
     return xp.where((xp.take(targets, last) == wanted)[:, None], xp.take(rows, last, axis=0), 0.0)

@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Sequence
 
-from trmanifold import _arrays
-from trmanifold._arrays import Array
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 from trmanifold._kernels.cores import Polynomial, bonds, convolve, permuted, reshaped
 
 
@@ -30,11 +30,11 @@ def subchain_grams(squares: Sequence[Polynomial], rank: Sequence[int]) -> list[P
 
 def norm(point: Sequence[Array], rank: Sequence[int]) -> Array:
     """Return the ring's Frobenius norm, √tr(T_1 ⋯ T_d), rescaling so that no square overflows."""
-    return _arrays.fused(_norm, point[0], fixed=1)(tuple(rank), list(point))
+    return arrays.fused(_norm, point[0], fixed=1)(tuple(rank), list(point))
 
 
 def _norm(rank: tuple[int, ...], point: list[Array]) -> Array:
-    xp = _arrays.namespace(point[0])
+    xp = arrays.namespace(point[0])
 
     def normalised(matrix: Array) -> tuple[Array, Array]:
         largest = xp.max(xp.abs(matrix))

@@ -4,7 +4,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from trmanifold._arrays import HostArray
+from trmanifold._base.arrays import HostArray
 from trmanifold._kernels.plan import Plan
 
 _A = TypeVar("_A")

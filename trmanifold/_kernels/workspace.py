@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from trmanifold._arrays import HostArray
+from trmanifold._base.arrays import HostArray
 from trmanifold._ext import machine
 from trmanifold._ext.walk import Job
 from trmanifold._kernels import threads

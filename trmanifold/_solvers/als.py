@@ -2,12 +2,13 @@
 
 from typing import Any, Unpack
 
-from trmanifold import _arrays, _operators
-from trmanifold._arrays import Array
-from trmanifold._snapshot import Snapshot
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
+from trmanifold._geometry import operators
+from trmanifold._geometry.snapshot import Snapshot
+from trmanifold._geometry.tangent import TangentVector
 from trmanifold._solvers.landscape import CompletionLandscape, Iterate, Landscape, completion_only
 from trmanifold._solvers.loop import Rules, Solver, Stepper
-from trmanifold._tangent import TangentVector
 
 _ENTRIES_AT_ONCE = 2**22  # of the rows' normal matrices
 
@@ -55,15 +56,15 @@ class _Sweep:
         # for the core itself, it takes a guarding shift without a bias.
         cost, (size, width) = self._cost, point[mode].shape
         gradient, step = cost.differential(point)[mode], max(_ENTRIES_AT_ONCE // width**2, 1)
-        share = _operators.rounding_share(gradient) + self._damped * cost.damping(point).share
+        share = operators.rounding_share(gradient) + self._damped * cost.damping(point).share
 
         def change(rows: range) -> Array:
             grams = cost.scale * cost.sums.row_grams(point, mode, rows)
-            guard = _operators.relative_shift(grams, share)
-            blocks = _operators.SliceBlocks(
-                _operators.shifted(grams, guard + cost.penalty.bound(mode))
+            guard = operators.relative_shift(grams, share)
+            blocks = operators.SliceBlocks(
+                operators.shifted(grams, guard + cost.penalty.bound(mode))
             )
             return blocks.solve(gradient[rows.start : rows.stop, :])
 
         changes = (change(range(size)[start : start + step]) for start in range(0, size, step))
-        return point[mode] - _arrays.stack_rows(changes, size)
+        return point[mode] - arrays.stack_rows(changes, size)

@@ -3,10 +3,10 @@
 import copy
 from typing import Any, Unpack
 
+from trmanifold._geometry.tangent import TangentVector
 from trmanifold._solvers.landscape import Iterate, Landscape
 from trmanifold._solvers.line_search import Armijo, ParabolicLineSearch
 from trmanifold._solvers.loop import Rules, Solver, Stepper
-from trmanifold._tangent import TangentVector
 
 # After a good line search g(η_old, grad f) is close to 0, and its sign is chance. Restarting on the
 # sign alone would throw away every other direction.

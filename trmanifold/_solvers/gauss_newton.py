@@ -3,7 +3,7 @@
 import math
 from typing import Any, Unpack
 
-from trmanifold import _arrays, _checks
+from trmanifold._base import arrays, checks
 from trmanifold._solvers import linear
 from trmanifold._solvers.descent import Descent
 from trmanifold._solvers.landscape import CompletionLandscape, Iterate, Landscape, completion_only
@@ -31,7 +31,7 @@ class GaussNewton(Solver):
 
     def __init__(self, *, max_inner_iterations: int = 50, **rules: Unpack[Rules]) -> None:
         super().__init__(**rules)
-        self._max_inner = _checks.integer("max_inner_iterations", max_inner_iterations, 1)
+        self._max_inner = checks.integer("max_inner_iterations", max_inner_iterations, 1)
 
     def _stepper(self, landscape: Landscape) -> Stepper:
         return _Damped(completion_only(landscape, self), self._max_inner)
@@ -56,7 +56,7 @@ class _Damped(Descent):
     def _gradient_curvature(self, current: Iterate) -> float:
         # A Euclidean gradient has not the units of a step, and its curvature can leave float32.
         point, gradient = current.point, current.gradient
-        lengths = _arrays.dot(point, point), _arrays.dot(gradient, gradient)
+        lengths = arrays.dot(point, point), arrays.dot(gradient, gradient)
         unit = math.sqrt(lengths[0] / lengths[1]) if all(lengths) else 1.0
         product = self._cost.hessian(point, unit * gradient, gauss_newton=True)
         curvature = self.landscape.pair(point, product, unit * gradient)

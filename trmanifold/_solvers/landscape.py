@@ -6,12 +6,12 @@ from typing import Any
 
 import pymanopt
 
-from trmanifold import _arrays, _checks
-from trmanifold._cost import Cost
-from trmanifold._manifold import ProductUnfoldingManifold
-from trmanifold._problem import CompletionProblem
-from trmanifold._ring import TensorRing
-from trmanifold._snapshot import Snapshot
+from trmanifold._base import arrays, checks
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._geometry.snapshot import Snapshot
+from trmanifold._problem.cost import Cost
+from trmanifold._problem.problem import CompletionProblem
+from trmanifold._ring.ring import TensorRing
 
 _FAR_TOO_LARGE = 10.0  # as a training error
 
@@ -77,7 +77,7 @@ class Landscape:
     def pair(self, point: Any, covector: Any, vector: Any) -> float:
         """Apply a covector to a tangent vector; for the differential, that is the slope."""
         if self.flat:
-            return _arrays.dot(covector, vector)
+            return arrays.dot(covector, vector)
         return float(self.manifold.inner_product(point, covector, vector))
 
     def lower(self, point: Any, vector: Any) -> Any:
@@ -140,7 +140,7 @@ class CompletionLandscape(Landscape):
 
 def landscape_of(problem: pymanopt.Problem) -> Landscape:
     """Check a problem, and wrap it for one run."""
-    _checks.instance("problem", problem, pymanopt.Problem, "Make a CompletionProblem.")
+    checks.instance("problem", problem, pymanopt.Problem, "Make a CompletionProblem.")
     # A subclass may have changed the cost, so it gets no shortcuts.
     changed = any(
         getattr(type(problem), name, None) is not getattr(CompletionProblem, name)
@@ -161,4 +161,4 @@ def completion_only(landscape: Landscape, solver: object) -> CompletionLandscape
 
 def released(point: Any) -> Any:
     """Return a point that a caller may keep and edit."""
-    return [_arrays.copy(matrix) for matrix in point] if isinstance(point, Snapshot) else point
+    return [arrays.copy(matrix) for matrix in point] if isinstance(point, Snapshot) else point

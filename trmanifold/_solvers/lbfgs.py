@@ -3,7 +3,7 @@
 import collections
 from typing import Any, Unpack
 
-from trmanifold import _checks
+from trmanifold._base import checks
 from trmanifold._solvers.descent import Descent, checked_searcher
 from trmanifold._solvers.landscape import Iterate, Landscape
 from trmanifold._solvers.line_search import Armijo, Line, parabolic_step
@@ -31,7 +31,7 @@ class LBFGS(Solver):
     ) -> None:
         super().__init__(**rules)
         self._line_searcher = checked_searcher(line_searcher, Armijo(1.0))
-        self._memory = _checks.integer("memory", memory, 1)
+        self._memory = checks.integer("memory", memory, 1)
 
     def _stepper(self, landscape: Landscape) -> Stepper:
         return _QuasiNewton(landscape, self._line_searcher, self._memory)

@@ -16,7 +16,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.optimize
 
-from trmanifold import _arrays, _checks
+from trmanifold._base import arrays, checks
 
 _PARABOLA_TRUST = 10.0  # how far from its trial step a parabola is believed
 _PARABOLA_TRIALS = 12
@@ -50,7 +50,7 @@ class Line:
         if not hasattr(self.objective, "line_polynomial"):
             return None
         # At the length of the point, all coefficients are of one size and none overflows.
-        lengths = [_arrays.dot(vector, vector) for vector in (self.point, self.direction)]
+        lengths = [arrays.dot(vector, vector) for vector in (self.point, self.direction)]
         unit = math.sqrt(lengths[0] / lengths[1]) if all(lengths) else 1.0
         coefficients = self.objective.line_polynomial(self.point, unit * self.direction)
         step = _lowest_point(coefficients) if np.isfinite(coefficients).all() else None
@@ -95,11 +95,11 @@ class LineSearch(abc.ABC):
         sufficient_decrease: float = 1e-5,
         min_step: float = 1e-10,
     ) -> None:
-        self._contraction = _checks.number("contraction", contraction, positive=True, below=1)
-        self._decrease = _checks.number(
+        self._contraction = checks.number("contraction", contraction, positive=True, below=1)
+        self._decrease = checks.number(
             "sufficient_decrease", sufficient_decrease, positive=True, below=1
         )
-        self._min_step = _checks.number("min_step", min_step, positive=True, below=1)
+        self._min_step = checks.number("min_step", min_step, positive=True, below=1)
         self._last_step: float | None = None
 
     @abc.abstractmethod
@@ -186,9 +186,9 @@ class Armijo(LineSearch):
         )
         self._rule: str | float
         if isinstance(initial_step, str):
-            self._rule = _checks.choice("initial_step", initial_step, ("rbb1", "rbb2"))
+            self._rule = checks.choice("initial_step", initial_step, ("rbb1", "rbb2"))
         else:
-            self._rule = _checks.number("initial_step", initial_step, positive=True)
+            self._rule = checks.number("initial_step", initial_step, positive=True)
         self._last: tuple[Any, Any, Any] | None = None  # point, direction and gradient
 
     def _first_step(self, line: Line) -> float:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from trmanifold import _arrays
-from trmanifold._tangent import TangentVector
+from trmanifold._base import arrays
+from trmanifold._geometry.tangent import TangentVector
 
 Map = Callable[[TangentVector], TangentVector]
 
@@ -13,16 +13,16 @@ def solve(
 ) -> TangentVector:
     """Solve ``apply(x) = target`` from x = 0, until the residual has shrunk by `accuracy`."""
     solution, residual, search = 0 * target, target, precondition(target)
-    size = _arrays.dot(residual, search)
+    size = arrays.dot(residual, search)
     enough = accuracy**2 * size
     for _ in range(max_iterations):
         product = apply(search)
-        if not (curvature := _arrays.dot(product, search)) > 0:
+        if not (curvature := arrays.dot(product, search)) > 0:
             break
         solution += size / curvature * search
         residual -= size / curvature * product
         sharpened = precondition(residual)
-        old_size, size = size, _arrays.dot(residual, sharpened)
+        old_size, size = size, arrays.dot(residual, sharpened)
         if size <= enough:
             break
         search = sharpened + size / old_size * search

@@ -9,7 +9,8 @@ from typing import Any, Protocol, TypedDict
 
 import pymanopt
 
-from trmanifold import _checks, _samples
+from trmanifold._base import checks
+from trmanifold._data.samples import Observed, RelativeError, samples_of
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._solvers.landscape import Iterate, Landscape, landscape_of, released
 from trmanifold._solvers.result import Record, Result, StoppingCriterion, history
@@ -79,11 +80,11 @@ class Solver(abc.ABC):
         min_relative_gradient: float = 1e-8,
         max_time: float | None = None,
     ) -> None:
-        self._max_iterations = _checks.integer("max_iterations", max_iterations)
-        self._tolerance = _checks.number("tolerance", tolerance)
-        self._min_change = _checks.number("min_relative_change", min_relative_change)
-        self._min_gradient = _checks.number("min_relative_gradient", min_relative_gradient)
-        self._max_time = _checks.time_limit(max_time)
+        self._max_iterations = checks.integer("max_iterations", max_iterations)
+        self._tolerance = checks.number("tolerance", tolerance)
+        self._min_change = checks.number("min_relative_change", min_relative_change)
+        self._min_gradient = checks.number("min_relative_gradient", min_relative_gradient)
+        self._max_time = checks.time_limit(max_time)
 
     @abc.abstractmethod
     def _stepper(self, landscape: Landscape) -> Stepper:
@@ -95,7 +96,7 @@ class Solver(abc.ABC):
         problem: pymanopt.Problem,
         *,
         initial_point: Any = None,
-        test: _samples.Samples | None = None,
+        test: Observed | None = None,
         callback: Callable[[Progress], object] | None = None,
     ) -> Result:
         """Minimise a problem's cost.
@@ -171,13 +172,13 @@ class Solver(abc.ABC):
         return StoppingCriterion.CALLBACK if asked else None
 
 
-def _error_on(test: _samples.Samples, landscape: Landscape) -> Callable[[Any], float | None]:
+def _error_on(test: Observed, landscape: Landscape) -> Callable[[Any], float | None]:
     if not landscape.flat:
         raise TypeError(
             "test needs a problem on a ProductUnfoldingManifold. Use a callback instead."
         )
-    test = _samples.checked("test", test, landscape.manifold.shape)
-    return _samples.RelativeError(test, landscape.manifold.rank)
+    samples = samples_of("test", test, landscape.manifold.shape)
+    return RelativeError(samples, landscape.manifold.rank)
 
 
 def _checked(current: Iterate, iteration: int) -> Iterate:

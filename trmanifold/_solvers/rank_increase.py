@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from trmanifold import _checks, _samples
-from trmanifold._arrays import Array
-from trmanifold._manifold import ProductUnfoldingManifold
-from trmanifold._metrics import Metric
-from trmanifold._problem import CompletionProblem
-from trmanifold._resize import grown
-from trmanifold._ring import TensorRing
+from trmanifold._base import checks
+from trmanifold._base.arrays import Array
+from trmanifold._data.samples import Observed, RelativeError, samples_of
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._geometry.metrics import Metric
+from trmanifold._problem.problem import CompletionProblem
+from trmanifold._ring.resize import grown
+from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.descent import ConjugateGradient
 
 _EXACT = 1e-10  # a held-out error that no rank can usefully improve
@@ -28,14 +29,14 @@ class RankIncrease:
 
 
 def increase_rank(
-    observations: _samples.Samples,
-    validation: _samples.Samples,
-    max_rank: _checks.Rank,
+    observations: Observed,
+    validation: Observed,
+    max_rank: checks.Rank,
     *,
     solver: Any = None,
     metric: Metric | None = None,
     regularization: float = 0.0,
-    seed: _checks.Seed = 0,
+    seed: checks.Seed = 0,
 ) -> RankIncrease:
     """Fit rings of growing rank, from rank 1, as in the paper's experiments on functions.
 
@@ -63,9 +64,9 @@ def increase_rank(
         With the attributes ``ring`` (the best fit), ``validation_error`` (its relative error) and
         ``trials`` (each rank tried, with its error).
     """
-    shape = _samples.checked("observations", observations).shape
-    validation = _samples.checked("validation", validation, shape)
-    limit, generator = _checks.rank(max_rank, shape, "max_rank"), _checks.generator(seed)
+    shape = samples_of("observations", observations).shape
+    held_out = samples_of("validation", validation, shape)
+    limit, generator = checks.rank(max_rank, shape, "max_rank"), checks.generator(seed)
     solver = ConjugateGradient(max_iterations=50) if solver is None else solver
     if isinstance(solver, type) or not hasattr(solver, "run"):
         raise TypeError(
@@ -78,7 +79,7 @@ def increase_rank(
 
     def fit(problem: CompletionProblem, start: Sequence[Array]) -> tuple[list[Array], float]:
         point, rank = solver.run(problem, initial_point=start).point, problem.manifold.rank
-        trials.append((rank, _samples.RelativeError(validation, rank)(point)))
+        trials.append((rank, RelativeError(held_out, rank)(point)))
         return point, trials[-1][1]
 
     manifold, refusals = first.manifold, 0

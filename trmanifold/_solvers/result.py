@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from trmanifold._arrays import HostArray
+from trmanifold._base.arrays import HostArray
 
 
 class StoppingCriterion(enum.Enum):

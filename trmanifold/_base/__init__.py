@@ -1,0 +1,1 @@
+"""Arrays of any library, checks of input, and optional imports."""

@@ -1,0 +1,256 @@
+"""What a problem needs from observations, wherever they are held."""
+
+import abc
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._kernels.contractions import Contractions, Sums
+
+Wrap: TypeAlias = Callable[[Contractions], Sums]
+
+_CHUNK = 2**20
+# Orders of magnitude that a norm may be away from 1, leaving room for its square and for rounding.
+_FLOAT32_DIGITS, _FLOAT64_DIGITS = 12, 130
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Statistics of some samples. Those of several shards add up with ``+``."""
+
+    count: int
+    total: float
+    norm: float
+    slice_counts: tuple[HostArray, ...]  # per mode and index
+    like: Array  # a small array with the library, device and dtype of the values
+
+    @classmethod
+    def of(cls, positions: HostArray, values: Array, shape: tuple[int, ...]) -> "Summary":
+        host, total, norm = arrays.to_host(values), 0.0, 0.0
+        counts = tuple(np.zeros(size, np.int64) for size in shape)
+        for start in range(0, len(host), _CHUNK):  # chunks bound the widened copies
+            chunk = host[start : start + _CHUNK].astype(np.float64)
+            largest = float(np.abs(chunk).max()) or 1.0
+            chunk /= largest  # so that no square overflows or vanishes
+            total += largest * float(chunk.sum())
+            norm = math.hypot(norm, largest * math.sqrt(np.square(chunk).sum()))
+            for seen, column in zip(counts, positions[start : start + _CHUNK].T, strict=True):
+                seen += np.bincount(column, minlength=len(seen))
+        return cls(len(host), total, norm, counts, arrays.copy(values[: min(len(host), 1)]))
+
+    def __add__(self, other: "Summary") -> "Summary":
+        counts = tuple(a + b for a, b in zip(self.slice_counts, other.slice_counts, strict=True))
+        norm = math.hypot(self.norm, other.norm)
+        return Summary(self.count + other.count, self.total + other.total, norm, counts, self.like)
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.count
+
+    @property
+    def rms(self) -> float:
+        return self.norm / math.sqrt(self.count)
+
+    @property
+    def inverse_rate(self) -> float:
+        """1/p. The tensor's size may overflow every fixed-width type, but not Python's integers."""
+        size = math.prod(len(counts) for counts in self.slice_counts)
+        return size / self.count if size < 2**1000 else math.inf
+
+    @property
+    def full_norm(self) -> float:
+        """N = ‖P_Ω A‖ / √p, which estimates the norm of the whole tensor."""
+        return self.norm * math.sqrt(self.inverse_rate)
+
+    def relative(self, squares: float) -> float:
+        """Turn a sum of squares into a relative error; for all-zero data, an absolute one."""
+        return math.sqrt(squares) / (self.norm or 1.0)
+
+
+class Samples(abc.ABC):
+    """Checked samples, in this process or on a cluster."""
+
+    shape: tuple[int, ...]
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def summary(self) -> Summary:
+        """Their statistics."""
+
+    @abc.abstractmethod
+    def split(self, count: int, generator: np.random.Generator) -> tuple["Samples", "Samples"]:
+        """Hold out `count` samples at random; return the kept ones first."""
+
+    @abc.abstractmethod
+    def sums(self, rank: tuple[int, ...], wrap: Wrap | None = None) -> Sums:
+        """Prepare the sums for rings of one rank. `wrap` changes them where the samples are."""
+
+    @abc.abstractmethod
+    def map(self, function: Callable[["LocalSamples"], "LocalSamples"]) -> "Samples":
+        """Apply a change that treats each sample on its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSamples(Samples):
+    """Samples in this process. `positions` is on the host, and the rest in any one library."""
+
+    positions: HostArray
+    values: Array
+    shape: tuple[int, ...]
+    weights: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @functools.cached_property
+    def summary(self) -> Summary:
+        return Summary.of(self.positions, self.values, self.shape)
+
+    def split(self, count: int, generator: np.random.Generator) -> tuple[Self, Self]:
+        held_out = np.arange(len(self)) < count
+        generator.shuffle(held_out)
+        return self.subset(~held_out), self.subset(held_out)
+
+    def sums(self, rank: tuple[int, ...], wrap: Wrap | None = None) -> Sums:
+        contractions = Contractions(self.positions, self.values, self.shape, rank)
+        return wrap(contractions) if wrap else contractions
+
+    def map(self, function: Callable[["LocalSamples"], "LocalSamples"]) -> "LocalSamples":
+        return function(self)
+
+    def subset(self, chosen: HostArray) -> Self:
+        """Return the samples at which `chosen` is true."""
+        rows = np.flatnonzero(chosen)
+        ids = arrays.from_host(rows, like=self.values)
+        weights = None if self.weights is None else arrays.take(self.weights, ids)
+        return type(self)(self.positions[rows], arrays.take(self.values, ids), self.shape, weights)
+
+    def with_values(self, values: Array) -> Self:
+        """Return other values at the same positions."""
+        return type(self)(self.positions, values, self.shape, self.weights)
+
+
+class Observed:
+    """The base of the public holders of samples."""
+
+    _samples: Samples
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the whole tensor."""
+        return self._samples.shape
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def split(self, fraction: float, seed: checks.Seed = None) -> tuple[Self, Self]:
+        """Hold out a random part of the samples.
+
+        Parameters
+        ----------
+        fraction : float
+            The share to hold out, between 0 and 1. Each part gets at least one sample.
+        seed : int or numpy.random.Generator, optional
+            Fixes the choice. Shards choose otherwise than `Observations` of the same samples.
+
+        Returns
+        -------
+        kept, held_out
+            Both of this type, and in the order given.
+        """
+        fraction = checks.number("fraction", fraction, positive=True, below=1)
+        if len(self) < 2:
+            raise ValueError("One sample cannot be split in two. Observe more entries.")
+        count = min(max(round(fraction * len(self)), 1), len(self) - 1)
+        kept, held_out = self._samples.split(count, checks.generator(seed))
+        return self._holding(kept), self._holding(held_out)
+
+    def _holding(self, samples: Samples) -> Self:
+        other = object.__new__(type(self))
+        other.__setstate__({**vars(self), "_samples": samples})
+        return other
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+
+
+def samples_of(name: str, value: object, shape: tuple[int, ...] | None = None) -> Samples:
+    """Check for observations, of a tensor of the given shape, and return their samples."""
+    samples = value._samples if isinstance(value, Observed) else value
+    if not isinstance(samples, Samples):
+        raise TypeError(
+            f"{name} must be Observations, got {type(value).__name__}. "
+            "For an array with NaNs, use Observations.from_dense."
+        )
+    if shape is not None and samples.shape != shape:
+        raise ValueError(f"{name} has shape {samples.shape}, but must have the shape {shape}.")
+    return samples
+
+
+def within_range(samples: Samples) -> Samples:
+    """Return samples whose cost, of the size of ‖P_Ω A‖² / p, neither overflows nor vanishes."""
+    summary = samples.summary
+    xp = arrays.namespace(summary.like)
+    extremes = summary.full_norm, summary.rms, math.sqrt(summary.inverse_rate)
+    digits = max(abs(math.log10(size or 1.0)) for size in extremes)
+    if digits > _FLOAT64_DIGITS:
+        raise ValueError(
+            f"The cost would leave the range of float64: the observations have a typical size of "
+            f"{summary.rms:.3g}, and the tensor has {summary.inverse_rate:.3g} entries per sample. "
+            "Rescale the values, or use a tensor of lower order."
+        )
+    if digits > _FLOAT32_DIGITS and summary.like.dtype == xp.float32:
+        if arrays.widest_float(summary.like) == xp.float32:
+            raise ValueError(
+                "The cost would leave the range of float32, and the observations' library or "
+                "device has no float64. Rescale the values, or enable it (in JAX, jax_enable_x64)."
+            )
+        return samples.map(_in_float64)
+    return samples
+
+
+def _in_float64(part: LocalSamples) -> LocalSamples:
+    xp = arrays.namespace(part.values)
+    return part.with_values(xp.astype(part.values, xp.float64))
+
+
+def warn_of_empty_slices(samples: Samples, smoothness: Sequence[float]) -> None:
+    """Warn of slices that neither samples nor smoothness determine."""
+    empty = {
+        mode: np.flatnonzero(counts == 0)
+        for mode, counts in enumerate(samples.summary.slice_counts)
+        if not smoothness[mode] and not counts.all()
+    }
+    if empty:
+        listed = "; ".join(
+            f"{len(i)} in mode {k}, the first at index {i[0]}" for k, i in empty.items()
+        )
+        warnings.warn(
+            f"Some slices have no samples ({listed}), so the data do not determine their entries. "
+            "Observe some, or smooth that mode if its indices have an order.",
+            stacklevel=3,
+        )
+
+
+class RelativeError:
+    """The map from a point to ‖P_Γ(X - A)‖ / ‖P_Γ A‖ on some samples Γ, for rings of one rank."""
+
+    def __init__(self, samples: Samples, rank: tuple[int, ...]) -> None:
+        self._sums, self._summary = samples.sums(rank), samples.summary
+
+    def __call__(self, point: Sequence[Array]) -> float:
+        like = self._summary.like
+        checks.together("The point and the held-out observations", [point[0], like])
+        point = [arrays.namespace(like).astype(matrix, like.dtype, copy=False) for matrix in point]
+        error = self._summary.relative(self._sums.squares(point))
+        return math.inf if math.isnan(error) else error

@@ -1,0 +1,1 @@
+"""Manifolds of rings, and their metrics."""

@@ -1,0 +1,238 @@
+"""The manifold of a tensor ring's unfolded cores."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Protocol, Self
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array
+from trmanifold._geometry.metrics import Metric, Point, PreconditionedMetric
+from trmanifold._geometry.operators import Damping, Operator
+from trmanifold._geometry.snapshot import Snapshot, Snapshots
+from trmanifold._geometry.tangent import TangentVector
+from trmanifold._kernels import choice
+from trmanifold._kernels.cores import bonds, fold
+from trmanifold._kernels.threads import serial_blas
+from trmanifold._ring.ring import TensorRing, unfoldings
+
+
+class Damper(Protocol):
+    """A cost that damps the metric."""
+
+    key: object  # tells it from others in a snapshot's memo
+
+    def damping(self, point: Snapshot) -> Damping:
+        """Return the damping at a point."""
+
+
+class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
+    """The product of the spaces of a ring's unfolded cores, as a Pymanopt manifold.
+
+    A point is a list of d matrices W_k of shapes (n_k, r_k r_{k+1}), with
+    ``W_k[i, a + b * r_k] = core_k[a, i, b]``. Tangent vectors have the same shapes.
+
+    `retraction` adds and `transport` is the identity. Under a metric that depends on the point
+    these are only a first-order retraction and a vector transport, so ``exp``, ``log`` and
+    ``dist`` are not provided.
+
+    Parameters
+    ----------
+    shape : sequence of d ints
+        The tensor's shape, with d ≥ 2.
+    rank : int or sequence of d ints
+        The ranks r_k. A last entry that repeats the first, as TensorLy writes ranks, is accepted.
+    metric : Metric, optional
+        By default ``PreconditionedMetric()``.
+    seed : int or numpy.random.Generator, optional
+        Fixes `random_point` and `random_tangent_vector`.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: checks.Rank,
+        metric: Metric | None = None,
+        *,
+        seed: checks.Seed = None,
+    ) -> None:
+        self._shape = checks.shape(shape)
+        self._rank = checks.rank(rank, self._shape)
+        metric = PreconditionedMetric() if metric is None else metric
+        fix = "Pass PreconditionedMetric(), EuclideanMetric() or a subclass of Metric."
+        self._metric: Metric = checks.instance("metric", metric, Metric, fix)
+        self._generator = checks.generator(seed)
+        self._damper: Damper | None = None
+        sides = zip(self._shape, bonds(self._rank), strict=True)
+        self._shapes = [(size, left * right) for size, (left, right) in sides]
+        self._snapshot = Snapshots(self._shapes)
+        super().__init__(
+            f"Unfoldings of tensor rings of shape {self._shape} and rank {self._rank}, {metric}",
+            sum(rows * columns for rows, columns in self._shapes),
+            point_layout=len(self._shape),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The tensor's shape."""
+        return self._shape
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The d ranks."""
+        return self._rank
+
+    @property
+    def metric(self) -> Metric:
+        """The Riemannian metric."""
+        return self._metric
+
+    @functools.cached_property
+    def typical_dist(self) -> float:
+        """The length of a typical random point as a tangent vector: the default trust radius."""
+        point = self.from_ring(TensorRing.random(self.shape, self.rank, seed=0))
+        if not isinstance(self.metric, PreconditionedMetric):  # others may be tied to a device
+            return float(np.sqrt(arrays.dot(point, point)))
+        return float(self.norm(point, point))
+
+    def from_ring(self, ring: TensorRing) -> list[Array]:
+        """Unfold a ring of this shape and rank into a new point."""
+        checks.instance("ring", ring, TensorRing, "Wrap a list of cores in TensorRing(cores).")
+        if (ring.shape, ring.rank) != (self.shape, self.rank):
+            raise ValueError(
+                f"ring has shape {ring.shape} and rank {ring.rank}, but the manifold has shape "
+                f"{self.shape} and rank {self.rank}. Build it from ring.shape and ring.rank."
+            )
+        return [arrays.copy(matrix) for matrix in unfoldings(ring)]
+
+    def to_ring(self, point: Point) -> TensorRing:
+        """Fold a point into a new `TensorRing`."""
+        matrices = self._matrices("point", point)
+        return TensorRing([fold(*pair) for pair in zip(matrices, self.rank, strict=True)])
+
+    @serial_blas
+    def gram_matrices(self, point: Point) -> list[Array]:
+        """Compute W≠kᵀ W≠k for each mode, in O(d n r⁴ + d r⁶) and without forming W≠k.
+
+        Parameters
+        ----------
+        point : sequence of d arrays
+            The unfoldings.
+
+        Returns
+        -------
+        list of d arrays
+            Of shapes (r_k r_{k+1}, r_k r_{k+1}). The mode-k unfolding of the tensor is W_k W≠kᵀ.
+        """
+        at = self._snapshot(point)
+        grams = at.cached("grams", lambda: choice.subchain_grams(at, self.rank))
+        return [arrays.copy(gram) for gram in grams]
+
+    def inner_product(
+        self, point: Point, tangent_vector_a: Point, tangent_vector_b: Point
+    ) -> np.float64:
+        """Return Σ_k tr(a_k H_k b_kᵀ)."""
+        lowered = self._lower(point, self._tangent(tangent_vector_a))
+        # A Python float would turn 0 / 0 in Pymanopt's conjugate gradient into an exception.
+        return np.float64(arrays.dot(lowered, self._tangent(tangent_vector_b)))
+
+    def norm(self, point: Point, tangent_vector: Point) -> np.float64:
+        """Return the length of a tangent vector in the metric."""
+        return np.float64(np.sqrt(abs(self.inner_product(point, tangent_vector, tangent_vector))))
+
+    def projection(self, point: Point, vector: Point) -> TangentVector:
+        """Return `vector` as a tangent vector: every list of such matrices is one."""
+        return self._tangent(vector)
+
+    to_tangent_space = projection
+
+    def euclidean_to_riemannian_gradient(
+        self, point: Point, euclidean_gradient: Point
+    ) -> TangentVector:
+        """Return (G_k H_k⁻¹) for the Euclidean gradient (G_k)."""
+        operator, covector = self._operator(point), self._tangent(euclidean_gradient)
+        checks.together("point and euclidean_gradient", [point[0], covector[0]])
+        return TangentVector(operator.solve(covector))
+
+    @serial_blas
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Point,
+        euclidean_gradient: Point,
+        euclidean_hessian: Point,
+        tangent_vector: Point,
+    ) -> TangentVector:
+        """Apply the Hessian of the metric's Levi-Civita connection to a tangent vector."""
+        at, vector = self._snapshot(point), self._tangent(tangent_vector)
+        gradient = self.euclidean_to_riemannian_gradient(at, euclidean_gradient)
+        correction = self._metric.connection(self, at, vector, gradient)
+        return self.euclidean_to_riemannian_gradient(
+            at, self._tangent(euclidean_hessian) - correction
+        )
+
+    def retraction(self, point: Point, tangent_vector: Point) -> Point:
+        """Return ``point + tangent_vector``."""
+        matrices, steps = self._matrices("point", point), self._tangent(tangent_vector)
+        checks.together("point and tangent_vector", [matrices[0], steps[0]])
+        moved = [matrix + step for matrix, step in zip(matrices, steps, strict=True)]
+        # Only solvers hold snapshots, and they hand out copies. Staying one spares comparisons.
+        return Snapshot(moved) if isinstance(point, Snapshot) else moved
+
+    def transport(self, point_a: Point, point_b: Point, tangent_vector_a: Point) -> TangentVector:
+        """Return the same matrices as a tangent vector at `point_b`."""
+        return self._tangent(tangent_vector_a)
+
+    def random_point(self) -> list[Array]:
+        """Draw NumPy unfoldings uniform on [0, 1). A problem's `initial_point` suits its data."""
+        return [self._generator.random(shape) for shape in self._shapes]
+
+    def random_tangent_vector(self, point: Point) -> TangentVector:
+        """Draw a tangent vector of length 1, in the library, device and dtype of `point`."""
+        return self._draw_tangent(point, self._generator)
+
+    def zero_vector(self, point: Point) -> TangentVector:
+        """Return the zero tangent vector."""
+        matrices = self._matrices("point", point)
+        return TangentVector(arrays.namespace(matrix).zeros_like(matrix) for matrix in matrices)
+
+    def _draw_tangent(self, point: Point, generator: np.random.Generator) -> TangentVector:
+        at = self._snapshot(point)
+        draws = (generator.standard_normal(shape) for shape in self._shapes)
+        vector = TangentVector(arrays.floats_like(draw, at[0]) for draw in draws)
+        return vector / self.norm(at, vector)
+
+    def _matrices(self, name: str, value: Point) -> Point:
+        return value if isinstance(value, Snapshot) else checks.matrices(name, value, self._shapes)
+
+    def _tangent(self, value: Point) -> TangentVector:
+        if isinstance(value, TangentVector) and [part.shape for part in value] == self._shapes:
+            return value
+        return TangentVector(self._matrices("tangent_vector", value))
+
+    def _operator(self, point: Point) -> Operator:
+        at, metric, damper = self._snapshot(point), self._metric, self._damper
+
+        def build() -> Operator:
+            return Operator(
+                metric._blocks(self, at, damper.damping(at) if damper else None), metric
+            )
+
+        # The operator keeps the metric alive, so the id stays its own.
+        return at.cached((id(metric), damper and damper.key), build)
+
+    def _lower(self, point: Point, tangent_vector: Point) -> TangentVector:
+        """Undo `euclidean_to_riemannian_gradient`."""
+        operator = self._operator(point)
+        checks.together("point and tangent_vector", [point[0], tangent_vector[0]])
+        return TangentVector(operator.apply(tangent_vector))
+
+    def _damped(self, damper: Damper) -> Self:
+        """Return this manifold with a problem's damping in its metric, if that takes any."""
+        if not self._metric._takes_damping:
+            return self
+        other = copy.copy(self)
+        other._damper = damper
+        return other

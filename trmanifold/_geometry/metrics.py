@@ -1,0 +1,215 @@
+"""Riemannian metrics on the unfoldings."""
+
+import abc
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array
+from trmanifold._data.samples import Observed, samples_of
+from trmanifold._geometry import operators
+from trmanifold._geometry.operators import Block, Damping, shifted
+from trmanifold._geometry.tangent import TangentVector
+from trmanifold._kernels import transfer
+from trmanifold._kernels.contractions import Sums
+
+if TYPE_CHECKING:
+    from trmanifold._geometry.manifold import ProductUnfoldingManifold
+
+Point = Sequence[Array]
+
+_SAMPLED_SHARE = 1e-2
+
+
+class Metric(abc.ABC):
+    """The interface of a metric g(ξ, η) = Σ_k tr(ξ_k H_k η_kᵀ). Subclass it to make your own.
+
+    Implement `matrices`; the manifold factorises them and keeps them per point. Riemannian
+    Hessians, as `pymanopt.optimizers.TrustRegions` uses, need `connection` too. Both must depend
+    on their arguments alone.
+    """
+
+    @abc.abstractmethod
+    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> Sequence[Array]:
+        """Return the symmetric positive definite H_k at a point.
+
+        Parameters
+        ----------
+        manifold : ProductUnfoldingManifold
+            Its `gram_matrices` and `to_ring` are the usual ingredients.
+        point : sequence of d arrays
+            The unfoldings W_k, of shapes (n_k, R_k) with R_k = r_k r_{k+1}. Do not change them.
+
+        Returns
+        -------
+        sequence of d arrays
+            Each of shape (R_k, R_k), or (n_k, R_k, R_k) for one matrix per row of ξ_k.
+        """
+
+    def connection(
+        self, manifold: "ProductUnfoldingManifold", point: Point, direction: Point, gradient: Point
+    ) -> Sequence[Array]:
+        """Return the term C in ``Hess f[ξ] = (∇²f[ξ] - C) H⁻¹`` that H's variation brings.
+
+        With v the Riemannian gradient and DH[ξ] the derivative of H along ξ, it is
+        C = ½ (v DH[ξ] - ξ DH[v] + ∇_W g(ξ, v)). So ⟨C, η⟩ = g(v, Γ(ξ, η)) for the Christoffel
+        symbols Γ of the Levi-Civita connection.
+
+        Parameters
+        ----------
+        manifold, point
+            As for `matrices`.
+        direction, gradient : sequence of d arrays
+            The tangent vectors ξ and v.
+
+        Returns
+        -------
+        sequence of d arrays
+            Of the shapes of `point`.
+        """
+        raise NotImplementedError(
+            f"{self} has no connection(), which the Riemannian Hessian needs. Implement it, or use "
+            "an optimizer that needs no Hessian, such as ConjugateGradient or GaussNewton."
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _blocks(
+        self, manifold: "ProductUnfoldingManifold", point: Point, damping: Damping | None
+    ) -> list[Block]:
+        grams = checks.metric_matrices(f"{self}.matrices", self.matrices(manifold, point), point)
+        return [operators.block(gram, mode, damping) for mode, gram in enumerate(grams)]
+
+    @property
+    def _takes_damping(self) -> bool:
+        """Whether H is in the units of the cost's Hessian, and its shift is ours to choose."""
+        return False
+
+
+class EuclideanMetric(Metric):
+    """The flat metric g(ξ, η) = Σ_k tr(ξ_k η_kᵀ). Steepest descent under it is TR-GD."""
+
+    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> list[Array]:
+        """Return identity matrices."""
+        return [arrays.identity(matrix.shape[1], matrix) for matrix in point]
+
+    def connection(
+        self, manifold: "ProductUnfoldingManifold", point: Point, direction: Point, gradient: Point
+    ) -> list[Array]:
+        """Return zeros."""
+        return manifold.zero_vector(point)
+
+    def _blocks(
+        self, manifold: "ProductUnfoldingManifold", point: Point, damping: Damping | None
+    ) -> list[Block]:
+        if type(self).matrices is EuclideanMetric.matrices:
+            return [Block()] * len(point)
+        return super()._blocks(manifold, point, damping)
+
+
+class _ShiftedMetric(Metric):
+    """A Gram matrix plus a shift δ I, where δ is given or relative to that matrix."""
+
+    def __init__(self, delta: float | None = None) -> None:
+        self._delta = None if delta is None else checks.number("delta", delta, positive=True)
+
+    @property
+    def delta(self) -> float | None:
+        """The absolute shift, or None for a relative one."""
+        return self._delta
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(delta={self.delta})"
+
+    def _shifted(self, gram: Array, share: float) -> Array:
+        return shifted(gram, self.delta or operators.relative_shift(gram, share))
+
+    @property
+    def _takes_damping(self) -> bool:
+        return self.delta is None
+
+
+class PreconditionedMetric(_ShiftedMetric):
+    """The metric of Gao, Peng and Yuan: H_k = W≠kᵀ W≠k + δ I.
+
+    H_k is the expected diagonal block of the cost's Hessian under uniform sampling.
+
+    Parameters
+    ----------
+    delta : float, optional
+        The paper's absolute shift. By default the shift is a share of the mean eigenvalue of
+        W≠kᵀ W≠k just above rounding, so that the steps do not depend on the data's units. A
+        `CompletionProblem` then damps the metric further, through its ``preconditioner``.
+    """
+
+    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> list[Array]:
+        """Return W≠kᵀ W≠k + δ I for each mode."""
+        grams = manifold.gram_matrices(point)
+        return [self._shifted(gram, operators.rounding_share(gram)) for gram in grams]
+
+    def connection(
+        self, manifold: "ProductUnfoldingManifold", point: Point, direction: Point, gradient: Point
+    ) -> list[Array]:
+        """Return the exact term, the derivative of a relative shift included."""
+        squares = [matrix.mT @ matrix for matrix in point]
+        share = 0.0 if self.delta else operators.rounding_share(point[0])
+
+        def with_shift(grams: Sequence[Array]) -> list[Array]:
+            return [shifted(gram, share * operators.mean_eigenvalue(gram)) for gram in grams]
+
+        def symmetric(left: Point, right: Point) -> list[Array]:
+            products = (x.mT @ y for x, y in zip(left, right, strict=True))
+            return [product + product.mT for product in products]
+
+        def variation(changes: Sequence[Array]) -> list[Array]:
+            # How the Gram matrices follow the W_kᵀ W_k. It is the Hessian of ‖X‖² in those, hence
+            # self-adjoint, so it gives ∇_W g as well as DH.
+            lines = [list(pair) for pair in zip(squares, changes, strict=True)]
+            return [slope for _, slope in transfer.subchain_grams(lines, manifold.rank)]
+
+        def times(left: Point, right: Point) -> TangentVector:
+            return TangentVector(x @ y for x, y in zip(left, right, strict=True))
+
+        return 0.5 * (
+            times(gradient, with_shift(variation(symmetric(point, direction))))
+            - times(direction, with_shift(variation(symmetric(point, gradient))))
+            + times(point, variation(with_shift(symmetric(direction, gradient))))
+        )
+
+
+class SampledMetric(_ShiftedMetric):
+    """The paper's operator H_Ω as a metric, for uneven sampling: one matrix per slice.
+
+    Row i of mode k gets H = (1/p) Σ w wᵀ + δ I, summed over the rows w of W≠k that belong to the
+    samples in that slice. These are the exact diagonal blocks of the cost's Hessian. They take
+    Σ_k n_k (r_k r_{k+1})² numbers per point, and ``O(|Ω| d r⁴)`` operations. This metric has no
+    `connection`.
+
+    Parameters
+    ----------
+    observations : Observations
+        The samples of the problem to be solved.
+    delta : float, optional
+        An absolute shift. By default it is 1% of the mean eigenvalue of each mode's matrices,
+        which steadies slices with fewer samples than unknowns.
+    """
+
+    def __init__(self, observations: Observed, delta: float | None = None) -> None:
+        super().__init__(delta)
+        self._observations = samples_of("observations", observations)
+        self._sums: dict[tuple[int, ...], Sums] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_sums": {}}
+
+    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> list[Array]:
+        """Return the (n_k, R_k, R_k) matrices of each mode."""
+        observations = samples_of("observations", self._observations, manifold.shape)
+        size = sum(8 * matrix.shape[0] * matrix.shape[1] ** 2 for matrix in point)
+        checks.fits_in_memory("SampledMetric", 3 * size, "Use PreconditionedMetric.")
+        sums = self._sums.get(manifold.rank) or observations.sums(manifold.rank)
+        self._sums = {manifold.rank: sums}
+        scale = observations.summary.inverse_rate
+        grams = (scale * sums.row_grams(point, k, range(n)) for k, n in enumerate(manifold.shape))
+        return [self._shifted(gram, _SAMPLED_SHARE) for gram in grams]

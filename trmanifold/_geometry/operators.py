@@ -1,0 +1,149 @@
+"""A metric at one point: the operator that it applies, and its inverse."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
+from trmanifold._kernels.threads import serial_blas
+from trmanifold._problem.penalty import Penalty
+
+
+class Block:
+    """The identity on one mode, and the base of the other blocks."""
+
+    def apply(self, matrix: Array) -> Array:
+        return matrix
+
+    def solve(self, matrix: Array) -> Array:
+        return matrix
+
+    def evidence(self) -> list[Array]:
+        """Factorise, and return arrays that are finite only if the block is positive definite."""
+        return []
+
+
+class SharedBlock(Block):
+    """ξ ↦ ξ H, with one matrix H for all the slices of a mode."""
+
+    def __init__(self, gram: Array) -> None:
+        self._gram = gram
+
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        root = arrays.inverse_cholesky(self._gram)
+        return root.mT @ root
+
+    def apply(self, matrix: Array) -> Array:
+        return matrix @ self._gram
+
+    def solve(self, matrix: Array) -> Array:
+        return matrix @ self._inverse
+
+    def evidence(self) -> list[Array]:
+        return [self._inverse]
+
+
+class SliceBlocks(Block):
+    """Row i of ξ times its own matrix H[i]."""
+
+    def __init__(self, grams: Array) -> None:
+        self._grams, self._xp = grams, arrays.namespace(grams)
+
+    def apply(self, matrix: Array) -> Array:
+        return (self._grams @ matrix[..., None])[..., 0]
+
+    def solve(self, matrix: Array) -> Array:
+        return self._xp.linalg.solve(self._grams, matrix[..., None])[..., 0]
+
+    def evidence(self) -> list[Array]:
+        return [self._xp.linalg.diagonal(arrays.cholesky(self._grams))]
+
+
+class SmoothBlock(Block):
+    """ξ ↦ ξ H + μ DᵀD ξ, which H's eigenvectors split into one system per column."""
+
+    def __init__(self, gram: Array, penalty: Penalty, mode: int) -> None:
+        self._gram, self._penalty, self._mode = gram, penalty, mode
+        self._factors: tuple[Array, Callable[[Array], Array]] | None = None
+
+    def apply(self, matrix: Array) -> Array:
+        return matrix @ self._gram + self._penalty.roughness(self._mode, matrix)
+
+    def solve(self, matrix: Array) -> Array:
+        if self._factors is None:
+            xp = arrays.namespace(matrix)
+            values, vectors = xp.linalg.eigh(self._gram)
+            values = xp.maximum(values, arrays.epsilon(values) * values[-1])
+            self._factors = vectors, self._penalty.solver(self._mode, matrix.shape[0], values)
+        vectors, solve_columns = self._factors
+        return solve_columns(matrix @ vectors) @ vectors.mT
+
+    def evidence(self) -> list[Array]:
+        return [self._gram]
+
+
+@dataclass(frozen=True)
+class Damping:
+    """What a problem adds to a metric: a share of its mean eigenvalue, and a penalty's Hessian."""
+
+    share: float
+    penalty: Penalty
+
+
+def block(gram: Array, mode: int, damping: Damping | None) -> Block:
+    """Return the block for one mode's matrix, or stack of matrices."""
+    if damping is None:
+        return SharedBlock(gram) if gram.ndim == 2 else SliceBlocks(gram)
+    shift, penalty = damping.share * mean_eigenvalue(gram), damping.penalty
+    if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
+        return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
+    gram = shifted(gram, shift + penalty.regularization)
+    return SmoothBlock(gram, penalty, mode) if penalty.smoothness[mode] else SharedBlock(gram)
+
+
+class Operator:
+    """The blocks of all modes. `owner` names the metric in errors."""
+
+    def __init__(self, blocks: Sequence[Block], owner: object) -> None:
+        self._blocks, self._owner = blocks, owner
+        self._factorised = False
+
+    @serial_blas
+    def apply(self, vector: Sequence[Array]) -> list[Array]:
+        return [block.apply(matrix) for block, matrix in zip(self._blocks, vector, strict=True)]
+
+    @serial_blas
+    def solve(self, vector: Sequence[Array]) -> list[Array]:
+        if not self._factorised:
+            evidence = [array for block in self._blocks for array in block.evidence()]
+            if evidence and not arrays.all_finite(evidence):
+                raise ValueError(
+                    f"The matrices of {self._owner} are not positive definite at this point, or "
+                    "overflow. Give the metric a larger shift (delta), or work in float64."
+                )
+            self._factorised = True
+        return [block.solve(matrix) for block, matrix in zip(self._blocks, vector, strict=True)]
+
+
+def shifted(gram: Array, shift: Array | float) -> Array:
+    """Return ``gram + shift I``, also for a stack."""
+    return gram + shift * arrays.identity(gram.shape[-1], gram)
+
+
+def mean_eigenvalue(gram: Array) -> Array:
+    """Return the mean eigenvalue of a matrix or of a whole stack."""
+    xp = arrays.namespace(gram)
+    return xp.mean(xp.linalg.diagonal(gram))
+
+
+def relative_shift(gram: Array, share: float) -> Array:
+    """Return `share` of the mean eigenvalue; for a zero matrix, which has no scale, 1."""
+    xp, shift = arrays.namespace(gram), share * mean_eigenvalue(gram)
+    return xp.where(shift > xp.finfo(gram.dtype).smallest_normal, shift, xp.ones_like(shift))
+
+
+def rounding_share(gram: Array) -> float:
+    """Return the relative shift that keeps a singular Gram matrix safe to invert."""
+    return float(arrays.epsilon(gram) ** (2 / 3) * 10)

@@ -1,0 +1,37 @@
+"""Errors that say which file is at fault."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeAlias
+
+from trmanifold._base.checks import TooLargeError
+
+Locate: TypeAlias = Callable[[int], str]  # an item's number -> its place, such as "line 7"
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Start each complaint about content with the name of its source."""
+    try:
+        yield
+    except ValueError as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        raise kind(f"{source}: {error}") from error.__cause__
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn the many errors that libraries raise on a damaged binary file into one."""
+    try:
+        yield
+    except (TooLargeError, ImportError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"the file is damaged, cut short or not a {kind} file ({error}). Save it again."
+        ) from error
+
+
+def quoted(text: str) -> str:
+    """Quote a piece of a file, briefly enough for a one-line message."""
+    return repr(text if len(text) <= 60 else text[:60] + "...")

@@ -1,0 +1,122 @@
+"""MATLAB's .mat files: through SciPy up to v7, and through h5py for v7.3."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse
+
+from trmanifold._base import checks, optional
+from trmanifold._base.arrays import HostArray
+from trmanifold._io.entries import Entries, declared_shape, from_subscripts
+from trmanifold._io.errors import parsing
+from trmanifold._io.formats.mat_tags import check_tags
+from trmanifold._io.formats.variables import Variable, choose_variable
+
+_TOOLBOX_FIELDS = {"tensor": ("data", "size"), "sptensor": ("subs", "vals", "size")}
+_NUMERIC_CLASSES = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def read_mat(path: Path, name: str | None) -> Entries | HostArray:
+    """Read an array, a sparse matrix, or a Tensor Toolbox tensor or sptensor."""
+    from scipy.io import matlab  # slow to import
+
+    with path.open("rb") as file:
+        with parsing("MATLAB"):
+            is_hdf5 = matlab.matfile_version(file)[0] == 2
+        stored = _read_hdf5(file, name) if is_hdf5 else _read_classic(file, name)
+    if isinstance(stored, Mapping):
+        return _from_toolbox(stored)
+    if not scipy.sparse.issparse(stored):
+        return np.asarray(stored)
+    with parsing("MATLAB"):
+        if stored.format == "csc":
+            stored.check_format()  # compiled code trusts the pointers
+        matrix = stored.tocoo()
+    shape = declared_shape(np.array(matrix.shape), "the sparse matrix")
+    return from_subscripts(np.stack(matrix.coords, 1), matrix.data, _locate, base=0, shape=shape)
+
+
+def _locate(row: int) -> str:
+    return f"stored entry {row + 1}"
+
+
+def _from_toolbox(fields: Mapping[str, HostArray]) -> Entries | HostArray:
+    shape = declared_shape(fields["size"], "the tensor")
+    with parsing("Tensor Toolbox"):
+        if "data" in fields:
+            return fields["data"].reshape(shape, order="F")  # MATLAB drops trailing modes of size 1
+        values = fields["vals"].ravel()
+        subscripts = fields["subs"].reshape(len(values), len(shape))
+    return from_subscripts(subscripts, values, _locate, base=1, shape=shape)
+
+
+def _describe_toolbox(kind: str, size: HostArray) -> Variable:
+    return Variable(kind, tuple(int(n) for n in size.flat), is_numeric=True)
+
+
+def _read_classic(file: IO[bytes], name: str | None) -> Any:
+    from scipy.io import matlab
+
+    contents: dict[str, Any] = {}
+    variables = {}
+    with parsing("MATLAB"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", matlab.MatReadWarning)  # about strings, tables and the like
+        if matlab.matfile_version(file)[0] == 1:
+            check_tags(file)
+        for key, item in matlab.loadmat(file).items():
+            if key.startswith("__"):
+                continue
+            if (kind := getattr(item, "classname", None)) in _TOOLBOX_FIELDS and item.size == 1:
+                contents[key] = {field: item[field].item() for field in _TOOLBOX_FIELDS[kind]}
+                variables[key] = _describe_toolbox(kind, contents[key]["size"])
+            else:
+                contents[key] = item = item if scipy.sparse.issparse(item) else np.asarray(item)
+                kinds = {"U": "char", "O": "cell", "V": "struct or object"}
+                kind = kinds.get(item.dtype.kind, item.dtype.name)
+                variables[key] = Variable(kind, item.shape, item.dtype.kind in "biufc")
+    return contents[choose_variable(variables, name)]
+
+
+def _read_hdf5(file: IO[bytes], name: str | None) -> Any:
+    h5py = optional.require("h5py", "Reading a MATLAB v7.3 file")
+    with parsing("MATLAB v7.3"):
+        root = h5py.File(file, "r")
+    with root:
+        with parsing("MATLAB v7.3"):
+            variables = {key: _describe_node(root[key]) for key in root if not key.startswith("#")}
+        name = choose_variable(variables, name)
+        with parsing("MATLAB v7.3"):
+            node, (kind, shape, _) = root[name], variables[name]
+            if kind in _TOOLBOX_FIELDS:
+                return {field: _load_dataset(node[field]) for field in _TOOLBOX_FIELDS[kind]}
+            if "MATLAB_sparse" in node.attrs:
+                parts = tuple(_load_dataset(node[part]).ravel() for part in ("data", "ir", "jc"))
+                return scipy.sparse.csc_array(parts, shape=shape)
+            return _load_dataset(node)
+
+
+def _describe_node(node: Any) -> Variable:
+    kind = node.attrs.get("MATLAB_class", "unknown class")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if hasattr(node, "shape"):
+        shape = (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
+        return Variable(kind, shape, kind in _NUMERIC_CLASSES)
+    if kind in _TOOLBOX_FIELDS:
+        return _describe_toolbox(kind, _load_dataset(node["size"]))
+    if "MATLAB_sparse" in node.attrs:
+        return Variable(kind, (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1), True)
+    return Variable(kind, (), is_numeric=False)
+
+
+def _load_dataset(dataset: Any) -> HostArray:
+    if dataset.attrs.get("MATLAB_empty"):  # it holds its sizes in place of values
+        return np.empty((0, 0))
+    size = math.prod(dataset.shape) * dataset.dtype.itemsize
+    checks.fits_in_memory(f"an array of shape {dataset.shape[::-1]}", size, "Save a part of it.")
+    return np.asarray(dataset[()]).T  # HDF5 lists MATLAB's axes in reverse

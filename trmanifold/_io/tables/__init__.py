@@ -1,0 +1,1 @@
+"""Tables, from text or from a DataFrame."""

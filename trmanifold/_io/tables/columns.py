@@ -1,0 +1,70 @@
+"""A table's columns: how they are held, and how a user picks them."""
+
+import numbers
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._io.errors import Locate, quoted
+
+Selector: TypeAlias = str | int  # a column's name, or its position from 0
+Labels: TypeAlias = Mapping[str, Sequence[str]]  # each mode's name -> its labels
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row s holds ``texts[codes[s]]``, so that each distinct text is parsed once."""
+
+    name: str
+    texts: Sequence[str]
+    codes: HostArray
+    locate_row: Locate
+    is_sorted: bool = False  # the texts already have their mode's order
+
+    def locate(self, code: int) -> str:
+        """Return the first place that holds ``texts[code]``."""
+        return f"{self.locate_row(int(np.argmax(self.codes == code)))}, column {self.name}"
+
+
+def clean(text: str) -> str:
+    """Remove the differences that cannot be seen: outer spaces, and how accents are stored."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
+def name_key(name: str) -> str:
+    """Return the form in which column names are compared."""
+    return clean(name).casefold()
+
+
+def mode_names(labels: Labels | None, order: int) -> list[str]:
+    """Return the headings of a model's modes. Mere positions would pass for a row of data."""
+    if labels and not all(map(str.isdecimal, labels)):
+        return list(labels)
+    return [f"mode_{k}" for k in range(order)]
+
+
+def listing(names: Sequence[str]) -> str:
+    """List columns for a message."""
+    shown = ", ".join(quoted(name) if name else str(k) for k, name in enumerate(names[:20]))
+    return f"The columns are {shown}{', ...' if len(names) > 20 else ''}."
+
+
+def find(argument: str, selector: Selector, names: Sequence[str]) -> int:
+    """Return the position of the column that `selector` picks. Unnamed ones have the name ""."""
+    if isinstance(selector, str):
+        found = [k for k, name in enumerate(names) if name == clean(selector)]
+        found = found or [k for k, name in enumerate(names) if name_key(name) == name_key(selector)]
+    elif isinstance(selector, numbers.Integral) and not isinstance(selector, bool):
+        found = [int(selector) % len(names)] if -len(names) <= selector < len(names) else []
+    else:
+        raise TypeError(f"{argument} must give columns by name or position, got {selector!r}.")
+    if len(found) != 1:
+        raise ValueError(
+            f"{argument} asks for the column {selector!r}, but the table has "
+            f"{len(found) or 'none'} like that. {listing(names)} Give a name, or a position from 0."
+        )
+    return found[0]

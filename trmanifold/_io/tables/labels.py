@@ -1,0 +1,63 @@
+"""From a column of labels to a mode's indices."""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._io.errors import quoted
+from trmanifold._io.tables.columns import Column, clean
+from trmanifold._io.tables.dates import date_order
+from trmanifold._io.tables.numbers import is_number, to_number
+
+
+def index_labels(
+    column: Column, decimal: str | None, dayfirst: bool | None
+) -> tuple[list[str], HostArray]:
+    """Return a column's distinct labels in order, and each row's index into them."""
+    texts = _texts(column)
+    labels = list(dict.fromkeys(texts))
+    if not column.is_sorted:
+        labels = _sorted(labels, lambda label: column.locate(texts.index(label)), decimal, dayfirst)
+    return labels, match_labels(column, labels)
+
+
+def match_labels(column: Column, labels: Sequence[str], fix: str = "") -> HostArray:
+    """Return each row's index into known labels."""
+    known = {clean(label): k for k, label in enumerate(labels)}
+    indices = [known.get(text, -1) for text in _texts(column)]
+    if -1 in indices:
+        code = indices.index(-1)
+        raise ValueError(
+            f"{column.locate(code)}: the label {quoted(column.texts[code])} is unknown. Labels "
+            f"must match as text, and known ones look like {quoted(labels[0])}.{fix}"
+        )
+    return np.array(indices, np.int32)[column.codes]
+
+
+def _texts(column: Column) -> list[str]:
+    texts = [clean(text) for text in column.texts]
+    if "" in texts:
+        raise ValueError(
+            f"{column.locate(texts.index(''))}: the label is empty. Fill it in, or remove the row "
+            "if it is a total or a note."
+        )
+    return texts
+
+
+def _sorted(
+    labels: list[str], locate: Callable[[str], str], decimal: str | None, dayfirst: bool | None
+) -> list[str]:
+    """Put numbers first, by value, and then the rest: in time if all are dates, else as text."""
+    numbers = [label for label in labels if is_number(label)]
+    rest = labels if not numbers else sorted(set(labels).difference(numbers))
+    fits_point = all(to_number(label) is not None for label in numbers)
+    mark = decimal or ("." if fits_point else ",")
+
+    def size(label: str) -> tuple[float | Decimal, str]:
+        # Floats cannot tell long ids apart.
+        return Decimal(label) if label.isdecimal() else to_number(label, mark) or 0.0, label
+
+    order = date_order(rest, lambda k: locate(rest[k]), dayfirst)
+    return sorted(numbers, key=size) + ([rest[k] for k in order] if order else sorted(rest))

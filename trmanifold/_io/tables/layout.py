@@ -1,0 +1,135 @@
+"""Where a table lies in a text: its separator, its header and its first row."""
+
+import csv
+import io
+import itertools
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from trmanifold._io.tables.columns import clean, name_key
+from trmanifold._io.tables.formulas import unguarded
+from trmanifold._io.tables.numbers import MISSING_WORDS, is_number
+
+DOUBLE_COLON = "\x1f"  # stands in for MovieLens's "::", since csv splits at one character
+_SEPARATORS = ("\t", DOUBLE_COLON, ";", "|", ",", " ")  # the least likely inside a field first
+_HEAD_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form of a table. Columns that no header names have the name ""."""
+
+    separator: str
+    names: list[str]
+    lines_above: int  # above the first row of data
+
+
+class _Row(NamedTuple):
+    cells: list[str]
+    first_line: int
+    last_line: int
+
+    @property
+    def extent(self) -> int:
+        """The number of cells up to the last that is filled."""
+        return max(k + 1 for k, cell in enumerate(self.cells) if cell)
+
+
+def detect_layout(
+    text: str, min_columns: int, names: Collection[str], header: bool | None
+) -> Layout:
+    """Find the table. A row that holds all the `names` is its header; else `header` decides."""
+    heads = {separator: _head(text, separator) for separator in _SEPARATORS}
+    separator = max(heads, key=lambda s: _support(heads[s], min_columns) / (2 if s == " " else 1))
+    head = heads[separator]
+    if not _support(head, min_columns):
+        raise ValueError(
+            f"no table of at least {min_columns} columns was found from line "
+            f"{head[0].first_line if head else 1} on. Give each entry a row, separate its fields "
+            "with commas, semicolons, tabs or '::', and close every quote."
+        )
+    length = _usual_length(head, min_columns)
+    width = max(row.extent for row in head if len(row.cells) == length)
+    full_rows = [row for row in head if row.extent >= width]
+    top = _row_with(names, full_rows)
+    if top is None:
+        top = next(row for row in full_rows if row.extent <= length)
+        below = [row.cells for row in head if row.first_line > top.last_line]
+        if not (_is_header(top, below) if header is None else header):
+            # Without a header, a short row may be damaged data: only a plain title is passed over.
+            first = next(row for row in head if row is top or not _is_title(row))
+            return Layout(separator, [""] * max(width, min_columns), first.first_line - 1)
+    return Layout(separator, _names(top), top.last_line)
+
+
+def _head(text: str, separator: str) -> list[_Row]:
+    start = text[: 2**17 - 1]  # within csv's limit on a field, whatever the quotes
+    if separator == DOUBLE_COLON:
+        start = start.replace("::", DOUBLE_COLON)
+    reader = csv.reader(io.StringIO(start), delimiter=separator, skipinitialspace=True)
+    rows, line = [], 0
+    for cells in itertools.islice(reader, _HEAD_ROWS):
+        if any(cells := [clean(cell) for cell in cells]):
+            rows.append(_Row(cells, line + 1, reader.line_num))
+        line = reader.line_num
+    return rows
+
+
+def _usual_length(head: Sequence[_Row], min_columns: int) -> int:
+    counts = Counter(len(row.cells) for row in head if len(row.cells) >= min_columns)
+    return max(counts, key=counts.__getitem__, default=0)
+
+
+def _support(head: Sequence[_Row], min_columns: int) -> int:
+    """Count lines, not rows: a wrong separator breaks a quoted field of several lines into rows."""
+    length = _usual_length(head, min_columns)
+    spans = [(row.first_line, row.last_line) for row in head if len(row.cells) == length]
+    return sum(len(range(first, min(last, _HEAD_ROWS) + 1)) for first, last in spans)
+
+
+def _row_with(names: Collection[str], rows: Sequence[_Row]) -> _Row | None:
+    """Find the row with these names, unless there is data above it, which would be lost."""
+    wanted = set(map(name_key, names))
+    for row in rows:
+        if wanted and wanted <= set(map(name_key, _names(row))):
+            return row
+        if any(map(is_number, row.cells)):
+            break
+    return None
+
+
+def _names(row: _Row) -> list[str]:
+    first, *others = map(unguarded, row.cells[: row.extent])
+    return [first.removeprefix("# "), *others]  # numpy.savetxt writes a header as a comment
+
+
+def _is_title(row: _Row) -> bool:
+    return row.cells[0].startswith("#") or (row.extent == 1 and not _is_datum(row.cells[0]))
+
+
+def _is_datum(cell: str) -> bool:
+    """Tell a number, a date or a time from a word."""
+    has_digits, has_letters = any(map(str.isdigit, cell)), any(map(str.isalpha, cell))
+    return (has_digits and not has_letters) or is_number(cell)
+
+
+def _is_header(row: _Row, below: Sequence[list[str]]) -> bool:
+    """Weigh a row's labels against its last cell; where they disagree, the user must say."""
+    *labels, last = cells = row.cells[: row.extent]
+    others = [other for other in below if other != row.cells and len(other) >= len(cells)]
+    columns = [[other[k] for other in others] for k in range(len(labels))]
+    labels_recur = all(label in column for label, column in zip(labels, columns, strict=True))
+    ends_in_word = not _is_datum(last) and last.casefold() not in MISSING_WORDS
+    if any(map(_is_datum, labels)):
+        if cells != list(map(str, range(len(cells)))):  # the header that pandas makes up
+            return False
+    elif ends_in_word:
+        if not labels_recur:
+            return True
+    elif not any(len(column) > 1 and all(map(_is_datum, column)) for column in columns):
+        return False
+    raise ValueError(
+        f"line {row.first_line} may be a header or an entry. Pass header=True or header=False."
+    )

@@ -1,0 +1,92 @@
+"""From the bytes of a text file to its text."""
+
+import codecs
+import gzip
+import re
+import warnings
+from pathlib import Path
+
+from trmanifold._base import checks
+from trmanifold._io.errors import parsing
+
+_MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8",
+}
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY", b"MATLAB 5", b"PAR1")
+_BYTES_PER_CHARACTER = 8  # of memory, while a text is parsed
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Return the text of a file that may be gzipped, with every line end as a line feed."""
+    data = _read_bytes(path)
+    if data.startswith(_NOT_TEXT):
+        raise ValueError(
+            "this is a workbook, an archive or another binary file, not text. Export it as CSV, "
+            "or give it its extension if that is .npy, .npz or .mat."
+        )
+    marked = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
+    encoding = marked or encoding or _guess_encoding(data, path)
+    try:
+        text = _with_line_feeds(data.decode(encoding))
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is unknown. Try one like 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = _with_line_feeds(data[: error.start].decode(encoding, "replace")).count("\n") + 1
+        raise ValueError(
+            f"line {line} is not {encoding} text (byte {data[error.start]:#x}). Save the file as "
+            "UTF-8, or pass its encoding, such as encoding='cp1251' or 'gbk'."
+        ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"line {line} holds a NUL character: the file is damaged, binary or in another "
+            "encoding. Save it as UTF-8 text, or pass encoding=."
+        )
+    text = text.replace("\ufeff", "")  # joined files have marks in the middle too
+    if not text or text.isspace():
+        raise ValueError("the file is empty. Export it again.")
+    return text
+
+
+def _read_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        if not file.peek(2).startswith(b"\x1f\x8b"):
+            _check_size(path.stat().st_size)
+            return file.read()
+        data = bytearray()
+        with parsing("gzip"), gzip.open(file) as unpacked:
+            while piece := unpacked.read(2**24):
+                data += piece
+                _check_size(len(data))
+        return bytes(data)
+
+
+def _check_size(size: int) -> None:
+    checks.fits_in_memory("reading it", size * _BYTES_PER_CHARACTER, "Read a part of it.")
+
+
+def _guess_encoding(data: bytes, path: Path) -> str:
+    if data[:4].count(0) == 2 and data[0:4:2].count(0) != 1:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    # Western text has accents here and there. Other scripts have runs of high bytes, and damaged
+    # UTF-8 has some valid sequences: for those the user must choose.
+    western = (
+        not data.isascii()
+        and data.decode("utf-8", "ignore").isascii()
+        and not re.search(rb"[\x80-\xff]{3}|[\0\x81\x8d\x8f\x90\x9d]", data)
+    )
+    if not western:
+        return "utf-8"
+    warnings.warn(
+        f"{path} is not UTF-8, so it is read as Windows-1252. Pass encoding='cp1252' to confirm "
+        "that, or another encoding if accented labels look wrong.",
+        UnicodeWarning,
+        stacklevel=4,  # the caller of the reader
+    )
+    return "cp1252"
+
+
+def _with_line_feeds(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

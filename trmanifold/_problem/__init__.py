@@ -1,0 +1,1 @@
+"""The completion problem: its cost, and where to start."""

@@ -1,0 +1,1 @@
+"""Tensor rings and their algebra."""

@@ -1,0 +1,76 @@
+"""Changing a ring's rank. This happens between runs, on the host."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
+from trmanifold._kernels.cores import bonds, fold, unfold
+from trmanifold._ring.ring import TensorRing
+
+
+def grown(
+    point: Sequence[Array],
+    rank: Sequence[int],
+    new_rank: Sequence[int],
+    error: float,
+    generator: np.random.Generator,
+) -> list[Array]:
+    """Pad the cores with random entries that change the ring by a small part of its `error`.
+
+    Zeros would be a saddle point: a bond's new index has no gradient until one of its ends is set.
+    """
+    result = []
+    for matrix, (left, right), (new_left, new_right) in zip(
+        point, bonds(rank), bonds(new_rank), strict=True
+    ):
+        core = arrays.to_host(fold(matrix, left))
+        size = 0.3 * math.sqrt(min(error, 1) * float(np.square(core, dtype=np.float64).mean()))
+        padded = size * generator.standard_normal((new_left, core.shape[1], new_right))
+        padded[:left, :, :right] = core
+        result.append(arrays.floats_like(unfold(padded), matrix))
+    return result
+
+
+def truncated(point: Sequence[Array], rank: Sequence[int], bond: int, size: int) -> list[Array]:
+    """Keep the `size` largest singular directions of the two cores that meet at `bond`."""
+    before, after = (arrays.to_host(fold(point[k], rank[k])) for k in (bond - 1, bond))
+    left, left_factor = np.linalg.qr(before.reshape(-1, rank[bond]))
+    right, right_factor = np.linalg.qr(after.reshape(rank[bond], -1).T)
+    u, values, vt = np.linalg.svd(left_factor @ right_factor.T, full_matrices=False)
+    roots = np.eye(len(values), size) * np.sqrt(values)[:, None]  # also pads, if too few are left
+    cores = {
+        bond - 1: (left @ u @ roots).reshape(*before.shape[:2], size),
+        bond: (right @ vt.T @ roots).T.reshape(size, *after.shape[1:]),
+    }
+    result = list(point)
+    for k, core in cores.items():
+        result[k] = arrays.floats_like(unfold(core), point[k])
+    return result
+
+
+def added(rings: Sequence[TensorRing], rank: Sequence[int] | None = None) -> TensorRing:
+    """Return the sum of rings, as diagonal blocks, padded with zeros up to `rank`."""
+    starts = np.cumsum([[0] * len(rings[0].rank), *(ring.rank for ring in rings)], axis=0)
+    sides = bonds(starts[-1].tolist() if rank is None else rank)
+    cores = [
+        np.zeros((left, n, right)) for n, (left, right) in zip(rings[0].shape, sides, strict=True)
+    ]
+    for ring, start in zip(rings, starts, strict=False):
+        for core, part, (top, left) in zip(cores, ring.cores, bonds(start), strict=True):
+            core[top : top + part.shape[0], :, left : left + part.shape[2]] = arrays.to_host(part)
+    return TensorRing([arrays.floats_like(core, rings[0].cores[0]) for core in cores])
+
+
+def nudged(point: Sequence[Array], share: float, generator: np.random.Generator) -> list[Array]:
+    """Add noise of the given share of each core's typical entry."""
+    noise = (
+        arrays.floats_like(generator.standard_normal(matrix.shape), matrix) for matrix in point
+    )
+    return [matrix + share * _rms(matrix) * draw for matrix, draw in zip(point, noise, strict=True)]
+
+
+def _rms(matrix: Array) -> float:
+    return math.sqrt(arrays.dot([matrix], [matrix]) / math.prod(matrix.shape))

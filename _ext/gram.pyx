@@ -5,6 +5,7 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython cimport floating
 from cython.parallel cimport prange, threadid
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, sgemm, ssyrk
 from stacks cimport Stack, as_stack, multiply, picked
@@ -128,7 +129,10 @@ cdef class RowGrams:
         for k, array in enumerate(self.arrays):
             self.tables[k] = as_stack(array)
 
-    def fill(self, floating[:, :, ::1] zeros, Py_ssize_t first, Py_ssize_t samples_per_round):
+    def fill(
+        self, floating[:, :, ::1] zeros, Py_ssize_t first, const floating[:] weights,
+        Py_ssize_t samples_per_round,
+    ):
         """Write the matrices of the slices from `first` on. Each is summed by one thread."""
         cdef Py_ssize_t row, start = first, stop, end = first + zeros.shape[0]
         cdef Py_ssize_t size = zeros.shape[1]
@@ -139,12 +143,12 @@ cdef class RowGrams:
             if self.threads == 1:
                 with nogil:
                     for row in range(start, stop):
-                        sum_row(self, 0, row, &zeros[row - first, 0, 0], size)
+                        sum_row(self, 0, row, &zeros[row - first, 0, 0], size, weights)
             else:
                 for row in prange(
                     start, stop, nogil=True, num_threads=self.threads, schedule="guided"
                 ):
-                    sum_row(self, threadid(), row, &zeros[row - first, 0, 0], size)
+                    sum_row(self, threadid(), row, &zeros[row - first, 0, 0], size, weights)
             PyErr_CheckSignals()
             start = stop
 
@@ -163,14 +167,22 @@ cdef class RowGrams:
 
 
 cdef void sum_row(
-    RowGrams job, Py_ssize_t thread, Py_ssize_t row, floating *out, Py_ssize_t size
+    RowGrams job, Py_ssize_t thread, Py_ssize_t row, floating *out, Py_ssize_t size,
+    const floating[:] weights,
 ) noexcept nogil:
-    cdef Py_ssize_t count, start = job.starts[row]
+    cdef floating *products
+    cdef floating root
+    cdef Py_ssize_t s, e, step, count, start = job.starts[row]
     cdef Stack rows
     while start < job.starts[row + 1]:
         count = min(job.batch, job.starts[row + 1] - start)
         rows = job.chain(thread, start, count)
-        add_gram(<floating *>(rows.data + rows.ids[0] * rows.slice_step), count, size,
-                 rows.slice_step // sizeof(floating), out)
+        products = <floating *>(rows.data + rows.ids[0] * rows.slice_step)
+        step = rows.slice_step // sizeof(floating)
+        for s in range(0 if weights is None else count):
+            root = sqrt(weights[job.order[start + s]])
+            for e in range(size):
+                products[s * step + e] *= root
+        add_gram(products, count, size, step, out)
         start += count
     mirror(out, size)

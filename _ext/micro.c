@@ -242,6 +242,12 @@ static void subtract(ptrdiff_t count, char *restrict x, const char *restrict y)
         ((real *)x)[s] -= ((const real *)y)[s];
 }
 
+static void weigh(ptrdiff_t count, char *out, const char *x, const char *weights)
+{
+    for (ptrdiff_t s = 0; s < count; s++)
+        ((real *)out)[s] = ((const real *)x)[s] * ((const real *)weights)[s];
+}
+
 /* A strip of the hub and of its sum stay in registers for the length of their fibre. */
 INLINE double spread_strip(const ptrdiff_t vectors, Fibres fibres, Stack hubs, Stack leaves,
                            Stack hub_sums, Stack leaf_sums, const real *weights, int fit, int add)
@@ -363,4 +369,4 @@ static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Sta
     }
 }
 
-const Micro NAME = {multiply, dots, line_dots, spread, subtract, inner, combine};
+const Micro NAME = {multiply, dots, line_dots, spread, subtract, weigh, inner, combine};

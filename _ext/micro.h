@@ -41,6 +41,7 @@ typedef struct {
                      const Stack *hub_sums, const Stack *leaf_sums, const char *weights,
                      char *scratch, int add);
     void (*subtract)(ptrdiff_t count, char *x, const char *y);
+    void (*weigh)(ptrdiff_t count, char *out, const char *x, const char *weights);
     double (*inner)(ptrdiff_t count, const char *x, const char *y);
     /* out[i] = scale * the sum of those of the `count` sources that hold slice i, for
        start <= i < stop. The sources have the same steps. */

@@ -24,6 +24,7 @@ cdef extern from "micro.h" nogil:
         void subtract(Py_ssize_t, char *, char *) noexcept nogil
         double spread(Fibres *, Stack *, Stack *, Stack *, Stack *, char *,
                       char *, bint) noexcept nogil
+        void weigh(Py_ssize_t, char *, char *, char *) noexcept nogil
         double inner(Py_ssize_t, char *, char *) noexcept nogil
         void combine(Py_ssize_t, Py_ssize_t, Stack *, Stack *, Py_ssize_t, double) noexcept nogil
 

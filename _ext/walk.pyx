@@ -25,6 +25,7 @@ cpdef enum Job:
     GRADIENT  # spread the residual
     GAUSS_NEWTON  # spread the residual's derivative
     HESSIAN  # spread the residual, with derivatives
+    CURVATURE  # spread the given numbers, with derivatives
 
 cdef struct Level:
     const int32_t *parents
@@ -62,7 +63,7 @@ cdef class Walk:
         self.widest, self.slot = workspace.widest, workspace.slot
         self.blocks_per_round = workspace.blocks_per_round
         coefficients = workspace.lanes[0].coefficients
-        self.terms, self.itemsize = len(coefficients), coefficients.itemsize
+        self.terms, self.itemsize = len(coefficients) - 1, coefficients.itemsize
         self.term_bytes = coefficients.shape[1] * self.itemsize
         self.micro = micro_for(vector_for(self.slot, self.widest), self.itemsize)
         # The spare columns keep each thread's sums on cache lines of its own.
@@ -125,28 +126,31 @@ cdef class Walk:
                 size * part // parts, size * (part + 1) // parts, &out, sources, count, scale
             )
 
-    def run(self, samples):
+    def run(self, samples, weights):
         """Walk every block. `samples` holds a number per sample, in the plan's order.
 
         Returns the upper triangle of the sums of products of the residual's coefficients.
         """
         cdef char *data = address(samples)
+        cdef char *factors = NULL if weights is None else address(weights)
         cdef Py_ssize_t thread, done, longest = 0
         for thread in range(self.threads):
             longest = max(longest, self.lanes[thread].stop - self.lanes[thread].start)
         for done in range(0, longest, self.blocks_per_round):
             if self.threads == 1:  # stays clear of OpenMP, which a forked process must
                 with nogil:
-                    self.advance(self.lanes, done, data)
+                    self.advance(self.lanes, done, data, factors)
             else:
                 for thread in prange(
                     self.threads, nogil=True, num_threads=self.threads, schedule="static"
                 ):
-                    self.advance(self.lanes + thread, done, data)
+                    self.advance(self.lanes + thread, done, data, factors)
             PyErr_CheckSignals()
         return self.totals.sum(axis=0)[:self.terms * self.terms].reshape(self.terms, self.terms)
 
-    cdef void advance(self, Lane *lane, Py_ssize_t done, char *samples) noexcept nogil:
+    cdef void advance(
+        self, Lane *lane, Py_ssize_t done, char *samples, char *weights
+    ) noexcept nogil:
         cdef Py_ssize_t j, block, start = lane.start + done
         if done == 0:
             memset(lane.squares, 0, self.terms * self.terms * sizeof(double))
@@ -154,7 +158,7 @@ cdef class Walk:
                 clear(lane.levels[j].gradient, lane.levels[j].gradient.slices)
         for block in range(start, min(start + self.blocks_per_round, lane.stop)):
             self.forward(lane.levels, block)
-            self.meet(lane, block, samples)
+            self.meet(lane, block, samples, weights)
             if self.job >= ADJOINT:
                 self.backward(lane.levels, block)
 
@@ -194,7 +198,7 @@ cdef class Walk:
                 True, self.widest,
             )
 
-    cdef void meet(self, Lane *lane, Py_ssize_t block, char *samples) noexcept nogil:
+    cdef void meet(self, Lane *lane, Py_ssize_t block, char *samples, char *weights) noexcept nogil:
         cdef Level *hub = lane.levels + self.depth - 2
         cdef Level *leaf = hub + 1
         cdef Py_ssize_t first = self.bounds[block, self.depth - 2], power, other
@@ -212,6 +216,9 @@ cdef class Walk:
         cdef Py_ssize_t step = self.term_bytes
         cdef char *residual = lane.coefficients
         cdef char *slope = residual + step
+        cdef char *spare = residual + self.terms * step
+        if weights:
+            weights += fibres.starts[0] * self.itemsize
 
         if self.job == VALUES:
             self.coefficient(fibres, hubs, leaves, 0, own)
@@ -219,28 +226,45 @@ cdef class Walk:
             self.coefficients(fibres, hubs, leaves, residual)
             self.micro.subtract(count, residual, own)
             for power in range(self.terms):
+                own = self.weighted(count, residual + power * step, weights, spare)
                 for other in range(power + 1):
                     lane.squares[other * self.terms + power] += self.micro.inner(
-                        count, residual + other * step, residual + power * step
+                        count, residual + other * step, own
                     )
         elif self.job == GAUSS_NEWTON:
             self.coefficient(fibres, hubs, leaves, 1, slope)
+            self.weighted(count, slope, weights, slope)
             self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, slope, NULL, shared)
-        elif self.job == HESSIAN:  # the product rule: slope × slices + residual × direction
-            self.coefficients(fibres, hubs, leaves, residual)
-            self.micro.subtract(count, residual, own)
-            lane.squares[0] += self.micro.spread(
-                &fibres, &hubs, &leaves, &hub_sums, &leaf_sums, residual, NULL, shared
-            )
+        elif self.job >= HESSIAN:  # the product rule: slope × slices + residual × direction
+            if self.job == HESSIAN:
+                self.coefficients(fibres, hubs, leaves, residual)
+                self.micro.subtract(count, residual, own)
+                own = self.weighted(count, residual, weights, residual)
+            else:
+                self.coefficient(fibres, hubs, leaves, 1, slope)
+            self.weighted(count, slope, weights, slope)
+            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own, NULL, shared)
             hub_sums, leaf_sums = from_term(hub_sums, 1), from_term(leaf_sums, 1)
             self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, slope, NULL, shared)
             hubs, leaves = from_term(hubs, 1), from_term(leaves, 1)
-            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, residual, NULL, True)
+            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own, NULL, True)
+        elif self.job == GRADIENT and weights:
+            self.coefficient(fibres, hubs, leaves, 0, residual)
+            self.micro.subtract(count, residual, own)
+            own = self.weighted(count, residual, weights, spare)
+            lane.squares[0] += self.micro.inner(count, residual, own)
+            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own, NULL, shared)
         else:
             lane.squares[0] += self.micro.spread(
                 &fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own,
                 residual if self.job == GRADIENT else NULL, shared,
             )
+
+    cdef char *weighted(self, Py_ssize_t count, char *x, char *weights, char *out) noexcept nogil:
+        if not weights:
+            return x
+        self.micro.weigh(count, out, x, weights)
+        return out
 
     cdef void coefficients(self, Fibres fibres, Stack hubs, Stack leaves, char *out) noexcept nogil:
         cdef Py_ssize_t power

@@ -21,35 +21,59 @@ both_dtypes = pytest.mark.parametrize("dtype", TOLERANCE)
 
 
 class Case:
-    """Random samples and a line, with what brute force finds for them."""
+    """Random samples and a line, with what brute force finds for them without and with weights."""
 
     def __init__(self, shape, rank, indices):
         self.shape, self.rank, self.indices = shape, rank, indices.astype(np.int32)
-        self.line = point, direction = [reference.random_point(shape, rank, s) for s in (1, 2)]
-        self.observed = observed = np.random.default_rng(3).standard_normal(len(indices))
+        self.line = [reference.random_point(shape, rank, seed) for seed in (1, 2)]
+        self.observed, self.slopes, draws = np.random.default_rng(3).normal(size=(3, len(indices)))
+        self.weights = np.maximum(draws + 1, 0)  # a sixth are zero
+        self.expected = [self.brute_force(np.ones(len(indices))), self.brute_force(self.weights)]
+
+    def brute_force(self, weights):
+        (point, direction), rank, indices = self.line, self.rank, self.indices
         values = functools.partial(reference.values, rank=rank, indices=indices)
 
-        def adjoint(at, weights):
-            return reference.adjoint(at, rank, indices, weights)
+        def adjoint(at, slopes):
+            return reference.adjoint(at, rank, indices, slopes)
 
-        def gradient(at):
-            return adjoint(at, 2 * (values(at) - observed))
+        def gradient(at, shift=-weights * self.observed):
+            return adjoint(at, 2 * (weights * values(at) + shift))
 
-        self.expected = [
+        def row_grams(mode):
+            rows = reference.sampled_rows(point, rank, indices, mode)
+            grams = np.zeros((self.shape[mode], rows.shape[1], rows.shape[1]))
+            for index in np.unique(indices[:, mode]):
+                chosen = indices[:, mode] == index
+                grams[index] = rows[chosen].T * weights[chosen] @ rows[chosen]
+            return grams[self.shape[mode] // 2 :]
+
+        # The residual's coefficients, from its values at the roots of unity.
+        steps = np.exp(2j * np.pi * np.arange(len(rank) + 1) / (len(rank) + 1))
+        ends = [values([x + s * v for x, v in zip(*self.line, strict=True)]) for s in steps]
+        terms = np.fft.fft(ends - self.observed, axis=0).real / len(steps)
+        products = np.fliplr(terms * weights @ terms.T)
+        shift = self.slopes - weights * values(point)
+        return [
             values(point),
-            adjoint(point, observed),
-            squares := np.sum((values(point) - observed) ** 2),
+            adjoint(point, self.slopes),
+            squares := weights @ (values(point) - self.observed) ** 2,
             [squares, gradient(point)],
-            adjoint(point, 2 * reference.derivative(values, point, direction)),
+            adjoint(point, 2 * weights * reference.derivative(values, point, direction)),
             reference.derivative(gradient, point, direction),
-            reference.line_polynomial(point, direction, rank, indices, observed),
-            [reference.row_grams(point, rank, indices, k)[n // 2 :] for k, n in enumerate(shape)],
+            reference.derivative(lambda at: gradient(at, shift), point, direction),
+            np.array([products.trace(k) for k in range(len(rank), -len(rank) - 1, -1)]),
+            [row_grams(mode) for mode in range(len(rank))],
         ]
 
     def check(self, dtype=np.float64, own=np.asarray, back=np.asarray):
-        observed = own(self.observed.astype(dtype))
+        observed, slopes, weights = (
+            own(numbers.astype(dtype)) for numbers in (self.observed, self.slopes, self.weights)
+        )
         point, direction = ([own(matrix.astype(dtype)) for matrix in side] for side in self.line)
-        sums = Contractions(self.indices, observed, self.shape, self.rank)
+        weighted = Contractions(self.indices, slopes, self.shape, self.rank, weights)
+        plain = weighted.with_samples(observed, None)
+        weighted = weighted.with_samples(observed, weights)
 
         def host(result):
             if isinstance(result, list | tuple):
@@ -59,21 +83,23 @@ class Case:
             assert result.dtype == observed.dtype
             return back(result)
 
-        for _ in range(2):  # the second time on used scratch memory
+        # The second runs on the first's used scratch memory.
+        for sums, expected in zip([plain, weighted], self.expected, strict=True):
             actual = [
                 host(sums.values(point)),
-                host(sums.adjoint(point, observed)),
+                host(sums.adjoint(point, slopes)),
                 sums.squares(point),
                 host(sums.squares_and_gradient(point, 2.0)),
                 host(sums.gauss_newton(point, direction, 2.0)),
                 host(sums.hessian(point, direction, 2.0)),
+                host(sums.curvature(point, direction, slopes, 2.0)),
                 sums.line_polynomial(point, direction),
                 host(
                     [sums.row_grams(point, k, range(n // 2, n)) for k, n in enumerate(self.shape)]
                 ),
             ]
-            assert_close(actual, self.expected, TOLERANCE[dtype])
-        return sums
+            assert_close(actual, expected, TOLERANCE[dtype])
+        return plain
 
 
 @functools.cache

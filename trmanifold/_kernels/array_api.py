@@ -51,13 +51,16 @@ class ArrayApiEngine:
         shift = first_group[:-1] * _GRAM_GROUP - (np.cumsum(counts) - counts)
         places = np.arange(len(positions)) + np.repeat(shift, counts)
         padded = np.zeros((positions.shape[1], first_group[-1] * _GRAM_GROUP), np.int32)
-        padded[:, places] = positions[np.argsort(positions[:, mode], kind="stable")].T
+        members = np.zeros(padded.shape[1], np.int32)
+        members[places] = np.argsort(positions[:, mode], kind="stable")
+        padded[:, places] = positions[members[places]].T
         present = np.zeros(padded.shape[1])
         present[places] = 1
-        columns, weights = arrays.from_host(padded, like), arrays.floats_like(present, like)
+        columns, samples = arrays.from_host(padded, like), arrays.from_host(members, like)
+        ones = arrays.floats_like(present, like)
         xp, add = arrays.namespace(like), arrays.fused(_add_grams, like)
 
-        def compute(cores: Sequence[Array], rows: range) -> Array:
+        def compute(cores: Sequence[Array], rows: range, weights: Array | None) -> Array:
             length = cores[mode].shape[0] * cores[mode].shape[2]
             others = [(mode + k) % len(cores) for k in range(1, len(cores))]
             tables = [slices_of(cores[k], 1, 0, 2) for k in others]
@@ -70,7 +73,10 @@ class ArrayApiEngine:
                 begin, end = first * _GRAM_GROUP, min(first + step, stop) * _GRAM_GROUP
                 ids = [columns[k, begin:end] for k in others]
                 targets = columns[mode, begin:end:_GRAM_GROUP] - rows.start
-                grams = add(grams, tables, ids, weights[begin:end], targets)
+                roots = ones[begin:end]
+                if weights is not None:
+                    roots = roots * xp.sqrt(xp.take(weights, samples[begin:end]))
+                grams = add(grams, tables, ids, roots, targets)
             return grams
 
         return compute
@@ -82,10 +88,10 @@ def _subchain_grams(rank: tuple[int, ...], point: list[Array]) -> list[Array]:
 
 
 def _add_grams(
-    grams: Array, tables: list[Array], ids: list[Array], weights: Array, targets: Array
+    grams: Array, tables: list[Array], ids: list[Array], roots: Array, targets: Array
 ) -> Array:
     xp = arrays.namespace(grams)
     factors = (xp.take(table, rows, axis=0) for table, rows in zip(tables, ids, strict=True))
-    product = functools.reduce(operator.matmul, factors) * weights[:, None, None]
+    product = functools.reduce(operator.matmul, factors) * roots[:, None, None]
     grouped = reshaped(product, targets.shape[0], _GRAM_GROUP, -1)
     return scatter_products(grams, grouped.mT, grouped, targets[:, None])

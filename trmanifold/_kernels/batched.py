@@ -12,7 +12,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._ext.walk import Job
 from trmanifold._kernels.cores import Polynomial, convolve, permuted, reshaped, slices_of
-from trmanifold._kernels.engine import Walked
+from trmanifold._kernels.engine import PerSample, Walked
 from trmanifold._kernels.scatter import scatter_add, scatter_products
 from trmanifold._kernels.tree import Block
 
@@ -35,13 +35,13 @@ class BatchedWalker:
         return arrays.from_host(places, self._blocks[0].samples)
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], terms: int, samples: Array, scale: float
+        self, job: Job, tables: list[Polynomial], terms: int, samples: PerSample, scale: float
     ) -> Walked:
         like = tables[0][0]
         xp, step = arrays.namespace(like), arrays.fused(_step, like, fixed=2)
         stacks = [[slices_of(core, 1, 2, 0) for core in table] for table in tables[:-1]]
         stacks.append([slices_of(core, 1, 0, 2) for core in tables[-1]])
-        kept = (job >= Job.ADJOINT) + (job == Job.HESSIAN)
+        kept = (job >= Job.ADJOINT) + (job >= Job.HESSIAN)
         gradients = [[xp.zeros_like(stack[0]) for _ in range(kept)] for stack in stacks]
         results = []
         for block in self._blocks:
@@ -63,7 +63,7 @@ def _step(
     terms: int,
     stacks: list[Polynomial],
     block: Block[Array],
-    samples: Array,
+    samples: PerSample,
     gradients: list[Polynomial],
 ) -> tuple[Array, list[Polynomial]]:
     """Return one block's values or squares, and `gradients` with its part added."""
@@ -79,28 +79,32 @@ def _step(
     hubs = _grouped(nodes, block.rows[-1], length)
 
     if job == Job.ADJOINT:
-        weights = [xp.take(samples, block.samples)]
+        residual = []
     else:
-        weights = [reshaped(term, -1) for term in convolve(hubs, _turned(leaves), terms)]
-        if job == Job.VALUES:
-            return weights[0], gradients
-        if job == Job.GAUSS_NEWTON:
-            weights = weights[1:]
-        else:
-            weights[0] = weights[0] - xp.take(samples, block.samples)
-    zero = xp.zeros((), dtype=samples.dtype, device=arrays.device(samples))
-    weights = [xp.where(block.present, term, zero) for term in weights]
+        residual = [reshaped(term, -1) for term in convolve(hubs, _turned(leaves), terms)]
+    if job == Job.VALUES:
+        return residual[0], gradients
+    if job in (Job.GAUSS_NEWTON, Job.CURVATURE):
+        residual = residual[1:]
+    elif residual:
+        residual[0] = residual[0] - xp.take(samples.given, block.samples)
+    zero = xp.zeros((), dtype=hubs[0].dtype, device=arrays.device(hubs[0]))
+    factors = residual = [xp.where(block.present, term, zero) for term in residual]
+    if samples.weights is not None:
+        weights = xp.take(samples.weights, block.samples)
+        factors = [weights * term for term in residual]
+    if job in (Job.ADJOINT, Job.CURVATURE):
+        factors = [xp.where(block.present, xp.take(samples.given, block.samples), zero), *factors]
     squares = None
     if job in (Job.SQUARES, Job.GRADIENT):
-        residual = xp.stack(weights)
-        squares = residual @ residual.mT
+        squares = xp.stack(factors) @ xp.stack(residual).mT
     if job < Job.ADJOINT:
         return squares, gradients
 
-    terms = len(weights)
-    weights = [reshaped(term, *hubs[0].shape[:2], -1) for term in weights]
-    added = [_add_products(gradients[-1], _turned(weights), hubs, block.rows[-1])]
-    sums = convolve(weights, leaves, terms, arrays.matmul)
+    terms = len(factors)
+    factors = [reshaped(term, *hubs[0].shape[:2], -1) for term in factors]
+    added = [_add_products(gradients[-1], _turned(factors), hubs, block.rows[-1])]
+    sums = convolve(factors, leaves, terms, arrays.matmul)
     for level in range(len(trail), 0, -1):
         (slices, parents), rows = trail.pop(), block.rows[level]
         sums = _grouped(sums, rows, parents[0].shape[2])

@@ -11,7 +11,7 @@ from trmanifold._ext import gram, ordering
 from trmanifold._ext.walk import Job, Walk
 from trmanifold._kernels import threads, workspace
 from trmanifold._kernels.cores import Polynomial
-from trmanifold._kernels.engine import RowGrams, Walked, Walker
+from trmanifold._kernels.engine import PerSample, RowGrams, Walked, Walker
 from trmanifold._kernels.layout import Layout
 from trmanifold._kernels.plan import Plan
 
@@ -47,7 +47,7 @@ class CompiledEngine:
         modes = [(mode + k) % order for k in range(1, order)]
         new = workspace.Allocator(like.dtype, self.widest)
 
-        def compute(cores: Sequence[Array], rows: range) -> HostArray:
+        def compute(cores: Sequence[Array], rows: range, weights: Array | None) -> HostArray:
             left, _, right = cores[mode].shape
             chain = [(k, cores[k].transpose(1, 0, 2)) for k in modes]
             if order == 2:  # the compiled chain starts with a product
@@ -62,7 +62,9 @@ class CompiledEngine:
             columns = [k for k, _ in chain]
             job = gram.RowGrams(positions, *sorting, columns, tables, products, lanes, self.widest)
             grams = np.zeros((len(rows), left * right, left * right), new.dtype)
-            job.fill(grams, rows.start, workspace.CYCLES_PER_ROUND // cycles_per_sample + 1)
+            job.fill(
+                grams, rows.start, weights, workspace.CYCLES_PER_ROUND // cycles_per_sample + 1
+            )
             return grams
 
         return compute
@@ -76,7 +78,7 @@ class _CompiledWalker:
         self._slices_first = [(1, 0, 2)] * (len(plan.rows) - 1) + [(1, 2, 0)]
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], terms: int, samples: Array, scale: float
+        self, job: Job, tables: list[Polynomial], terms: int, samples: PerSample, scale: float
     ) -> Walked:
         key = job, terms, threads.available()
         walk = self._idle.pop(key, None) or self._prepare(job, tables, terms)
@@ -84,10 +86,10 @@ class _CompiledWalker:
             for term, core in enumerate(table):
                 walk.load(arc, term, core.transpose(axes))
         values = np.empty(len(self._plan.order), self._new.dtype) if job == Job.VALUES else None
-        squares = walk.run(samples if values is None else values)
+        squares = walk.run(samples.given if values is None else values, samples.weights)
         gradients = []
         for arc, table in enumerate(tables if job >= Job.ADJOINT else ()):
-            gradients.append([np.empty_like(core) for core in table[: 1 + (job == Job.HESSIAN)]])
+            gradients.append([np.empty_like(core) for core in table[: 1 + (job >= Job.HESSIAN)]])
             for term, core in enumerate(gradients[-1]):
                 walk.unload(arc, term, core.transpose(self._slices_first[arc]), scale)
         self._idle[key] = walk  # only now, so that another Python thread prepares its own

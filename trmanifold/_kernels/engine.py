@@ -9,7 +9,14 @@ from trmanifold._kernels.cores import Polynomial
 from trmanifold._kernels.layout import Layout
 from trmanifold._kernels.plan import Plan
 
-RowGrams: TypeAlias = Callable[[Sequence[Array], range], Array]
+RowGrams: TypeAlias = Callable[[Sequence[Array], range, Array | None], Array]
+
+
+class PerSample(NamedTuple):
+    """A number for each sample, in the plan's order."""
+
+    given: Array | None  # the observed values; for ADJOINT and CURVATURE, the numbers to spread
+    weights: Array | None = None
 
 
 class Walked(NamedTuple):
@@ -24,11 +31,10 @@ class Walker(Protocol):
     """Does any job on one plan."""
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], terms: int, samples: Array, scale: float
+        self, job: Job, tables: list[Polynomial], terms: int, samples: PerSample, scale: float
     ) -> Walked:
         """Walk with `tables` as the arcs' cores, keeping `terms` coefficients of each product.
 
-        `samples` holds the observed values, or for ADJOINT the weights, in the plan's order.
         Gradients are multiplied by `scale`.
         """
 
@@ -53,7 +59,7 @@ class Engine(Protocol):
         """Return W≠kᵀ W≠k for every mode k."""
 
     def row_grams(self, positions: HostArray, mode: int, size: int, like: Array) -> RowGrams:
-        """Prepare a map from cores and a range of slices to their Gram matrices.
+        """Prepare a map from cores, a range of slices and weights to their Gram matrices.
 
-        For slice i of `mode` that is Σ p pᵀ over its samples, where p is the sample's row of W≠k.
+        For slice i of `mode` that is Σ w p pᵀ over its samples, with p the sample's row of W≠k.
         """

@@ -95,7 +95,7 @@ class Workspace:
         self, job: Job, plan: Plan, degrees: list[int], terms: int, new: Allocator, lanes: int
     ) -> None:
         self._plan, self._new, self._terms = plan, new, terms
-        self._sum_terms = 0 if job < Job.ADJOINT else 2 if job == Job.HESSIAN else 1
+        self._sum_terms = 0 if job < Job.ADJOINT else 2 if job >= Job.HESSIAN else 1
         self._node_terms = [min(terms, 1 + degree) for degree in itertools.accumulate(degrees)]
         shapes = plan.layout.shapes
         self.widest = new.widest
@@ -127,7 +127,7 @@ class Workspace:
 
     def _lane(self, blocks: range) -> Lane:
         plan, shapes = self._plan, self._plan.layout.shapes
-        coefficients = np.empty((self._terms, plan.block_samples), self._new.dtype)
+        coefficients = np.empty((self._terms + 1, plan.block_samples), self._new.dtype)
         lane = Lane(blocks, coefficients, {}, {}, [], [])
         for level in range(1, len(shapes) - 1):
             allocate = self._new.dotted if level == len(shapes) - 2 else self._new.padded

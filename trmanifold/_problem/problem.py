@@ -74,7 +74,8 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
             checks.integer("smoothness_order", smoothness_order, 1, 2),
         )
         samples = within_range(samples)
-        warn_of_empty_slices(samples, penalty.smoothness)
+        if isinstance(observations, Observed):
+            warn_of_empty_slices(samples, penalty.smoothness)
         self._prepare(manifold, samples, penalty)
 
     @classmethod

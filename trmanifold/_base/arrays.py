@@ -1,4 +1,7 @@
-"""What the array API standard leaves out: the only module that tells array libraries apart."""
+"""What the array API standard leaves out: hosts, devices, tracing, masks and factorisations.
+
+Solvers call these helpers at every step, so each takes the shortest way for a NumPy array.
+"""
 
 import contextlib
 import functools
@@ -11,26 +14,37 @@ import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
+from trmanifold._base import boxes
+
 Array: TypeAlias = Any  # of any array-API library; the standard ships no static type
 HostArray: TypeAlias = NDArray[Any]
+Point: TypeAlias = Sequence[Array]  # one matrix per mode
 _T = TypeVar("_T")
 
 _DLPACK_CPU = 1
+_NUMPY = np.ndarray, np.generic
 
 
 def namespace(array: Array) -> Any:
     """Return the array-API namespace of `array`."""
-    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+    if isinstance(array, _NUMPY):
+        return np
+    return boxes.namespace() if boxes.is_box(array) else compat.array_namespace(array)
 
 
 def device(array: Array) -> Any:
     """Return the device of `array`; None for one that JAX is tracing."""
-    return "cpu" if isinstance(array, np.ndarray) else compat.device(array)
+    return "cpu" if isinstance(array, _NUMPY) or boxes.is_box(array) else compat.device(array)
+
+
+def is_on_other_gpu(array: Array) -> bool:
+    """Tell whether CuPy holds `array` off its current GPU, where it makes every new array."""
+    return bool(compat.is_cupy_array(array) and array.device != type(array.device)())
 
 
 def is_foreign(value: object) -> bool:
     """Tell whether `value` is an array of a library other than NumPy that we can compute in."""
-    if isinstance(value, np.ndarray | np.generic) or not compat.is_array_api_obj(value):
+    if isinstance(value, _NUMPY) or boxes.is_box(value) or not compat.is_array_api_obj(value):
         return False
     return not (compat.is_dask_array(value) or is_sparse(value))
 
@@ -42,7 +56,7 @@ def is_sparse(value: object) -> bool:
 
 def is_traced(array: Array) -> bool:
     """Tell whether automatic differentiation or a compiler is following `array`."""
-    if not is_foreign(array):
+    if isinstance(array, _NUMPY):
         return False
     if compat.is_jax_array(array):
         import jax
@@ -56,12 +70,14 @@ def is_traced(array: Array) -> bool:
             or torch.func.debug_unwrap(array) is not array  # under vmap or jvp
             or torch.autograd.forward_ad.unpack_dual(array).tangent is not None
         )
-    return False
+    return boxes.is_box(array)
 
 
 def detached(array: Array) -> Array:
-    """Return `array` outside PyTorch's graph, which would otherwise grow with every step."""
-    return array.detach() if is_foreign(array) and compat.is_torch_array(array) else array
+    """Return `array` outside the graph of PyTorch or autograd, which would grow with every step."""
+    if isinstance(array, _NUMPY):
+        return array
+    return array.detach() if compat.is_torch_array(array) else boxes.unboxed(array)
 
 
 def is_on_host(array: Array) -> bool:
@@ -77,6 +93,8 @@ def is_on_host(array: Array) -> bool:
 
 def widest_float(like: Array) -> Any:
     """Return float64, or float32 where there is none, as in JAX without x64."""
+    if not is_foreign(like):
+        return np.float64
     xp = namespace(like)
     dtypes = xp.__array_namespace_info__().dtypes(device=device(like), kind="real floating")
     return dtypes.get("float64", xp.float32)
@@ -84,8 +102,10 @@ def widest_float(like: Array) -> Any:
 
 def to_host(array: Array) -> HostArray:
     """Return `array` as NumPy: a view of host memory, or a copy from a device."""
+    if type(array) is np.ndarray:
+        return array
     if not is_foreign(array):
-        return np.asarray(array)
+        return np.asarray(boxes.unboxed(array))
     if compat.is_cupy_array(array):
         return np.asarray(array.get())
     if compat.is_torch_array(array):
@@ -100,6 +120,20 @@ def to_host(array: Array) -> HostArray:
     if is_on_host(array):
         return np.from_dlpack(array)
     return np.asarray(array) if compat.is_jax_array(array) else np.from_dlpack(array, device="cpu")
+
+
+def split_mask(value: Any) -> tuple[Array, HostArray | None]:
+    """Return the array within `value`, and where its mask hides entries if it has one."""
+    if hasattr(value, "get_mask") and compat.is_torch_array(value):  # torch.masked
+        return value.get_data(), ~to_host(value.get_mask())
+    if is_foreign(value) or boxes.is_box(value):
+        return value, None
+    # Dask's conversion drops a mask; that of a netCDF4 variable returns a masked array.
+    array = np.asanyarray(value.compute() if compat.is_dask_array(value) else value)
+    for holder in array, value:  # astropy's classes follow numpy.ma without being subclasses
+        if isinstance(mask := getattr(holder, "mask", None), _NUMPY) and mask.dtype == bool:
+            return np.asarray(array), np.broadcast_to(mask, array.shape)
+    return np.asarray(array), None
 
 
 def from_host(array: HostArray, like: Array) -> Array:
@@ -118,18 +152,27 @@ def returned(result: Array, like: Array) -> Array:
 
 def floats_like(array: HostArray, like: Array) -> Array:
     """Move a NumPy array to the library, device and dtype of `like`."""
+    if isinstance(like, _NUMPY):
+        return array.astype(like.dtype, copy=False)
     bits = namespace(like).finfo(like.dtype).bits  # converted here, as a device may lack float64
     return from_host(array.astype(f"float{bits}", copy=False), like)
 
 
 def copy(array: Array) -> Array:
     """Return a copy that automatic differentiation can follow."""
+    if isinstance(array, _NUMPY):
+        return array.copy("K")
     return namespace(array).astype(array, array.dtype, copy=True)
+
+
+def cast(array: Array, like: Array) -> Array:
+    """Give `array` the dtype of `like`, which is of the same library; copy only to convert."""
+    return array if array.dtype == like.dtype else namespace(array).astype(array, like.dtype)
 
 
 def take(array: Array, ids: Array) -> Array:
     """Pick rows. NumPy's own `take` would first copy a strided array, and widen all of `ids`."""
-    if isinstance(array, np.ndarray):
+    if not is_foreign(array):
         return array[ids]
     return namespace(array).take(array, ids, axis=0)
 
@@ -166,16 +209,16 @@ def identity(size: int, like: Array) -> Array:
 
 def dot(left: Sequence[Array], right: Sequence[Array]) -> float:
     """Return the sum of the entrywise products of two lists of arrays, reading one scalar."""
-    pairs = zip(left, right, strict=True)
     if isinstance(left[0], np.ndarray):
-        return sum(float(np.vdot(a, b)) for a, b in pairs)
+        return sum(map(float, map(np.vdot, left, right)))
     xp = namespace(left[0])
-    return float(detached(sum(xp.sum(a * b) for a, b in pairs)))
+    return float(detached(sum(xp.sum(a * b) for a, b in zip(left, right, strict=True))))
 
 
 def all_true(flags: Sequence[Array]) -> bool:
     """Tell whether every entry of every boolean array is true, reading one scalar."""
-    xp = namespace(flags[0])
+    if (xp := namespace(flags[0])) is np:
+        return all(flag.all() for flag in flags)
     return bool(xp.all(xp.stack([xp.all(flag) for flag in flags])))
 
 
@@ -190,7 +233,7 @@ def stack_rows(pieces: Iterable[Array], rows: int) -> Array:
     first = next(stream)
     if first.shape[0] == rows:
         return first
-    if is_foreign(first):
+    if not isinstance(first, np.ndarray):
         return namespace(first).concat([first, *stream])
     result = np.empty((rows, *first.shape[1:]), first.dtype)
     filled = len(first)
@@ -208,20 +251,31 @@ def cholesky(matrix: Array) -> Array:
     so that the caller can check several results by reading one scalar.
     """
     xp, checked = namespace(matrix), contextlib.nullcontext()
-    if is_foreign(matrix) and compat.is_cupy_array(matrix):
+    failure: type[Exception] = np.linalg.LinAlgError
+    if xp is not np and compat.is_cupy_array(matrix):
         import cupyx
 
         checked = cupyx.errstate(linalg="raise")  # or a failure may give finite nonsense
+    elif xp is not np and compat.is_torch_array(matrix):
+        import torch
+
+        failure = torch.linalg.LinAlgError  # a RuntimeError, as is running out of memory
     try:
         with checked:
             return xp.linalg.cholesky(matrix)
-    except (np.linalg.LinAlgError, RuntimeError):  # PyTorch's error is a RuntimeError
+    except failure:
         return xp.full_like(matrix, xp.nan)
 
 
 def inverse_cholesky(matrix: Array) -> Array:
     """Return the inverse of `cholesky` for one matrix."""
-    factor = cholesky(matrix)
-    if isinstance(factor, np.ndarray):  # a sixth of the work of a general inverse
-        return scipy.linalg.get_lapack_funcs("trtri", (factor,))(factor.T, overwrite_c=True)[0].T
-    return namespace(factor).linalg.inv(factor)
+    if not isinstance(matrix, np.ndarray):
+        return namespace(matrix).linalg.inv(cholesky(matrix))
+    factorise, invert = _triangular_routines(matrix.dtype)  # a sixth of a general inverse's work
+    upper, failed = factorise(matrix.T)
+    return np.full_like(matrix, np.nan) if failed else invert(upper, overwrite_c=True)[0].T
+
+
+@functools.cache
+def _triangular_routines(dtype: np.dtype[Any]) -> Any:
+    return scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=dtype)

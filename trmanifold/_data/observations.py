@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._data.axes import Axes
+from trmanifold._data.repeats import find_repeats
 from trmanifold._data.samples import LocalSamples, Observed
 
 
@@ -25,8 +27,12 @@ class Observations(Observed):
         library and device are those of everything computed from these observations.
     shape : sequence of d ints
         The shape of the whole tensor, with d ≥ 2.
+    weights : array_like, shape (m,), optional
+        How much each sample counts: the cost sums ``weights[s] * error[s] ** 2``, so noise of
+        variance σ² calls for 1 / σ². Only ratios matter. A sample of weight 0 is left out.
     duplicates : {"raise", "mean"}
-        Whether a repeated index is an error, or stands once with the mean of its values.
+        Whether a repeated index is an error, or stands once with the mean of its values. With
+        `weights` that is their weighted mean, and it gets the sum of their weights.
     labels : mapping of str to sequence of str, optional
         For each mode in order, its name and the label of each of its indices.
 
@@ -37,12 +43,15 @@ class Observations(Observed):
     """
 
     _samples: LocalSamples
+    _axes: Axes | None
+    _dtype: np.dtype[Any] | None = None
 
     def __init__(
         self,
         indices: Array,
         values: Array,
         shape: Sequence[int],
+        weights: Array | None = None,
         *,
         duplicates: Literal["raise", "mean"] = "raise",
         labels: Mapping[str, Sequence[str]] | None = None,
@@ -50,55 +59,58 @@ class Observations(Observed):
         checks.choice("duplicates", duplicates, ("raise", "mean"))
         sizes = checks.shape(shape)
         texts = checks.labels(labels, sizes)
-        self._axes = None if texts is None else Axes(texts)
-        positions = checks.indices(indices, sizes)
-        values = checks.per_sample(
-            "values", values, len(positions), "Leave missing entries out, or use from_dense."
-        )
-        if arrays.is_foreign(indices):
-            checks.together("indices and values", [indices, values])
-        if not len(positions):
-            raise ValueError("indices and values hold no samples. Observe at least one entry.")
-        if _may_repeat(positions):
-            positions, values = _merge_repeats(positions, values, duplicates)
-        self._hold(LocalSamples(positions, arrays.copy(arrays.detached(values)), sizes))
-
-    def _hold(self, samples: LocalSamples) -> None:
-        self._samples = samples
-        for array in samples.positions, samples.values:
-            if isinstance(array, np.ndarray):
-                array.flags.writeable = False
+        values = checks.real_array("values", values)
+        samples = checked_samples(indices, values, sizes, weights, duplicates)
+        if not len(samples):
+            cause = "indices and values hold" if weights is None else "the weights leave"
+            raise ValueError(f"{cause} no samples. Observe at least one entry.")
+        axes = None if texts is None else Axes(texts)
+        self.__setstate__({"_samples": samples, "_axes": axes, "_dtype": _numpy_dtype(values)})
 
     @classmethod
-    def from_dense(cls, array: Array, mask: Array | None = None) -> Self:
+    def from_dense(
+        cls, array: Array, mask: Array | None = None, *, weights: Array | None = None
+    ) -> Self:
         """Collect the entries of an array that are not missing.
 
         Parameters
         ----------
         array : array_like, shape (n_1, ..., n_d)
-            NaN entries, and the masked entries of a masked array, are missing.
+            NaN entries are missing, and so are masked ones: those of a masked array, of a list
+            of them, or of a netCDF4 variable, for example.
         mask : array_like of bool, shape (n_1, ..., n_d), optional
             True where observed. What lies under False has no effect.
+        weights : array_like, optional
+            As for `Observations`, and broadcast to the array. Those of missing entries are ignored.
 
         Returns
         -------
         Observations
             The entries in row-major order.
         """
-        observed = ~np.ma.getmaskarray(array) if np.ma.isMaskedArray(array) else np.True_
-        array = checks.real_array("array", array.data if np.ma.isMaskedArray(array) else array)
-        if arrays.is_foreign(array):
-            array = checks.floats("array", array)  # NumPy lacks some dtypes, such as bfloat16
-        host = arrays.to_host(array)
+        array, hidden = checks.unmasked("array", array)
+        array = checks.real_array("array", array)
+        host = _on_host(array)
         shape = checks.shape(host.shape, "array.shape")
-        observed = observed & ~np.isnan(host)
+        observed = ~np.isnan(host)
+        if hidden is not None:
+            observed &= ~hidden
         if mask is not None:
             observed &= checks.mask(mask, shape)
-        if not observed.any():
-            raise ValueError("array has no samples: every entry is NaN or masked. Check the mask.")
+        if weights is not None:
+            weights = _spread(weights, shape)
+            observed &= weights != 0
+            weights = weights[observed]
+        if not (count := int(np.count_nonzero(observed))):
+            raise ValueError(
+                "array has no samples: every entry is NaN, masked or of weight 0. Check the mask."
+            )
+        size = count * (16 * len(shape) + 8)  # the 64-bit positions, and what is kept
+        checks.fits_in_memory(f"Listing {count:,} samples", size, "Use a part of the array.")
         values = arrays.from_host(host[observed], like=array)
         checks.finite("array", [checks.floats("array", values)], "Mark them missing with NaN.")
-        return cls(np.argwhere(observed), values, shape)
+        options = {} if weights is None else {"weights": weights}  # a subclass may not take them
+        return cls(np.argwhere(observed), values, shape, **options)
 
     @classmethod
     def from_sparse(cls, array: Any, *, duplicates: Literal["raise", "mean"] = "raise") -> Self:
@@ -136,19 +148,27 @@ class Observations(Observed):
         return self._samples.values
 
     @property
+    def weights(self) -> Array | None:
+        """The weights, of shape (m,) and scaled to a mean of 1, or None if none were given."""
+        return self._samples.weights
+
+    @property
     def labels(self) -> dict[str, tuple[str, ...]] | None:
         """Each mode's name and labels, or None."""
         return None if self._axes is None else dict(self._axes.labels)
 
     def __repr__(self) -> str:
-        return f"<Observations: {len(self)} entries of shape {self.shape}, {self.values.dtype}>"
+        kind = "entries" if self.weights is None else "weighted entries"
+        return f"<Observations: {len(self)} {kind} of shape {self.shape}, {self.values.dtype}>"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_samples" not in state:  # as version 0.1 pickled it
             samples = LocalSamples(state["_positions"], state["_values"], state["_shape"])
             state = {"_samples": samples, "_axes": state["_labels"] and Axes(state["_labels"])}
         super().__setstate__(state)
-        self._hold(self._samples)  # unpickled arrays come back writeable
+        for array in self._samples.positions, self.values, self.weights:
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
 
 def local_samples(observations: Observations) -> LocalSamples:
@@ -161,33 +181,88 @@ def axes_of(observations: Observations) -> Axes | None:
     return observations._axes
 
 
-def observations_of(samples: LocalSamples, axes: Axes | None) -> Observations:
-    """Wrap samples that need no checks."""
+def stored_dtype(observations: Observations) -> np.dtype[Any]:
+    """Return the dtype in which the values were given, such as uint8 for a photograph."""
+    dtype = observations._dtype
+    return _numpy_dtype(observations.values) if dtype is None else dtype
+
+
+def observations_of(
+    samples: LocalSamples, axes: Axes | None, dtype: DTypeLike | None = None
+) -> Observations:
+    """Wrap samples that need no checks. `dtype` is for `stored_dtype`."""
     observations = object.__new__(Observations)
-    observations.__setstate__({"_samples": samples, "_axes": axes})
+    stored = None if dtype is None else np.dtype(dtype)
+    observations.__setstate__({"_samples": samples, "_axes": axes, "_dtype": stored})
     return observations
 
 
-def _may_repeat(positions: HostArray) -> bool:
-    """Rule out repeats by hashing, which is far quicker than sorting rows."""
-    multipliers = np.random.default_rng(0).integers(2**63, size=positions.shape[1]) * 2 + 1
-    hashes = np.empty(len(positions), np.int64)
-    for start in range(0, len(positions), 2**16):  # chunks bound the widened copy
-        hashes[start : start + 2**16] = positions[start : start + 2**16] @ multipliers
-    hashes.sort()
-    return bool((hashes[1:] == hashes[:-1]).any())
-
-
-def _merge_repeats(positions: HostArray, values: Array, policy: str) -> tuple[HostArray, Array]:
-    order = np.lexsort(positions.T)  # stable, so each group starts with its first occurrence
-    starts = np.flatnonzero(np.r_[True, np.diff(positions[order], axis=0).any(axis=1)])
-    counts = np.diff(starts, append=len(order))
-    if policy == "raise" and (repeated := np.flatnonzero(counts > 1)).size:
-        first, second = order[starts[repeated[0]] :][:2]
+def checked_samples(
+    indices: Array, values: Array, shape: tuple[int, ...], weights: Array | None, duplicates: str
+) -> LocalSamples:
+    """Check and copy the arguments of `Observations`, which may hold no samples."""
+    positions = checks.indices(indices, shape)
+    values = arrays.detached(checks.per_sample("values", values, len(positions)))
+    for name, given in ("indices", indices), ("weights", weights):
+        if arrays.is_foreign(given):
+            checks.together(f"{name} and values", [given, values])
+    samples, rows = LocalSamples(positions, arrays.copy(values), shape), None
+    if weights is not None:
+        weights = checks.sample_weights(weights, len(positions))
+        samples, rows = samples.subset(weights > 0), np.flatnonzero(weights)
+        weights = weights[rows]
+    checks.finite("values", [samples.values], "Leave missing entries out, or use from_dense.")
+    later, firsts = find_repeats(samples.positions)
+    if not len(later):
+        return samples if weights is None else samples.with_weights(weights)
+    if duplicates == "raise":
+        first, second = (row if rows is None else rows[row] for row in (firsts[0], later[0]))
         raise ValueError(
             f"indices has duplicates: {tuple(positions[first].tolist())} is repeated in rows "
-            f"{first} and {second}. Remove the repeats, or average them with duplicates='mean'."
+            f"{first} and {second}. Remove the repeats, or average them with "
+            + checks.option("duplicates", "mean")
+            + "."
         )
-    means = np.add.reduceat(arrays.to_host(values)[order], starts, dtype=np.float64) / counts
-    as_given = np.argsort(order[starts])
-    return positions[order[starts][as_given]], arrays.floats_like(means[as_given], values)
+    return _merged(samples, weights, later, firsts)
+
+
+def _merged(
+    samples: LocalSamples, weights: HostArray | None, later: HostArray, firsts: HostArray
+) -> LocalSamples:
+    kept, groups = np.ones(len(samples), bool), np.arange(len(samples))
+    kept[later], groups[later] = False, firsts
+    unit = 1.0 if weights is None else float(weights.max())
+    shares = np.ones(len(samples)) if weights is None else np.divide(weights, unit, dtype=float)
+    totals = np.bincount(groups, shares)
+    means = np.bincount(groups, shares * arrays.to_host(samples.values))
+    rows = np.flatnonzero(kept)
+    values = arrays.floats_like(means[rows] / totals[rows], samples.values)
+    merged = LocalSamples(samples.positions[rows], values, samples.shape)
+    return merged if weights is None else merged.with_weights(totals[rows], unit)
+
+
+def _on_host(array: Array) -> HostArray:
+    if arrays.is_foreign(array) and arrays.namespace(array).isdtype(array.dtype, "real floating"):
+        array = checks.floats("array", array)  # NumPy lacks some, such as bfloat16
+    return arrays.to_host(array)
+
+
+def _numpy_dtype(values: Array) -> np.dtype[Any]:
+    return _on_host(values[:1]).dtype.newbyteorder("=")
+
+
+def _spread(weights: Array, shape: tuple[int, ...]) -> HostArray:
+    """Broadcast weights to a dense array. Masked ones become NaN, an error where they are used."""
+    array, hidden = checks.unmasked("weights", weights)
+    host = _on_host(checks.real_array("weights", array))
+    try:
+        return np.broadcast_to(host if hidden is None else np.where(hidden, np.nan, host), shape)
+    except ValueError:
+        raise ValueError(
+            f"weights has shape {host.shape}, which does not broadcast to the array's {shape}. "
+            "Give it a size of 1 in each mode along which it is constant."
+        ) from None
+
+
+def _may_repeat(positions: HostArray) -> bool:
+    return bool(len(find_repeats(positions)[0]))

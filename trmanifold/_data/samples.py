@@ -5,13 +5,13 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._kernels.contractions import Contractions, Sums
 
 Wrap: TypeAlias = Callable[[Contractions], Sums]
@@ -23,24 +23,28 @@ _FLOAT32_DIGITS, _FLOAT64_DIGITS = 12, 130
 
 @dataclass(frozen=True)
 class Summary:
-    """Statistics of some samples. Those of several shards add up with ``+``."""
+    """Statistics of values a with weights w of mean 1. Those of shards add up with ``+``."""
 
     count: int
-    total: float
-    norm: float
-    slice_counts: tuple[HostArray, ...]  # per mode and index
+    total: float  # Σ w a
+    norm: float  # √Σ w a²
+    slice_counts: tuple[HostArray, ...]  # per mode and index, whatever the weights
     like: Array  # a small array with the library, device and dtype of the values
 
     @classmethod
-    def of(cls, positions: HostArray, values: Array, shape: tuple[int, ...]) -> "Summary":
+    def of(cls, samples: "LocalSamples") -> "Summary":
+        positions, values, shape = samples.positions, samples.values, samples.shape
+        checks.room_to_fit(shape, [1] * len(shape))  # before counting along a vast mode
+        weights = None if samples.weights is None else arrays.to_host(samples.weights)
         host, total, norm = arrays.to_host(values), 0.0, 0.0
         counts = tuple(np.zeros(size, np.int64) for size in shape)
         for start in range(0, len(host), _CHUNK):  # chunks bound the widened copies
             chunk = host[start : start + _CHUNK].astype(np.float64)
             largest = float(np.abs(chunk).max()) or 1.0
             chunk /= largest  # so that no square overflows or vanishes
-            total += largest * float(chunk.sum())
-            norm = math.hypot(norm, largest * math.sqrt(np.square(chunk).sum()))
+            weighted = chunk if weights is None else chunk * weights[start : start + _CHUNK]
+            total += largest * float(weighted.sum())
+            norm = math.hypot(norm, largest * math.sqrt((weighted * chunk).sum()))
             for seen, column in zip(counts, positions[start : start + _CHUNK].T, strict=True):
                 seen += np.bincount(column, minlength=len(seen))
         return cls(len(host), total, norm, counts, arrays.copy(values[: min(len(host), 1)]))
@@ -102,19 +106,24 @@ class Samples(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class LocalSamples(Samples):
-    """Samples in this process. `positions` is on the host, and the rest in any one library."""
+    """Samples in this process. `positions` is on the host, and the rest in any one library.
+
+    `weights` are positive, have the dtype of `values`, and average 1 (in a shard, over all the
+    shards). They were divided by `weight_unit` for that, which keeps shards comparable.
+    """
 
     positions: HostArray
     values: Array
     shape: tuple[int, ...]
     weights: Array | None = None
+    weight_unit: float = 1.0
 
     def __len__(self) -> int:
         return len(self.positions)
 
     @functools.cached_property
     def summary(self) -> Summary:
-        return Summary.of(self.positions, self.values, self.shape)
+        return Summary.of(self)
 
     def split(self, count: int, generator: np.random.Generator) -> tuple[Self, Self]:
         held_out = np.arange(len(self)) < count
@@ -132,12 +141,23 @@ class LocalSamples(Samples):
         """Return the samples at which `chosen` is true."""
         rows = np.flatnonzero(chosen)
         ids = arrays.from_host(rows, like=self.values)
-        weights = None if self.weights is None else arrays.take(self.weights, ids)
-        return type(self)(self.positions[rows], arrays.take(self.values, ids), self.shape, weights)
+        part = type(self)(self.positions[rows], arrays.take(self.values, ids), self.shape)
+        if self.weights is None:
+            return part
+        return part.with_weights(arrays.to_host(self.weights)[rows], self.weight_unit)
 
     def with_values(self, values: Array) -> Self:
         """Return other values at the same positions."""
-        return type(self)(self.positions, values, self.shape, self.weights)
+        weights = None if self.weights is None else arrays.cast(self.weights, values)
+        return replace(self, values=values, weights=weights)
+
+    def with_weights(self, weights: HostArray, unit: float = 1.0) -> Self:
+        """Return these samples with the positive weights ``unit * weights`` for their own."""
+        largest = float(weights.max(initial=0)) or 1.0
+        shares = np.divide(weights, largest, dtype=np.float64)  # so that no sum overflows
+        mean = float(shares.mean()) if len(shares) else 1.0
+        weights = arrays.floats_like(shares / mean, self.values)
+        return replace(self, weights=weights, weight_unit=unit * largest * mean)
 
 
 class Observed:
@@ -248,9 +268,9 @@ class RelativeError:
     def __init__(self, samples: Samples, rank: tuple[int, ...]) -> None:
         self._sums, self._summary = samples.sums(rank), samples.summary
 
-    def __call__(self, point: Sequence[Array]) -> float:
+    def __call__(self, point: Point) -> float:
         like = self._summary.like
         checks.together("The point and the held-out observations", [point[0], like])
-        point = [arrays.namespace(like).astype(matrix, like.dtype, copy=False) for matrix in point]
+        point = [arrays.cast(matrix, like) for matrix in point]
         error = self._summary.relative(self._sums.squares(point))
         return math.inf if math.isnan(error) else error

@@ -1,5 +1,6 @@
 """A tensor in tensor ring format."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -7,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from trmanifold._base import arrays, checks, optional
+from trmanifold._base import arrays, boxes, checks, optional
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._kernels import dense, transfer
 from trmanifold._kernels.contractions import Contractions
@@ -63,9 +64,12 @@ class TensorRing:
         TensorRing
         """
         shape, generator = checks.shape(shape), checks.generator(seed)
-        sides = zip(shape, bonds(checks.rank(rank, shape)), strict=True)
+        sides = list(zip(shape, bonds(checks.ring_rank(rank, len(shape))), strict=True))
+        size = 16 * sum(left * n * right for n, (left, right) in sides)  # drawn, then copied
+        checks.fits_in_memory(f"A ring of shape {shape} and rank {rank}", size, "Lower the rank.")
         dtype = checks.choice("dtype", np.dtype(dtype).name, ("float64", "float32"))
-        return cls([generator.random((left, n, right)).astype(dtype) for n, (left, right) in sides])
+        draws = (generator.random((left, n, right)) for n, (left, right) in sides)
+        return cls([core.astype(dtype, copy=False) for core in draws])
 
     @property
     def cores(self) -> list[Array]:
@@ -100,14 +104,17 @@ class TensorRing:
         positions, like = checks.indices(indices, self.shape), self._cores[0]
         if arrays.is_foreign(indices):
             checks.together("indices and the cores", [indices, like])
-        xp, point = arrays.namespace(like), unfoldings(self)
-        pieces = [xp.zeros(0, dtype=like.dtype, device=arrays.device(like))]
+        point = unfoldings(self)
+        plain, pieces = [boxes.unboxed(matrix) for matrix in point], []
         for start in range(0, len(positions), _INDICES_AT_ONCE):
             part = positions[start : start + _INDICES_AT_ONCE]
             unused = arrays.floats_like(np.zeros(len(part)), like)
-            sums = Contractions(part, unused, self.shape, self.rank, reused=False, point=point)
-            pieces.append(sums.values(point))
-        return xp.concat(pieces)
+            sums = Contractions(part, unused, self.shape, self.rank, reused=False, point=plain)
+            gradient = functools.partial(_gradient_of_weighted_sum, sums, unused)
+            pieces.append(boxes.gradient_of_form(gradient, len(point), [*point, unused]))
+        if not pieces:
+            return arrays.floats_like(np.zeros(0), like)
+        return arrays.namespace(pieces[0]).concat(pieces)
 
     def full(self) -> Array:
         """Compute every entry.
@@ -152,6 +159,12 @@ class TensorRing:
         if copy is False:
             raise ValueError("A TensorRing holds no array of its entries. Leave out copy=False.")
         return np.asarray(arrays.to_host(self.full()), dtype)
+
+
+def _gradient_of_weighted_sum(sums: Contractions, like: Array, k: int, at: list[Array]) -> Array:
+    """Differentiate Σ_s c_s x_s(W_1, ..., W_d) in one W_k, or in c, which gives the entries."""
+    *point, factors = (arrays.cast(array, like) for array in at)
+    return sums.values(point) if k == len(point) else sums.adjoint(point, factors)[k]
 
 
 def unfoldings(ring: TensorRing) -> list[Array]:

@@ -109,8 +109,7 @@ class Observations(Observed):
         checks.fits_in_memory(f"Listing {count:,} samples", size, "Use a part of the array.")
         values = arrays.from_host(host[observed], like=array)
         checks.finite("array", [checks.floats("array", values)], "Mark them missing with NaN.")
-        options = {} if weights is None else {"weights": weights}  # a subclass may not take them
-        return cls(np.argwhere(observed), values, shape, **options)
+        return cls(np.argwhere(observed), values, shape, *([] if weights is None else [weights]))
 
     @classmethod
     def from_sparse(cls, array: Any, *, duplicates: Literal["raise", "mean"] = "raise") -> Self:
@@ -179,6 +178,11 @@ def local_samples(observations: Observations) -> LocalSamples:
 def axes_of(observations: Observations) -> Axes | None:
     """Return what `observations` knows of its modes."""
     return observations._axes
+
+
+def with_axes(observations: Observations, axes: Axes | None) -> Observations:
+    """Return the same samples under other names and labels."""
+    return observations_of(observations._samples, axes, observations._dtype)
 
 
 def stored_dtype(observations: Observations) -> np.dtype[Any]:

@@ -131,7 +131,7 @@ class LocalSamples(Samples):
         return self.subset(~held_out), self.subset(held_out)
 
     def sums(self, rank: tuple[int, ...], wrap: Wrap | None = None) -> Sums:
-        contractions = Contractions(self.positions, self.values, self.shape, rank)
+        contractions = Contractions(self.positions, self.values, self.shape, rank, self.weights)
         return wrap(contractions) if wrap else contractions
 
     def map(self, function: Callable[["LocalSamples"], "LocalSamples"]) -> "LocalSamples":

@@ -1,14 +1,17 @@
 """Imports of the dependencies that come with an extra."""
 
 import importlib
+import sys
 from typing import Any
 
 _EXTRAS = {
     "tensorly": "examples",
     "dask": "dask",
-    "h5py": "io",
     "matplotlib": "plot",
-    "pandas": "io",
+    **dict.fromkeys(("h5py", "openpyxl", "pandas"), "io"),
+    **dict.fromkeys(("PIL", "tifffile"), "images"),
+    **dict.fromkeys(("cftime", "netCDF4", "xarray"), "netcdf"),
+    "zarr": "zarr",
 }
 
 
@@ -22,3 +25,8 @@ def require(module: str, purpose: str) -> Any:
             f"{purpose} needs {module}, which comes with the extra '{extra}'. "
             f'In the trmanifold checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Test for a library's classes without importing it: whoever holds one has done that."""
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for name in classes)

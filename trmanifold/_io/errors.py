@@ -1,10 +1,12 @@
 """Errors that say which file is at fault."""
 
+import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
-from trmanifold._base.checks import TooLargeError
+from trmanifold._base.checks import TooLargeError, message_of
 
 Locate: TypeAlias = Callable[[int], str]  # an item's number -> its place, such as "line 7"
 
@@ -16,7 +18,7 @@ def naming(source: object) -> Iterator[None]:
         yield
     except ValueError as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
-        raise kind(f"{source}: {error}") from error.__cause__
+        raise kind(f"{source}: " + message_of(error)) from error.__cause__
 
 
 @contextmanager
@@ -30,6 +32,14 @@ def parsing(kind: str) -> Iterator[None]:
         raise ValueError(
             f"the file is damaged, cut short or not a {kind} file ({error}). Save it again."
         ) from error
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the package."""
+    level = 1
+    while sys._getframe(level).f_globals.get("__name__", "").startswith("trmanifold."):
+        level += 1
+    warnings.warn(message, category, stacklevel=level + 1)
 
 
 def quoted(text: str) -> str:

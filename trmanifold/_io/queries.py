@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.notation import to_number
 from trmanifold._io.errors import naming, quoted
 from trmanifold._io.tables.columns import (
     Column,
@@ -19,7 +20,6 @@ from trmanifold._io.tables.columns import (
 )
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.labels import match_labels
-from trmanifold._io.tables.numbers import to_number
 from trmanifold._io.text import read_text
 
 _MAYBE_GROUPED = re.compile(r"[.,]\d{3}\s*$")

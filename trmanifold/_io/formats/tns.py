@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.notation import to_number
 from trmanifold._io.entries import Entries, declared_shape, from_subscripts
 from trmanifold._io.errors import quoted
-from trmanifold._io.tables.numbers import to_number
 
 
 class _Lines:

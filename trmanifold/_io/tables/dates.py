@@ -1,24 +1,12 @@
 """The order of labels that are dates or times of day."""
 
-import functools
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from trmanifold._data.notation import DAY_FIRST, MONTH_FIRST, UNAMBIGUOUS, leading_moments
 from trmanifold._io.errors import Locate, quoted
 
-# Formats see every run of the characters "/.,- " as one space.
-_DAY_FIRST = ("%d %m %Y", "%d %m %y")
-_MONTH_FIRST = ("%m %d %Y", "%m %d %y")
-_UNAMBIGUOUS = (
-    *("", "%Y %m %d", "%Y %m", "%m %Y"),
-    *(
-        form.replace("%b", month)
-        for form in ("%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d", "%b %Y", "%b %y", "%b")
-        for month in ("%b", "%B")
-    ),
-)
-_CLOCK = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?$", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"\d\d?([/.-])\d\d?\1(19|20)\d\d\b")
 
 
@@ -30,8 +18,8 @@ def date_order(labels: Sequence[str], locate: Locate, dayfirst: bool | None) -> 
         pass
     else:
         return _argsort([m if m.tzinfo else m.replace(tzinfo=UTC) for m in moments], labels)
-    numeric = (_DAY_FIRST if dayfirst is not False else ()) + (() if dayfirst else _MONTH_FIRST)
-    readings = [_leading_moments(labels, form) for form in _UNAMBIGUOUS + numeric]
+    numeric = (DAY_FIRST if dayfirst is not False else ()) + (() if dayfirst else MONTH_FIRST)
+    readings = [leading_moments(labels, form) for form in UNAMBIGUOUS + numeric]
     orders = [_argsort(moments, labels) for moments in readings if len(moments) == len(labels)]
     if any(order != orders[0] for order in orders):
         k = next(a for a, b in zip(orders[0], orders[-1], strict=True) if a != b)
@@ -50,23 +38,3 @@ def date_order(labels: Sequence[str], locate: Locate, dayfirst: bool | None) -> 
 
 def _argsort(moments: Sequence[object], labels: Sequence[str]) -> list[int]:
     return sorted(range(len(labels)), key=lambda k: (moments[k], labels[k]))
-
-
-def _leading_moments(labels: Sequence[str], form: str) -> list[tuple[datetime, float]]:
-    @functools.cache
-    def day(text: str) -> datetime:
-        return datetime.strptime(re.sub(r"[/.,\- ]+", " ", text).strip(), form)
-
-    moments = []
-    for label in labels:
-        date, seconds = label, 0.0
-        if clock := _CLOCK.search(label):
-            hour, minute, second, half = clock.groups()
-            hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-            date = label[: clock.start()]
-            seconds = 3600 * hours + 60 * int(minute) + float(second or 0)
-        try:
-            moments.append((day(date), seconds))
-        except ValueError:
-            break
-    return moments

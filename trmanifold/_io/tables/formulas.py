@@ -2,7 +2,7 @@
 
 import re
 
-from trmanifold._io.tables.numbers import is_number
+from trmanifold._data.notation import is_number
 
 # Apostrophes count too, so that removing one always undoes adding one.
 _START = re.compile(r"['\s]*[=+\-@]")

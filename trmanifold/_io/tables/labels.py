@@ -6,10 +6,10 @@ from decimal import Decimal
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.notation import is_number, to_number
 from trmanifold._io.errors import quoted
 from trmanifold._io.tables.columns import Column, clean
 from trmanifold._io.tables.dates import date_order
-from trmanifold._io.tables.numbers import is_number, to_number
 
 
 def index_labels(

@@ -8,9 +8,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from trmanifold._data.notation import MISSING_WORDS, is_number
 from trmanifold._io.tables.columns import clean, name_key
 from trmanifold._io.tables.formulas import unguarded
-from trmanifold._io.tables.numbers import MISSING_WORDS, is_number
 
 DOUBLE_COLON = "\x1f"  # stands in for MovieLens's "::", since csv splits at one character
 _SEPARATORS = ("\t", DOUBLE_COLON, ";", "|", ",", " ")  # the least likely inside a field first

@@ -1,45 +1,14 @@
 """Numbers as people write them: with a decimal point or comma, and digits in groups."""
 
 import contextlib
-import math
-import re
 from array import array
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.notation import OTHER_MARK, is_number, to_number
 from trmanifold._io.errors import Locate, quoted
-
-MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
-_OTHER_MARK = {".": ",", ",": "."}
-_NUMERAL = re.compile(r"[+\-−]?[\d.,'’\xa0\u202f]+([eE][+-]?\d+)?")
-_GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d?\d?([{other}'’\xa0\u202f])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
-    for mark, other in _OTHER_MARK.items()
-}
-
-
-def to_number(text: str, mark: str = ".") -> float | None:
-    """Read a number with this decimal mark: NaN if it is missing, None if it is no number."""
-    if _OTHER_MARK[mark] not in text and "_" not in text:  # float() would take 1_0 for 10
-        try:
-            return float(text.replace(mark, "."))
-        except ValueError:
-            pass
-    text = text.strip()
-    if text.startswith("−"):
-        return to_number("-" + text[1:], mark)
-    if grouped := _GROUPED[mark].fullmatch(text):
-        return float(text.replace(grouped[1], "").replace(mark, "."))
-    return math.nan if text.casefold() in MISSING_WORDS else None
-
-
-def is_number(text: str) -> bool:
-    """Tell whether `text` is a finite number with either decimal mark."""
-    if not _NUMERAL.fullmatch(text.strip()):  # float() is slow to refuse a date or a name
-        return False
-    return any((x := to_number(text, mark)) is not None and math.isfinite(x) for mark in ".,")
 
 
 def to_numbers(
@@ -54,7 +23,7 @@ def to_numbers(
 
     If both fit and the less usual mark occurs, as in 1,234, the user must choose.
     """
-    unusual_mark = _OTHER_MARK[usual_mark]
+    unusual_mark = OTHER_MARK[usual_mark]
     readings = {mark: array("d") for mark in decimal or (usual_mark, unusual_mark)}
     count, doubt = 0, None
     for texts in batches:
@@ -84,7 +53,7 @@ def to_numbers(
 def _leading_numbers(texts: Sequence[str], mark: str) -> list[float]:
     """Read up to the first text that is no number."""
     joined = "".join(texts)
-    if _OTHER_MARK[mark] not in joined and "_" not in joined:
+    if OTHER_MARK[mark] not in joined and "_" not in joined:
         with contextlib.suppress(ValueError):  # the common case, without a Python call per text
             return list(map(float, texts if mark == "." else [t.replace(mark, ".") for t in texts]))
     numbers = []

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.notation import is_number, to_number
 from trmanifold._data.observations import _may_repeat
 from trmanifold._io.entries import Entries
 from trmanifold._io.tables.columns import Column, Selector, find, listing, name_key
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.frame import FrameTable
 from trmanifold._io.tables.labels import index_labels
-from trmanifold._io.tables.numbers import is_number, to_number
 
 _UNIX_TIMES = (6e8, 4e9)  # seconds, from 1989 to 2096
 _MOST_MODES = 12  # that are assumed without being asked for

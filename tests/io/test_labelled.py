@@ -1,0 +1,182 @@
+import array_api_strict as strict
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from trmanifold import Observations
+from trmanifold._data.observations import stored_dtype
+from trmanifold._io.labelled import mask_on, refill, unpack
+
+GAPPY = np.array([[1, np.nan], [3, 4], [np.nan, 6]])
+FILLED = np.nan_to_num(GAPPY, nan=7)
+DAYS = pd.date_range("2024-01-01", periods=3, tz="Asia/Tokyo", name="day")
+
+
+def sevens(data):
+    return refill(data, lambda unpacked: np.full(unpacked.shape, 7.0))
+
+
+def test_arrays():
+    np.testing.assert_array_equal(sevens(GAPPY.tolist()), FILLED)
+    np.testing.assert_array_equal(
+        sevens(GAPPY[:, 0].astype("f4")), FILLED[:, 0].astype("f4"), strict=True
+    )
+    assert unpack(GAPPY[:, 0]).observations.shape == (3, 1)
+    array = strict.asarray(GAPPY, device=strict.Device("device1"))
+    found = unpack(array).restore(strict.full_like(array, 7))
+    assert strict.all(found == strict.asarray(FILLED, device=array.device))
+
+
+def test_masked_integers_are_rounded_into_their_range_and_nan_stays_masked():
+    image = np.ma.masked_equal(np.array([[9, 9], [9, 9], [1, 2]], "u1"), 9)
+    unpacked = unpack(image)
+    found = unpacked.restore(np.array([[-4, 300], [2.6, np.nan], [5, 5]]))
+    assert (found.tolist(), found.fill_value) == ([[0, 255], [3, None], [1, 2]], 9)
+    assert found.dtype == stored_dtype(unpacked.observations) == "u1"
+    assert image.mask.sum() == 4
+
+
+def test_sparse_arrays_and_observations():
+    found = sevens(scipy.sparse.csr_array(np.nan_to_num(GAPPY)))
+    assert (found.format, found.toarray().tolist()) == ("csr", FILLED.tolist())
+    labels = {"a": ("x", "y"), "b": ("z",)}
+    assert sevens(Observations([[0, 0]], [7.0], (2, 1), labels=labels)).labels == labels
+
+
+def test_nothing_is_fitted_without_gaps():
+    pd.testing.assert_frame_equal(refill(pd.DataFrame(FILLED), None), pd.DataFrame(FILLED))
+
+
+@pytest.mark.parametrize(
+    "dtype", ["f4", "Float64", "Int64", "uint8[pyarrow]", "double[pyarrow]", "O"]
+)
+def test_wide_frame(dtype):
+    def frame(values):
+        made = pd.DataFrame(values, DAYS[::-1], ["b", "a"]).convert_dtypes().astype(dtype)
+        made.attrs["unit"] = "m"
+        return made.assign(note=["x", None, "x"])
+
+    given = frame(GAPPY)
+    found = sevens(given)
+    pd.testing.assert_frame_equal(found, frame(FILLED), check_exact=False)
+    pd.testing.assert_frame_equal(given, frame(GAPPY))
+    assert found.attrs == {"unit": "m"}
+
+
+def test_a_column_of_dates_labels_the_rows():
+    frame = pd.DataFrame(GAPPY).assign(day=DAYS)
+    assert unpack(frame).axes.places(0).tolist() == [0, 86400, 172800]
+    pd.testing.assert_frame_equal(sevens(frame), pd.DataFrame(FILLED).assign(day=DAYS))
+
+
+def test_numbers_held_as_text_are_named():
+    with pytest.warns(UserWarning, match="'rain' holds text"):
+        unpack(pd.DataFrame(GAPPY, DAYS).assign(rain=["1.5", "trace", "2"]))
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=15)
+@given(st.permutations(range(12)), st.integers(8, 12))
+def test_rows_of_a_multiindex_keep_their_order(order, count):
+    index = pd.MultiIndex.from_product([DAYS, ["a", "b"], [1, 5]], names=["day", "site", None])
+    truth = pd.Series(np.arange(12.0), index, name="flow").iloc[order[:count]]
+    if truth.index.remove_unused_levels().levshape == (3, 2, 2):
+        tensor, gappy = np.arange(12.0).reshape(3, 2, 2), truth.mask(np.arange(count) < 3)
+        pd.testing.assert_series_equal(unpack(gappy).restore(tensor), truth)
+        found = refill(gappy.to_frame(), lambda _: tensor[..., None])
+        pd.testing.assert_frame_equal(found, truth.to_frame())
+        assert unpack(gappy.to_frame()).shape == (count, 1)
+
+
+def test_single_series():
+    series = pd.Series(GAPPY[:, 0], DAYS)
+    assert (unpack(series).shape, unpack(series).observations.shape) == ((3,), (3, 1))
+    pd.testing.assert_series_equal(sevens(series), series.fillna(7))
+    xr.testing.assert_identical(sevens(series.to_xarray()), series.fillna(7).to_xarray())
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (pd.Series(1.0, pd.MultiIndex.from_tuples([(1, 2), (1, 2)])), "repeated"),
+        (pd.DataFrame({"a": ["x"]}), "real numbers"),
+        (pd.DataFrame([[np.inf, 1]]), "infinite"),
+        (pd.DataFrame([[np.nan]]), "no samples"),
+        (xr.Dataset({"a": ("x", ["u"])}), "no variable"),
+    ],
+)
+def test_refusals(data, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        unpack(data)
+
+
+def test_dataset():
+    def dataset(values):
+        variables = {
+            "a": (("t", "x"), values, {"units": "K"}),
+            "b": (("x", "t"), np.nan_to_num(values.T, nan=-9).astype("i2"), {"_FillValue": -9}),
+            "series": ("t", values[:, 0]),
+            "whole": ("x", [1.0, 2.0]),
+            "name": ("x", ["u", "v"]),
+        }
+        return xr.Dataset(variables, {"t": [0, 1, 5]}, {"title": "kept"})
+
+    given, shapes = dataset(GAPPY), []
+    found = refill(given, lambda part: shapes.append(part.shape) or np.full(part.shape, 7.0))
+    xr.testing.assert_identical(found, dataset(FILLED))
+    xr.testing.assert_identical(given, dataset(GAPPY))
+    assert (shapes, list(found)) == ([(3, 2, 2), (3, 1)], list(given))
+    with pytest.raises(ValueError, match=r"data\[\['a', 'b'\]\]"):
+        unpack(given)
+
+
+@pytest.mark.parametrize("sites", [range(8), list("abcdefgh")])
+def test_a_long_frame_is_pointed_out(sites):
+    index = pd.MultiIndex.from_product([range(40), sites], names=["day", "site"])
+    frame = pd.Series(np.linspace(0, 1, 320), index, name="value").reset_index()
+    with pytest.warns(UserWarning, match=r"set_index\(\['day', 'site'\]\)\['value'\]") as caught:
+        unpack(frame)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("mean", [1, 10, 100, 1000])
+def test_a_wide_frame_of_counts_is_not(mean):
+    assert unpack(pd.DataFrame(np.random.default_rng(0).poisson(mean, (320, 6)))).shape == (320, 6)
+
+
+@pytest.mark.parametrize("rule", ["1D", "15min", "1MS"])
+def test_absent_times_are_counted_and_the_advice_works(rule):
+    whole = pd.date_range("2024-01-01", periods=11, freq=rule, name="t")
+    series = pd.Series([1, np.nan, 11], whole[[0, 1, 10]])
+    with pytest.warns(UserWarning, match=rf"8 of its times are absent.*asfreq\('{rule}'\)"):
+        unpack(series)
+    with pytest.warns(UserWarning, match=rf"resample\(\{{'t': '{rule}'\}}\).first"):
+        unpack(series.to_xarray())
+    assert unpack(series.asfreq(rule)).shape == (11,)
+    assert unpack(series.to_xarray().resample({"t": rule}).first()).shape == (11,)
+
+
+def test_irregular_times_are_not_absent():
+    assert unpack(pd.Series(1.0, pd.to_datetime([0, 10, 27, 32, 61], unit="D"))).shape == (5,)
+
+
+def test_masks_are_aligned_by_name():
+    cube = xr.DataArray(np.ones((2, 3, 2)), {"t": [0, 1], "y": [1.5, 2.5, 3.5], "x": ["a", "b"]})
+    sea, axes = cube.isel(t=0).copy(data=~np.isnan(GAPPY)), unpack(cube).axes
+    expected = np.broadcast_to(sea, cube.shape)
+    for mask in sea.values, sea.T[::-1, ::-1], sea.to_pandas(), sea.to_series(), sea.drop_vars("y"):
+        np.testing.assert_array_equal(mask_on("where", mask, cube.shape, axes), expected)
+    dataset = unpack(xr.Dataset({"u": cube, "v": cube}))
+    found = mask_on("where", sea.values, dataset.shape, dataset.axes)
+    np.testing.assert_array_equal(found[..., 1], expected)
+    for mask, message in [
+        (sea.rename(x="lon"), "where has the mode 'lon'"),
+        (sea[:2], "lacks the label '3.5' of mode 'y'"),
+        (sea.values.T, r"shape \(2, 3\), which does not broadcast"),
+        (sea * 0.5, "only True and False"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mask_on("where", mask, cube.shape, axes)

@@ -1,0 +1,145 @@
+"""One way in for every kind of data, and for masks that go with it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.checks import option
+from trmanifold._base.optional import is_instance
+from trmanifold._data.axes import Axes
+from trmanifold._data.observations import Observations
+from trmanifold._data.samples import Observed
+from trmanifold._io.labelled import frames, grids, plain
+from trmanifold._io.labelled.indexes import index_of
+from trmanifold._io.labelled.plain import Unpacked
+from trmanifold._io.labelled.times import warn_of_absent_times
+
+_INSERT = {
+    "pandas": "data.asfreq({rule!r}), or reindex the data",
+    "xarray": "data.resample({{{name!r}: {rule!r}}}).first()",
+}
+
+
+def unpack(data: Any, *, fold: bool = False) -> Unpacked:
+    """Take data apart, and warn of what its owner may not expect.
+
+    A DataFrame is a matrix, unless `fold` makes a mode of each level of a MultiIndex.
+    """
+    if isinstance(data, Unpacked):
+        return data
+    if is_instance(data, "pandas", "DataFrame") and data.index.nlevels == 1:
+        frames.warn_if_long(data)
+    unpacked = _unpack(data, fold)
+    if unpacked.axes:
+        warn_of_absent_times(unpacked.axes, _INSERT.get(_library(data)))
+    return unpacked
+
+
+def refill(data: Any, fill: Callable[[Unpacked], Array]) -> Any:
+    """Return a copy of `data` with the gaps taken from the tensor that `fill` computes.
+
+    It is called for each group of a Dataset's variables, and not at all where nothing is missing.
+    """
+    if is_instance(data, "xarray", "Dataset"):
+        for names in grids.groups_of(data):
+            data = data.assign(_refilled(unpack(data[names]), fill).data_vars)
+        return data.copy(deep=True)
+    return _refilled(unpack(data, fold=True), fill)
+
+
+def _refilled(unpacked: Unpacked, fill: Callable[[Unpacked], Array]) -> Any:
+    data = unpacked.observations
+    if not isinstance(data, Observations) or len(data) < math.prod(data.shape):
+        return unpacked.restore(fill(unpacked))
+    return unpacked.restore(arrays.from_host(_dense(unpacked), like=data.values))
+
+
+def _library(data: object) -> str:
+    if is_instance(data, "xarray", "DataArray", "Dataset"):
+        return "xarray"
+    return "pandas" if is_instance(data, "pandas", "DataFrame", "Series") else ""
+
+
+def _unpack(data: Any, fold: bool) -> Unpacked:
+    if isinstance(data, Observed):
+        return plain.unpack_observed(data)
+    if _library(data) == "pandas":
+        return frames.unpack_pandas(data, fold)
+    if is_instance(data, "xarray", "Dataset"):
+        if len(groups := grids.groups_of(data)) > 1:
+            raise ValueError(
+                f"data has gaps in variables with different dimensions: {groups}. Choose one "
+                f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."
+            )
+        return grids.unpack_variables(data, groups[0])
+    if _library(data):
+        return grids.unpack_array(data)
+    return plain.unpack_sparse(data) if arrays.is_sparse(data) else plain.unpack_dense(data)
+
+
+def _dense(unpacked: Unpacked) -> HostArray:
+    """Return the samples as a tensor of the user's shape, with 0 in the gaps."""
+    data = unpacked.observations
+    assert isinstance(data, Observations)
+    values = arrays.to_host(data.values)
+    dense = np.zeros(data.shape, values.dtype)
+    dense[tuple(arrays.to_host(data.indices).T)] = values
+    return dense.reshape(unpacked.shape)
+
+
+def mask_on(name: str, value: Any, shape: tuple[int, ...], axes: Axes | None) -> HostArray:
+    """Return the mask that the argument `name` gives, as a read-only array of the user's shape.
+
+    A labelled mask is aligned with labelled data by name. Any other is broadcast; over a Dataset,
+    it may leave out the mode of variables.
+    """
+    if is_instance(value, "xarray", "Dataset"):
+        value = value.to_dataarray()
+    if _library(value) and axes and value.ndim:
+        mask = _aligned(name, _unpack(value, fold=len(shape) > 2), len(shape), axes)
+    else:
+        array, hidden = checks.unmasked(name, value)
+        mask = arrays.to_host(array) if hidden is None else np.where(hidden, False, array)
+        mask = mask[..., None] if axes and axes.variables and mask.ndim < len(shape) else mask
+    if mask.dtype != bool and (mask.dtype.kind not in "iuf" or not np.isin(mask, (0, 1)).all()):
+        raise ValueError(option(name) + " must hold only True and False, or 1 and 0.")
+    try:
+        return np.broadcast_to(mask.astype(bool), shape)
+    except ValueError:
+        raise ValueError(
+            option(name) + f" has shape {mask.shape}, which does not broadcast to the data's "
+            f"{shape}. Give it size 1 in the modes along which it repeats."
+        ) from None
+
+
+def _aligned(name: str, mask: Unpacked, order: int, axes: Axes) -> HostArray:
+    assert mask.axes
+    dense, known = _dense(mask), axes.names[:order]
+    unnamed = {"index": known[0], "columns": known[-1]} if order <= 2 else {"columns": known[-1]}
+    modes: list[int] = []
+    for k, given in enumerate(mask.axes.names[: dense.ndim]):
+        if (mode := given if given in known else unnamed.get(given)) is None:
+            raise ValueError(
+                option(name) + f" has the mode {given!r}, but those of the data are "
+                f"{', '.join(map(repr, known))}. Rename it, or select one index of it."
+            )
+        modes.append(known.index(mode))
+        ours, theirs, labels = index_of(axes, modes[-1]), index_of(mask.axes, k), axes.labels[mode]
+        is_bare = theirs.equals(type(theirs)(range(len(ours)))) if theirs.dtype == int else False
+        if theirs.equals(ours) or (is_bare and ours.dtype.kind not in "iu"):
+            continue
+        by_text = {text: i for i, text in enumerate(mask.axes.labels[given])}
+        found = np.array([by_text.get(text, -1) for text in labels])
+        found = theirs.get_indexer(ours) if found.min() < 0 and theirs.is_unique else found
+        if found.min() < 0:
+            raise ValueError(
+                option(name) + f" lacks the label {labels[found.argmin()]!r} of mode {mode!r}. "
+                "Give it the data's coordinates."
+            )
+        dense = dense.take(found, k)
+    others = tuple(k for k in range(order) if k not in modes)
+    return np.expand_dims(dense.transpose(np.argsort(modes)), others)

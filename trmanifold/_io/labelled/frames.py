@@ -1,0 +1,158 @@
+"""The DataFrame and the Series of pandas."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from trmanifold._base import arrays, optional
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._data.axes import Axes
+from trmanifold._data.observations import Observations, with_axes
+from trmanifold._data.repeats import find_repeats
+from trmanifold._io.errors import warn
+from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
+from trmanifold._io.labelled.plain import Unpacked, in_dtype
+
+_NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
+_SPARSEST_FOLD = 10  # cells of the grid for each row; beyond it, the levels are nested, not crossed
+
+
+def unpack_pandas(data: Any, fold: bool) -> Unpacked:
+    """Take a Series, or a DataFrame's columns of numbers.
+
+    Each level of a Series' MultiIndex is a mode, and with `fold`, those of a DataFrame are too.
+    """
+    is_series = data.ndim == 1
+    frame = data.to_frame() if is_series else data
+    dtypes = {k: d for k, (_, column) in enumerate(frame.items()) if (d := _dtype(column))}
+    if not dtypes or frame.empty:
+        raise TypeError(
+            "data must hold real numbers, but has none. Convert with pandas.to_numeric."
+        )
+    rows, others = frame.index, [k for k in range(frame.shape[1]) if k not in dtypes]
+    counts_rows = rows.name is None and rows.dtype.kind == "i"
+    if counts_rows and len(others) == 1 and frame.iloc[:, others[0]].is_unique:
+        rows = frame.set_index(frame.iloc[:, others[0]]).index  # dates that were left as a column
+    else:
+        _warn_of_text(frame.iloc[:100, others])
+    sides = [_modes(rows, "index", math.inf if is_series else _SPARSEST_FOLD * fold)]
+    sides += (
+        [] if is_series else [_modes(frame.columns[[*dtypes]], "columns", _SPARSEST_FOLD * fold)]
+    )
+    names, indexes = zip(*(mode for modes, _ in sides for mode in modes), strict=True)
+    down, across = (
+        sides[0][1],
+        np.zeros((1, int(len(names) == 1)), int) if is_series else sides[1][1],
+    )
+
+    columns = [frame.iloc[:, k] for k in dtypes]
+    table = np.stack([column.to_numpy(np.float64, na_value=np.nan) for column in columns], 1)
+    if np.isinf(table).any():
+        raise ValueError("data must be finite, but some entries are infinite. Replace them by NaN.")
+    row, column = np.nonzero(~np.isnan(table))
+    if not len(row):
+        raise ValueError("data has no samples: every entry is missing. Observe at least one.")
+    axes = axes_from(
+        names,
+        indexes,
+        name=data.name if is_series else None,
+        attributes=copy.deepcopy(data.attrs),
+        is_wide=not is_series,
+    )
+    sizes = tuple(map(len, axes.labels.values()))
+    values = in_dtype(table[row, column], np.result_type(*dtypes.values()))
+    found = Observations(np.hstack([down[row], across[column]]), values, sizes)
+
+    def restore(tensor: Array) -> Any:
+        cells = arrays.to_host(tensor).reshape(sizes)[(*down.T[:, :, None], *across.T)]
+        result = frame.copy()
+        for (k, dtype), given, fills in zip(dtypes.items(), table.T, cells.T, strict=True):
+            if (taken := np.isnan(given) & ~np.isnan(fills)).any():
+                result.isetitem(k, frame.iloc[:, k].mask(taken, in_dtype(fills, dtype)).array)
+        return result.iloc[:, 0].rename(data.name) if is_series else result
+
+    return Unpacked(with_axes(found, axes), sizes[: len(indexes)], restore)
+
+
+def _dtype(column: Any) -> np.dtype[Any] | None:
+    """Return NumPy's type for a column of numbers."""
+    dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
+    if column.dtype.kind in "biuf":
+        return np.result_type(dtype)
+    inferred = optional.require("pandas", "A DataFrame").api.types.infer_dtype(column)
+    return np.dtype(float) if column.dtype == object and inferred in _NUMBERS else None
+
+
+def _modes(index: Any, name: str, sparsest: float) -> tuple[list[tuple[object, Any]], HostArray]:
+    """Return the named modes that an index stands for, and the position of each of its entries."""
+    if index.nlevels > 1 and sparsest:
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        codes, labels = zip(*(level.factorize(sort=True) for level in levels), strict=True)
+        positions = np.stack(codes, 1)
+        if math.prod(map(len, labels)) <= sparsest * len(index):
+            if len(bad := np.r_[find_repeats(positions)[0], np.nonzero(positions < 0)[0]]):
+                raise ValueError(
+                    f"data has {index[bad[0]]} in its {name}, which is repeated or incomplete. "
+                    "Remove such entries, or average them with groupby(level=...).mean()."
+                )
+            names = [f"{name}_{k}" if n is None else n for k, n in enumerate(index.names)]
+            named = (own.rename(n) for own, n in zip(labels, index.names, strict=True))
+            return list(zip(names, named, strict=True)), positions
+    return [(name if index.name is None else index.name, index)], np.arange(len(index))[:, None]
+
+
+def _warn_of_text(frame: Any) -> None:
+    to_numeric = optional.require("pandas", "A DataFrame").to_numeric
+    for name, column in frame.items():
+        texts = column.dropna().astype(str)
+        if to_numeric(texts, errors="coerce").notna().sum() / max(len(texts), 1) > 0.5:
+            warn(
+                f"Column {name!r} holds text, so it is neither used nor filled. If it is meant as "
+                "numbers, convert it with pandas.to_numeric(column, errors='coerce')."
+            )
+
+
+def warn_if_long(frame: Any) -> None:
+    """Warn of columns of labels that tell the rows apart, where chance would repeat a row."""
+    keys: dict[int, tuple[HostArray, int, bool]] = {}
+    for k, (_, column) in enumerate(frame.items()):
+        is_text = _dtype(column) is None
+        if not column.hasnans and (is_text or not np.modf(column.to_numpy(float))[0].any()):
+            codes, labels = column.astype(str).factorize() if is_text else column.factorize()
+            keys |= {k: (codes, len(labels), is_text)} if 1 < len(labels) <= len(frame) / 2 else {}
+    for tried in [k for k in keys if keys[k][2]], list(keys):
+        for chosen in (tried[:count] for count in range(2, min(len(tried), 12) + 1)):
+            is_dense = math.prod(keys[k][1] for k in chosen) < len(frame) ** 2 / 10
+            if not is_dense or len(chosen) == frame.shape[1]:
+                break
+            if not len(find_repeats(np.stack([keys[k][0] for k in chosen], 1))[0]):
+                index, rest = frame.columns[chosen].tolist(), frame.columns.delete(chosen).tolist()
+                call = f"data.set_index({index})" + (f"[{rest[0]!r}]" if len(rest) == 1 else "")
+                warn(
+                    f"data looks like a long table, with a row for each of {index}, but a "
+                    f"DataFrame is fitted as a matrix. Pass {call}, or use read_observations(data)."
+                )
+                return
+
+
+def to_pandas(axes: Axes | None, tensors: Mapping[str, Array]) -> Any:
+    """Label the tensor "value", and perhaps "low" and "high", which then head the columns."""
+    pandas = optional.require("pandas", "to_pandas")
+    shape = tuple(tensors["value"].shape)
+    axes = numbered(shape, axes)
+    indexes = [index_of(axes, mode) for mode in range(len(shape))]
+    columns = indexes.pop() if axes.is_wide else None
+    rows = indexes[0] if len(indexes) == 1 else pandas.MultiIndex.from_product(indexes)
+    cells = {key: arrays.to_host(tensor).reshape(len(rows), -1) for key, tensor in tensors.items()}
+    parts = {
+        key: pandas.DataFrame(part, rows, columns)
+        if axes.is_wide
+        else pandas.Series(part[:, 0], rows)
+        for key, part in cells.items()
+    }
+    result = pandas.concat(parts, axis=1) if len(parts) > 1 else parts["value"]
+    result.attrs = copy.deepcopy(dict(axes.attributes))
+    return result.rename(axes.name) if result.ndim == 1 else result

@@ -1,0 +1,107 @@
+"""The DataArray and the Dataset of xarray."""
+
+import copy
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from trmanifold._base import arrays, checks, optional
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._data.axes import Axes, Coordinate
+from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
+from trmanifold._io.labelled.plain import Unpacked, merged, observed
+
+_MARKS = "_FillValue", "missing_value"  # attributes of an array that was opened without decoding
+
+
+def gaps_of(array: Any) -> HostArray:
+    """Tell where a DataArray has no value."""
+    marks = [mark for key in _MARKS for mark in np.ravel(array.attrs.get(key, []))]
+    values = checks.real_array("data", array.to_numpy())
+    return np.asarray(np.isnan(values) | np.isin(values, marks))
+
+
+def unpack_array(data: Any) -> Unpacked:
+    """Take a DataArray."""
+    values, gaps = data.to_numpy(), gaps_of(data)
+    axes = _axes(data, data.dims, [], name=data.name, is_wide=data.ndim == 2)
+
+    def restore(tensor: Array) -> Any:
+        return data.copy(data=merged(values, gaps, arrays.to_host(tensor).reshape(data.shape)))
+
+    return Unpacked(observed(values, gaps, axes), data.shape, restore)
+
+
+def groups_of(dataset: Any) -> list[list[Hashable]]:
+    """Group the measured variables by their dimensions, and return the groups that have gaps.
+
+    If none has, it is the largest one.
+    """
+    groups: dict[frozenset[Hashable], list[Hashable]] = {}
+    bounds = {array.attrs.get("bounds") for array in dataset.variables.values()}
+    for name, array in dataset.data_vars.items():
+        is_flag = "flag_meanings" in array.attrs or name in bounds
+        if array.dtype.kind in "iuf" and array.ndim and not is_flag and not gaps_of(array).all():
+            groups.setdefault(frozenset(array.dims), []).append(name)
+    if not groups:
+        raise ValueError("data has no variable with observed numbers. Check the Dataset.")
+    gappy = [names for names in groups.values() if any(gaps_of(dataset[n]).any() for n in names)]
+    return gappy or [max(groups.values(), key=lambda names: dataset[names[0]].size)]
+
+
+def unpack_variables(dataset: Any, names: Sequence[Hashable]) -> Unpacked:
+    """Take variables that have the same dimensions. They make up the last mode."""
+    dims = dataset[names[0]].dims
+    parts = [dataset[name].transpose(*dims) for name in names]
+    values, gaps = (np.stack(list(map(get, parts)), -1) for get in (np.asarray, gaps_of))
+    variables = {name: copy.deepcopy(dataset[name].attrs) for name in names}
+    listed = optional.require("pandas", "A Dataset").Index(names, name="variable")
+    axes = _axes(dataset[names], dims, [listed], variables=variables, is_wide=True)
+
+    def restore(tensor: Array) -> Any:
+        result, fills = dataset.copy(deep=True), arrays.to_host(tensor)
+        for k, (name, part) in enumerate(zip(names, parts, strict=True)):
+            filled = part.copy(data=merged(part.to_numpy(), gaps[..., k], fills[..., k]))
+            result[name].data = filled.transpose(*dataset[name].dims).data
+        return result
+
+    return Unpacked(observed(values, gaps, axes), values.shape, restore)
+
+
+def _axes(data: Any, dims: Sequence[Hashable], more: list[Any], **fields: Any) -> Axes:
+    indexes = [data.get_index(dim) for dim in dims] + more
+    names = [*dims, *(index.name for index in more)]
+    axes = axes_from(names, indexes, attributes=copy.deepcopy(data.attrs), **fields)
+    coordinates = {}
+    for name, array in data.coords.items():
+        if name in dims or name not in data.xindexes:  # the levels of a MultiIndex come with it
+            other = Coordinate(tuple(map(str, array.dims)), array.to_numpy().copy())
+            held = axes.coordinates.get(str(name), other)
+            coordinates[str(name)] = held._replace(attributes=copy.deepcopy(array.attrs))
+    return dataclasses.replace(axes, coordinates={**axes.coordinates, **coordinates})
+
+
+def to_xarray(axes: Axes | None, tensors: Mapping[str, Array]) -> Any:
+    """Label the tensor "value". With "low" and "high", the result is a Dataset of all three."""
+    xarray = optional.require("xarray", "to_xarray")
+    hosts = {key: arrays.to_host(tensor) for key, tensor in tensors.items()}
+    axes = copy.deepcopy(numbered(hosts["value"].shape, axes))
+    dims = axes.names[: hosts["value"].ndim - (axes.variables is not None)]
+    result = xarray.Dataset(attrs=axes.attributes if axes.variables else {})
+    for mode, dim in enumerate(dims):
+        if (index := index_of(axes, mode)).nlevels > 1:
+            result = result.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, dim))
+        else:
+            result.coords[dim] = dim, index.rename(dim), axes.coordinate(mode).attributes
+    others = {name: c[:3] for name, c in axes.coordinates.items() if name not in axes.names}
+    result = result.assign_coords(others)
+    for k, (name, attributes) in enumerate(
+        (axes.variables or {axes.name: axes.attributes}).items()
+    ):
+        for key, host in hosts.items():
+            label = key if name is None else name if key == "value" else f"{name}_{key}"
+            label = f"{label}_" if label in result.coords else label
+            result[label] = dims, host[..., k] if axes.variables else host, attributes
+    return result if axes.variables or len(hosts) > 1 else result[label].rename(axes.name)

@@ -1,0 +1,93 @@
+"""The times that are absent from a regular series."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+
+from trmanifold._base import optional
+from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
+from trmanifold._data import order
+from trmanifold._data.axes import Axes, Coordinate
+from trmanifold._io.errors import warn
+from trmanifold._io.labelled.indexes import index_of, texts_of
+
+_SLACK = 0.15  # of a step: months differ by a tenth
+_SPARSEST = 100  # steps for each one that is present; beyond it, the times are merely rounded
+_DAY = 86400
+_MONTH = 30.44 * _DAY
+
+
+def _slots(axes: Axes, mode: int) -> tuple[HostArray, HostArray, float] | None:
+    """If a mode is a regular series with holes, return its times, their slots and the step."""
+    _, values, _, extras = axes.coordinate(mode)
+    moments = None if extras.get("freq") or len(values) < 3 else order.times(values)
+    if moments is None or (places := order.places(moments)) is None:
+        return None
+    steps = np.diff(np.sort(places))
+    step = float(np.median(steps[steps < (1 + _SLACK) * steps.min()]))
+    counts = np.rint(steps / step)
+    is_regular = (
+        np.abs(steps / step - counts) < _SLACK + 0.02 * counts * bool(_months(step))
+    ).all()
+    if is_regular and np.mean(counts == 1) >= 0.5 and 1 < counts.mean() < _SPARSEST:
+        return moments, np.r_[0, np.cumsum(counts, dtype=int)][places.argsort().argsort()], step
+    return None
+
+
+def warn_of_absent_times(axes: Axes, fix: str | None) -> None:
+    """Say so if a regular series lacks some times. `fix` is a call with {name} and {rule}."""
+    for mode, name in enumerate(axes.names):
+        if found := _slots(axes, mode):
+            _, slots, step = found
+            last = axes.labels[name][np.where(np.isin(slots + 1, slots), np.inf, slots).argmin()]
+            call = fix and fix.format(name=name, rule=_rule(step))
+            warn(
+                f"Mode {name!r} is a regular series, but {slots.max() + 1 - len(slots):,} of its "
+                f"times are absent, the first after {last}. To insert and fill them, "
+                + (
+                    f"pass {call}."
+                    if call
+                    else "read it with " + option("insert_times", True) + "."
+                )
+            )
+
+
+def _months(step: float) -> int:
+    return round(step / _MONTH) if step > 0.9 * _MONTH and step % (7 * _DAY) else 0
+
+
+def _rule(step: float) -> str:
+    """Write a step as pandas does."""
+    units = (("D", _DAY), ("h", 3600), ("min", 60), ("s", 1), ("us", 1e-6))
+    unit, size = next((unit for unit in units if step % unit[1] == 0), units[-1])
+    return f"{_months(step)}MS" if _months(step) else f"{round(step / size)}{unit}"
+
+
+def with_absent_times(axes: Axes) -> tuple[Axes, dict[int, HostArray]]:
+    """Insert the absent times. Also return, for each mode that grew, where its indices went."""
+    pandas, moves = optional.require("pandas", option("insert_times")), {}
+    for mode, name in enumerate(axes.names):
+        if not (found := _slots(axes, mode)):
+            continue
+        moments, moves[mode], step = found
+        known: dict[int, Any] = dict(zip(moves[mode].tolist(), pandas.Index(moments), strict=True))
+        slots, full = sorted(known), []
+        months = _months(step) if moments.dtype.kind == "M" else 0
+        for slot, later in zip(slots, [*slots[1:], slots[-1]], strict=True):
+            full.append(first := known[slot])
+            for k in range(1, later - slot):
+                even = (known[later] - first) / (later - slot) * k
+                full.append(first + (pandas.DateOffset(months=k * months) if months else even))
+        old = axes.coordinate(mode)
+        is_typed = old.values.dtype.kind == "M" or moments.dtype == object
+        is_zoned = re.search(r":\d\d(Z|[+-][\d:]+)$", axes.labels[name][0])
+        extras = old.pandas if is_typed else {"dtype": "datetime64[us, UTC]"} if is_zoned else {}
+        kept = {key: c for key, c in axes.coordinates.items() if name not in c.modes}
+        new = Coordinate((name,), np.array(full, moments.dtype), old.attributes, extras)
+        axes = dataclasses.replace(axes, coordinates={**kept, name: new})
+        labels = {**axes.labels, name: texts_of(index_of(axes, mode))}
+        axes = dataclasses.replace(axes, labels=labels)
+    return axes, moves

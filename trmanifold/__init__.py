@@ -13,8 +13,11 @@ from trmanifold._geometry.metrics import (
     PreconditionedMetric,
     SampledMetric,
 )
+from trmanifold._geometry.quotient import QuotientRingManifold
+from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._io.read import read_observations
 from trmanifold._kernels.choice import kernel_info, use_kernels
+from trmanifold._problem.losses import HuberLoss, Loss
 from trmanifold._problem.problem import CompletionProblem
 from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.als import AlternatingLeastSquares
@@ -24,6 +27,7 @@ from trmanifold._solvers.gauss_newton import GaussNewton
 from trmanifold._solvers.lbfgs import LBFGS
 from trmanifold._solvers.line_search import Armijo, ExactLineSearch, ParabolicLineSearch
 from trmanifold._solvers.loop import Solver
+from trmanifold._solvers.objective import Iterate, Objective
 from trmanifold._solvers.rank_increase import increase_rank
 from trmanifold._solvers.result import History, Result, StoppingCriterion
 from trmanifold._version import __version__ as __version__
@@ -39,11 +43,16 @@ __all__ = [
     "Fit",
     "GaussNewton",
     "History",
+    "HuberLoss",
+    "Iterate",
+    "Loss",
     "Metric",
+    "Objective",
     "Observations",
     "ParabolicLineSearch",
     "PreconditionedMetric",
     "ProductUnfoldingManifold",
+    "QuotientRingManifold",
     "Result",
     "SampledMetric",
     "ShardedObservations",
@@ -51,6 +60,7 @@ __all__ = [
     "SteepestDescent",
     "StoppingCriterion",
     "TensorRing",
+    "UniformRingManifold",
     "check_gradient",
     "check_hessian",
     "complete",

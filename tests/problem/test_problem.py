@@ -11,7 +11,7 @@ from numpy.polynomial import polynomial
 from reference import assert_close, assert_same, flat
 
 import trmanifold as trm
-from trmanifold._problem.penalty import Penalty
+from trmanifold._problem.damping import Spectrum
 
 SHAPE, RANK = (4, 6, 5), (2, 4, 3)
 OBSERVATIONS = reference.random_observations(SHAPE)
@@ -147,7 +147,8 @@ def test_a_long_smooth_mode_of_prime_length_is_preconditioned_well(degree, weigh
     size, shift = 409, np.ones(1)
     differences = np.diff(np.eye(size), degree, axis=0)
     exact = weight * differences.T @ differences + np.eye(size)
-    inverse = Penalty(0.0, (weight,), degree).solver(0, size, shift)(np.eye(size))
+    basis = Spectrum(size, degree, weight, shift)
+    inverse = basis.filtered(np.eye(size), 1 / (basis.values + shift))
     assert_close(inverse, inverse.T)
     spectrum = np.sort(np.linalg.eigvals(inverse @ exact).real)
     assert spectrum[0] > 0

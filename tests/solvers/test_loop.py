@@ -107,7 +107,7 @@ def test_a_step_repeats_no_work(problem, kind, walks, monkeypatch):
     count(Contractions, "_walk")
     count(choice, "subchain_grams")
     kind(max_iterations=30).run(problem)
-    assert calls["subchain_grams"] == 31
+    assert calls["subchain_grams"] in (range(4, 20) if kind is trm.LBFGS else [31])
     assert 31 <= calls["_walk"] <= walks * 31
 
 

@@ -1,32 +1,22 @@
 """The manifold of a tensor ring's unfolded cores."""
 
 import copy
-import functools
-from collections.abc import Sequence
-from typing import Protocol, Self
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array
-from trmanifold._geometry.metrics import Metric, Point, PreconditionedMetric
-from trmanifold._geometry.operators import Damping, Operator
+from trmanifold._base.arrays import Array, Point
+from trmanifold._geometry.frames import RingFrame, Subspace
+from trmanifold._geometry.metrics import Metric, PreconditionedMetric
+from trmanifold._geometry.operators import Block, Operator
 from trmanifold._geometry.snapshot import Snapshot, Snapshots
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels import choice
 from trmanifold._kernels.cores import bonds, fold
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring.ring import TensorRing, unfoldings
-
-
-class Damper(Protocol):
-    """A cost that damps the metric."""
-
-    key: object  # tells it from others in a snapshot's memo
-
-    def damping(self, point: Snapshot) -> Damping:
-        """Return the damping at a point."""
 
 
 class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
@@ -51,6 +41,8 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         Fixes `random_point` and `random_tangent_vector`.
     """
 
+    _title = "Unfoldings of tensor rings"
+
     def __init__(
         self,
         shape: Sequence[int],
@@ -65,13 +57,13 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         fix = "Pass PreconditionedMetric(), EuclideanMetric() or a subclass of Metric."
         self._metric: Metric = checks.instance("metric", metric, Metric, fix)
         self._generator = checks.generator(seed)
-        self._damper: Damper | None = None
+        self._damper: Callable[[Snapshot], Operator] | None = None
         sides = zip(self._shape, bonds(self._rank), strict=True)
         self._shapes = [(size, left * right) for size, (left, right) in sides]
         self._snapshot = Snapshots(self._shapes)
         super().__init__(
-            f"Unfoldings of tensor rings of shape {self._shape} and rank {self._rank}, {metric}",
-            sum(rows * columns for rows, columns in self._shapes),
+            f"{self._title} of shape {self._shape} and rank {self._rank}, {metric}",
+            self._checked_dimension(),
             point_layout=len(self._shape),
         )
 
@@ -90,10 +82,10 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         """The Riemannian metric."""
         return self._metric
 
-    @functools.cached_property
+    @property
     def typical_dist(self) -> float:
         """The length of a typical random point as a tangent vector: the default trust radius."""
-        point = self.from_ring(TensorRing.random(self.shape, self.rank, seed=0))
+        point = self._draw(np.random.default_rng(0))
         if not isinstance(self.metric, PreconditionedMetric):  # others may be tied to a device
             return float(np.sqrt(arrays.dot(point, point)))
         return float(self.norm(point, point))
@@ -131,11 +123,13 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         grams = at.cached("grams", lambda: choice.subchain_grams(at, self.rank))
         return [arrays.copy(gram) for gram in grams]
 
+    @serial_blas
     def inner_product(
         self, point: Point, tangent_vector_a: Point, tangent_vector_b: Point
     ) -> np.float64:
         """Return Σ_k tr(a_k H_k b_kᵀ)."""
-        lowered = self._lower(point, self._tangent(tangent_vector_a))
+        at, vector = self._placed(point, tangent_vector_a, "tangent_vector")
+        lowered = self._operator(at).apply(vector)
         # A Python float would turn 0 / 0 in Pymanopt's conjugate gradient into an exception.
         return np.float64(arrays.dot(lowered, self._tangent(tangent_vector_b)))
 
@@ -144,18 +138,18 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return np.float64(np.sqrt(abs(self.inner_product(point, tangent_vector, tangent_vector))))
 
     def projection(self, point: Point, vector: Point) -> TangentVector:
-        """Return `vector` as a tangent vector: every list of such matrices is one."""
-        return self._tangent(vector)
+        """Return the tangent vector that is nearest to a list of matrices, in the metric."""
+        return self._subspace(point).vector(self._tangent(vector))
 
     to_tangent_space = projection
 
+    @serial_blas
     def euclidean_to_riemannian_gradient(
         self, point: Point, euclidean_gradient: Point
     ) -> TangentVector:
-        """Return (G_k H_k⁻¹) for the Euclidean gradient (G_k)."""
-        operator, covector = self._operator(point), self._tangent(euclidean_gradient)
-        checks.together("point and euclidean_gradient", [point[0], covector[0]])
-        return TangentVector(operator.solve(covector))
+        """Return the projection of (G_k H_k⁻¹), for the Euclidean gradient (G_k)."""
+        at, covector = self._placed(point, euclidean_gradient, "euclidean_gradient")
+        return ring_frame(self, at).sharpen(covector)
 
     @serial_blas
     def euclidean_to_riemannian_hessian(
@@ -182,27 +176,33 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return Snapshot(moved) if isinstance(point, Snapshot) else moved
 
     def transport(self, point_a: Point, point_b: Point, tangent_vector_a: Point) -> TangentVector:
-        """Return the same matrices as a tangent vector at `point_b`."""
-        return self._tangent(tangent_vector_a)
+        """Return the `projection` of the same matrices at `point_b`."""
+        return self.projection(point_b, tangent_vector_a)
 
     def random_point(self) -> list[Array]:
         """Draw NumPy unfoldings uniform on [0, 1). A problem's `initial_point` suits its data."""
-        return [self._generator.random(shape) for shape in self._shapes]
+        return self._draw(self._generator)
 
     def random_tangent_vector(self, point: Point) -> TangentVector:
         """Draw a tangent vector of length 1, in the library, device and dtype of `point`."""
-        return self._draw_tangent(point, self._generator)
+        at = self._snapshot(point)
+        draws = (self._generator.standard_normal(shape) for shape in self._shapes)
+        vector = self.projection(at, [arrays.floats_like(draw, at[0]) for draw in draws])
+        return vector / self.norm(at, vector)
 
     def zero_vector(self, point: Point) -> TangentVector:
         """Return the zero tangent vector."""
         matrices = self._matrices("point", point)
         return TangentVector(arrays.namespace(matrix).zeros_like(matrix) for matrix in matrices)
 
-    def _draw_tangent(self, point: Point, generator: np.random.Generator) -> TangentVector:
-        at = self._snapshot(point)
-        draws = (generator.standard_normal(shape) for shape in self._shapes)
-        vector = TangentVector(arrays.floats_like(draw, at[0]) for draw in draws)
-        return vector / self.norm(at, vector)
+    def _checked_dimension(self) -> int:
+        return sum(rows * columns for rows, columns in self._shapes)
+
+    def _draw(self, generator: np.random.Generator) -> list[Array]:
+        return [generator.random(shape) for shape in self._shapes]
+
+    def _subspace(self, point: Point) -> Subspace:
+        return Subspace()
 
     def _matrices(self, name: str, value: Point) -> Point:
         return value if isinstance(value, Snapshot) else checks.matrices(name, value, self._shapes)
@@ -212,27 +212,47 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
             return value
         return TangentVector(self._matrices("tangent_vector", value))
 
-    def _operator(self, point: Point) -> Operator:
-        at, metric, damper = self._snapshot(point), self._metric, self._damper
+    def _placed(self, point: Point, vector: Point, name: str) -> tuple[Snapshot, TangentVector]:
+        at, tangent = self._snapshot(point), self._tangent(vector)
+        checks.together(f"point and {name}", [at[0], tangent[0]])
+        return at, tangent
 
-        def build() -> Operator:
-            return Operator(
-                metric._blocks(self, at, damper.damping(at) if damper else None), metric
-            )
+    def _operator(self, at: Snapshot) -> Operator:
+        return self._damper(at) if self._damper else self._own_operator(at)
 
-        # The operator keeps the metric alive, so the id stays its own.
-        return at.cached((id(metric), damper and damper.key), build)
+    def _own_operator(self, at: Snapshot) -> Operator:
+        metric = self._metric  # the operator keeps it alive, so the id stays its own
+        return at.cached(id(metric), lambda: Operator(self._blocks(at), metric), metric)
 
-    def _lower(self, point: Point, tangent_vector: Point) -> TangentVector:
-        """Undo `euclidean_to_riemannian_gradient`."""
-        operator = self._operator(point)
-        checks.together("point and tangent_vector", [point[0], tangent_vector[0]])
-        return TangentVector(operator.apply(tangent_vector))
+    def _blocks(self, point: Point) -> list[Block]:
+        return self._metric._blocks(self, point)
 
-    def _damped(self, damper: Damper) -> Self:
-        """Return this manifold with a problem's damping in its metric, if that takes any."""
-        if not self._metric._takes_damping:
-            return self
-        other = copy.copy(self)
-        other._damper = damper
-        return other
+
+def matrices_of(manifold: ProductUnfoldingManifold, name: str, value: Point) -> Point:
+    """Check for a point or tangent vector of a manifold."""
+    return manifold._matrices(name, value)
+
+
+def snapshot_of(manifold: ProductUnfoldingManifold, point: Point) -> Snapshot:
+    """Check a point, and return the copy with which all that is known of it is kept."""
+    return manifold._snapshot(point)
+
+
+def ring_frame(manifold: ProductUnfoldingManifold, point: Point) -> RingFrame:
+    """Return the tangent space at a point."""
+    at = manifold._snapshot(point)
+    return RingFrame(manifold._operator(at), manifold._subspace(at), manifold._shapes)
+
+
+def drawn_point(manifold: ProductUnfoldingManifold, generator: np.random.Generator) -> list[Array]:
+    """Return a `random_point`, leaving the manifold's own generator as it is."""
+    return manifold._draw(generator)
+
+
+def with_operators(
+    manifold: ProductUnfoldingManifold, operator_at: Callable[[Snapshot], Operator]
+) -> ProductUnfoldingManifold:
+    """Return a manifold that measures lengths by other operators than its metric's."""
+    other = copy.copy(manifold)
+    other._damper = operator_at
+    return other

@@ -2,35 +2,33 @@
 
 import abc
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array
+from trmanifold._base.arrays import Array, Point
+from trmanifold._base.settings import Settings
 from trmanifold._data.samples import Observed, samples_of
 from trmanifold._geometry import operators
-from trmanifold._geometry.operators import Block, Damping, shifted
+from trmanifold._geometry.operators import Block, shifted
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels import transfer
 from trmanifold._kernels.contractions import Sums
 
-if TYPE_CHECKING:
-    from trmanifold._geometry.manifold import ProductUnfoldingManifold
-
-Point = Sequence[Array]
-
 _SAMPLED_SHARE = 1e-2
 
 
-class Metric(abc.ABC):
+class Metric(Settings, abc.ABC):
     """The interface of a metric g(ξ, η) = Σ_k tr(ξ_k H_k η_kᵀ). Subclass it to make your own.
 
     Implement `matrices`; the manifold factorises them and keeps them per point. Riemannian
     Hessians, as `pymanopt.optimizers.TrustRegions` uses, need `connection` too. Both must depend
-    on their arguments alone.
+    only on their arguments and on the metric's attributes, which you may change between calls.
     """
 
     @abc.abstractmethod
-    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> Sequence[Array]:
+    def matrices(self, manifold: Manifold, point: Point) -> Sequence[Array]:
         """Return the symmetric positive definite H_k at a point.
 
         Parameters
@@ -47,7 +45,7 @@ class Metric(abc.ABC):
         """
 
     def connection(
-        self, manifold: "ProductUnfoldingManifold", point: Point, direction: Point, gradient: Point
+        self, manifold: Manifold, point: Point, direction: Point, gradient: Point
     ) -> Sequence[Array]:
         """Return the term C in ``Hess f[ξ] = (∇²f[ξ] - C) H⁻¹`` that H's variation brings.
 
@@ -72,40 +70,33 @@ class Metric(abc.ABC):
             "an optimizer that needs no Hessian, such as ConjugateGradient or GaussNewton."
         )
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+    def _blocks(self, manifold: Manifold, point: Point) -> list[Block]:
+        return [operators.block(gram) for gram in checked_matrices(manifold, point)]
 
-    def _blocks(
-        self, manifold: "ProductUnfoldingManifold", point: Point, damping: Damping | None
-    ) -> list[Block]:
-        grams = checks.metric_matrices(f"{self}.matrices", self.matrices(manifold, point), point)
-        return [operators.block(gram, mode, damping) for mode, gram in enumerate(grams)]
 
-    @property
-    def _takes_damping(self) -> bool:
-        """Whether H is in the units of the cost's Hessian, and its shift is ours to choose."""
-        return False
+def checked_matrices(manifold: Manifold, point: Point) -> list[Array]:
+    """Return the H_k of a manifold's metric, in the dtype of `point`."""
+    name = f"{type(manifold.metric).__name__}.matrices"
+    return checks.metric_matrices(name, manifold.metric.matrices(manifold, point), point)
 
 
 class EuclideanMetric(Metric):
     """The flat metric g(ξ, η) = Σ_k tr(ξ_k η_kᵀ). Steepest descent under it is TR-GD."""
 
-    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> list[Array]:
+    def matrices(self, manifold: Manifold, point: Point) -> list[Array]:
         """Return identity matrices."""
         return [arrays.identity(matrix.shape[1], matrix) for matrix in point]
 
     def connection(
-        self, manifold: "ProductUnfoldingManifold", point: Point, direction: Point, gradient: Point
+        self, manifold: Manifold, point: Point, direction: Point, gradient: Point
     ) -> list[Array]:
         """Return zeros."""
         return manifold.zero_vector(point)
 
-    def _blocks(
-        self, manifold: "ProductUnfoldingManifold", point: Point, damping: Damping | None
-    ) -> list[Block]:
+    def _blocks(self, manifold: Manifold, point: Point) -> list[Block]:
         if type(self).matrices is EuclideanMetric.matrices:
             return [Block()] * len(point)
-        return super()._blocks(manifold, point, damping)
+        return super()._blocks(manifold, point)
 
 
 class _ShiftedMetric(Metric):
@@ -119,15 +110,13 @@ class _ShiftedMetric(Metric):
         """The absolute shift, or None for a relative one."""
         return self._delta
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(delta={self.delta})"
-
     def _shifted(self, gram: Array, share: float) -> Array:
         return shifted(gram, self.delta or operators.relative_shift(gram, share))
 
-    @property
-    def _takes_damping(self) -> bool:
-        return self.delta is None
+
+def has_default_shift(metric: Metric) -> bool:
+    """Tell whether H is in the units of the cost's Hessian, and its shift is ours to choose."""
+    return isinstance(metric, _ShiftedMetric) and metric.delta is None
 
 
 class PreconditionedMetric(_ShiftedMetric):
@@ -141,15 +130,20 @@ class PreconditionedMetric(_ShiftedMetric):
         The paper's absolute shift. By default the shift is a share of the mean eigenvalue of
         W≠kᵀ W≠k just above rounding, so that the steps do not depend on the data's units. A
         `CompletionProblem` then damps the metric further, through its ``preconditioner``.
+
+    References
+    ----------
+    B. Gao, R. Peng and Y. Yuan, "Riemannian preconditioned algorithms for tensor completion via
+    tensor ring decomposition", Computational Optimization and Applications 88, 2024.
     """
 
-    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> list[Array]:
+    def matrices(self, manifold: Manifold, point: Point) -> list[Array]:
         """Return W≠kᵀ W≠k + δ I for each mode."""
         grams = manifold.gram_matrices(point)
         return [self._shifted(gram, operators.rounding_share(gram)) for gram in grams]
 
     def connection(
-        self, manifold: "ProductUnfoldingManifold", point: Point, direction: Point, gradient: Point
+        self, manifold: Manifold, point: Point, direction: Point, gradient: Point
     ) -> list[Array]:
         """Return the exact term, the derivative of a relative shift included."""
         squares = [matrix.mT @ matrix for matrix in point]
@@ -197,13 +191,19 @@ class SampledMetric(_ShiftedMetric):
 
     def __init__(self, observations: Observed, delta: float | None = None) -> None:
         super().__init__(delta)
-        self._observations = samples_of("observations", observations)
+        samples_of("observations", observations)
+        self._observations = observations
         self._sums: dict[tuple[int, ...], Sums] = {}
+
+    @property
+    def observations(self) -> Observed:
+        """The samples."""
+        return self._observations
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_sums": {}}
 
-    def matrices(self, manifold: "ProductUnfoldingManifold", point: Point) -> list[Array]:
+    def matrices(self, manifold: Manifold, point: Point) -> list[Array]:
         """Return the (n_k, R_k, R_k) matrices of each mode."""
         observations = samples_of("observations", self._observations, manifold.shape)
         size = sum(8 * matrix.shape[0] * matrix.shape[1] ** 2 for matrix in point)

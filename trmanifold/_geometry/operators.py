@@ -1,13 +1,12 @@
 """A metric at one point: the operator that it applies, and its inverse."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
-from trmanifold._kernels.threads import serial_blas
-from trmanifold._problem.penalty import Penalty
+from trmanifold._geometry.tangent import TangentVector
 
 
 class Block:
@@ -61,46 +60,9 @@ class SliceBlocks(Block):
         return [self._xp.linalg.diagonal(arrays.cholesky(self._grams))]
 
 
-class SmoothBlock(Block):
-    """ξ ↦ ξ H + μ DᵀD ξ, which H's eigenvectors split into one system per column."""
-
-    def __init__(self, gram: Array, penalty: Penalty, mode: int) -> None:
-        self._gram, self._penalty, self._mode = gram, penalty, mode
-        self._factors: tuple[Array, Callable[[Array], Array]] | None = None
-
-    def apply(self, matrix: Array) -> Array:
-        return matrix @ self._gram + self._penalty.roughness(self._mode, matrix)
-
-    def solve(self, matrix: Array) -> Array:
-        if self._factors is None:
-            xp = arrays.namespace(matrix)
-            values, vectors = xp.linalg.eigh(self._gram)
-            values = xp.maximum(values, arrays.epsilon(values) * values[-1])
-            self._factors = vectors, self._penalty.solver(self._mode, matrix.shape[0], values)
-        vectors, solve_columns = self._factors
-        return solve_columns(matrix @ vectors) @ vectors.mT
-
-    def evidence(self) -> list[Array]:
-        return [self._gram]
-
-
-@dataclass(frozen=True)
-class Damping:
-    """What a problem adds to a metric: a share of its mean eigenvalue, and a penalty's Hessian."""
-
-    share: float
-    penalty: Penalty
-
-
-def block(gram: Array, mode: int, damping: Damping | None) -> Block:
+def block(gram: Array) -> Block:
     """Return the block for one mode's matrix, or stack of matrices."""
-    if damping is None:
-        return SharedBlock(gram) if gram.ndim == 2 else SliceBlocks(gram)
-    shift, penalty = damping.share * mean_eigenvalue(gram), damping.penalty
-    if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
-        return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
-    gram = shifted(gram, shift + penalty.regularization)
-    return SmoothBlock(gram, penalty, mode) if penalty.smoothness[mode] else SharedBlock(gram)
+    return SharedBlock(gram) if gram.ndim == 2 else SliceBlocks(gram)
 
 
 class Operator:
@@ -110,21 +72,19 @@ class Operator:
         self._blocks, self._owner = blocks, owner
         self._factorised = False
 
-    @serial_blas
-    def apply(self, vector: Sequence[Array]) -> list[Array]:
-        return [block.apply(matrix) for block, matrix in zip(self._blocks, vector, strict=True)]
+    def apply(self, vector: Sequence[Array]) -> TangentVector:
+        return TangentVector([b.apply(part) for b, part in zip(self._blocks, vector, strict=True)])
 
-    @serial_blas
-    def solve(self, vector: Sequence[Array]) -> list[Array]:
+    def solve(self, vector: Sequence[Array]) -> TangentVector:
         if not self._factorised:
-            evidence = [array for block in self._blocks for array in block.evidence()]
+            evidence = [array for b in self._blocks for array in b.evidence()]
             if evidence and not arrays.all_finite(evidence):
                 raise ValueError(
                     f"The matrices of {self._owner} are not positive definite at this point, or "
                     "overflow. Give the metric a larger shift (delta), or work in float64."
                 )
             self._factorised = True
-        return [block.solve(matrix) for block, matrix in zip(self._blocks, vector, strict=True)]
+        return TangentVector([b.solve(part) for b, part in zip(self._blocks, vector, strict=True)])
 
 
 def shifted(gram: Array, shift: Array | float) -> Array:
@@ -135,7 +95,8 @@ def shifted(gram: Array, shift: Array | float) -> Array:
 def mean_eigenvalue(gram: Array) -> Array:
     """Return the mean eigenvalue of a matrix or of a whole stack."""
     xp = arrays.namespace(gram)
-    return xp.mean(xp.linalg.diagonal(gram))
+    diagonal = xp.linalg.diagonal(gram)
+    return xp.sum(diagonal) / math.prod(diagonal.shape)
 
 
 def relative_shift(gram: Array, share: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
+from trmanifold._base.settings import Settings
 
 _T = TypeVar("_T")
 _KEPT = 3  # a line search's trial, the current point, and the last, which one beta rule revisits
@@ -18,11 +19,11 @@ class Snapshot(tuple[Array, ...]):
     def __init__(self, _matrices: object) -> None:
         self.memo: dict[Hashable, Any] = {}
 
-    def cached(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Return what `compute` gives, calling it only the first time for `key`."""
-        if key not in self.memo:
-            self.memo[key] = compute()
-        return self.memo[key]  # type: ignore[no-any-return]
+    def cached(self, key: Hashable, compute: Callable[[], _T], owner: object = None) -> _T:
+        """Return what `compute` gives; call it again only if an attribute of `owner` changed."""
+        if key not in self.memo or self.memo[key][1] != _state(owner):
+            self.memo[key] = compute(), _state(owner)
+        return self.memo[key][0]  # type: ignore[no-any-return]
 
     def __reduce__(self) -> tuple[type, tuple[list[Array]]]:
         return Snapshot, (list(self),)
@@ -49,6 +50,19 @@ class Snapshots:
         # A new list, not an edit, so that threads need no lock.
         self._recent = [found, *(known for known in recent if known is not found)][:_KEPT]
         return found
+
+
+def _state(value: object) -> object:
+    """Return something that compares unequal once `value` is edited, also in place."""
+    if isinstance(value, Settings):
+        return value.__class__, _state(vars(value))
+    if isinstance(value, dict):
+        return list(value), _state(list(value.values()))
+    if isinstance(value, list | tuple):
+        return [_state(part) for part in value]
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    return id(value), value  # holding the value keeps its id from being used again
 
 
 def _same(known: Snapshot, matrices: list[Array]) -> bool:

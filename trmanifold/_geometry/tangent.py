@@ -14,10 +14,10 @@ class TangentVector(list[Array]):
     __array_ufunc__ = None  # or a NumPy scalar on the left would turn this into an ndarray
 
     def __add__(self, other: Sequence[Array]) -> "TangentVector":
-        return TangentVector(a + b for a, b in zip(self, other, strict=True))
+        return TangentVector([a + b for a, b in zip(self, other, strict=True)])
 
     def __sub__(self, other: Sequence[Array]) -> "TangentVector":
-        return TangentVector(a - b for a, b in zip(self, other, strict=True))
+        return TangentVector([a - b for a, b in zip(self, other, strict=True)])
 
     def __rsub__(self, other: Sequence[Array]) -> "TangentVector":
         return TangentVector(other) - self
@@ -27,7 +27,7 @@ class TangentVector(list[Array]):
         # At an exact solution Pymanopt divides by the gradient's zero norm, then scales it.
         if not math.isfinite(factor) and arrays.all_true([block == 0 for block in self]):
             factor = 0.0
-        return TangentVector(factor * block for block in self)
+        return TangentVector([factor * block for block in self])
 
     def __truediv__(self, scalar: SupportsFloat) -> "TangentVector":
         return TangentVector(block / float(scalar) for block in self)
@@ -37,3 +37,9 @@ class TangentVector(list[Array]):
 
     __radd__ = __iadd__ = __add__  # type: ignore[assignment]
     __rmul__ = __imul__ = __mul__  # type: ignore[assignment]
+
+
+def matching_step(point: Sequence[Array], direction: Sequence[Array]) -> float:
+    """Return the multiple of a direction that has the Euclidean length of a point; 1 for zeros."""
+    lengths = arrays.dot(point, point), arrays.dot(direction, direction)
+    return math.sqrt(lengths[0] / lengths[1]) if all(lengths) else 1.0

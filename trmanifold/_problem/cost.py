@@ -1,5 +1,6 @@
 """The completion cost and its derivatives."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, HostArray
-from trmanifold._data.samples import Summary
-from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._geometry.operators import Damping
+from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._data.samples import Samples
+from trmanifold._geometry.manifold import ProductUnfoldingManifold, matrices_of, snapshot_of
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels.contractions import Point, Sums
+from trmanifold._problem.losses import Loss, LossSums
 from trmanifold._problem.penalty import Penalty
 
 
@@ -21,36 +21,35 @@ class Evaluation:
     """The cost at one point."""
 
     cost: float
-    squares: float  # of the residual
+    training_error: float
     differential: TangentVector | None  # the Euclidean gradient
 
 
 class Cost:
-    """f(W) = ‖P_Ω(X - A)‖² / 2p + penalty, as the callable that line searches are given.
-
-    Beside being called, it offers them what the plain protocol cannot: see `line_search`.
-    """
+    """f(W) = Σ w ℓ(x, a) / p + penalty, as the callable that line searches are given."""
 
     def __init__(
-        self, manifold: ProductUnfoldingManifold, sums: Sums, summary: Summary, penalty: Penalty
+        self,
+        manifold: ProductUnfoldingManifold,
+        samples: Samples,
+        penalty: Penalty,
+        loss: Loss | None,
     ) -> None:
-        self.manifold, self.sums, self.summary, self.penalty = manifold, sums, summary, penalty
-        self.scale = summary.inverse_rate
-        self.key = object()  # not self, or every snapshot would keep the samples' plan alive
+        self.manifold, self.penalty, self.loss = manifold, penalty, loss
+        wrap = None if loss is None else functools.partial(LossSums, loss)
+        self.sums, self.summary = samples.sums(manifold.rank, wrap), samples.summary
+        self.scale = self.summary.inverse_rate
+        self._key = object()  # not self, or every snapshot would keep the samples' plan alive
 
     def __call__(self, point: Point) -> float:
         return self.evaluate(point, differential=False).cost
 
-    def expecting_gradient(self, point: Point) -> float:
-        """Return the cost, and keep the gradient, which then needs no pass of its own."""
-        return self.evaluate(point).cost
-
     def evaluate(self, point: Point, *, differential: bool = True) -> Evaluation:
         """Return the evaluation that is kept with the point's snapshot. Do not hand it out."""
-        at = self.manifold._snapshot(point)
-        known: Evaluation | None = at.memo.get(self.key)
+        at = snapshot_of(self.manifold, point)
+        known: Evaluation | None = at.memo.get(self._key)
         if known is None or (differential and known.differential is None):
-            known = at.memo[self.key] = self.compute(at, differential=differential)
+            known = at.memo[self._key] = self.compute(at, differential=differential)
         return known
 
     def compute(self, point: Point, *, differential: bool = True) -> Evaluation:
@@ -58,39 +57,21 @@ class Cost:
         point = self.matching("point", point)
         pull = self.penalty.apply(point) if self.penalty else None
         if differential:
-            squares, sums = self.sums.squares_and_gradient(point, self.scale)
+            totals, sums = self.sums.squares_and_gradient(point, self.scale)
         else:
-            squares, sums = self.sums.squares(point), None
-        cost = 0.5 * (self.scale * squares + (arrays.dot(point, pull) if pull else 0.0))
+            totals, sums = self.sums.squares(point), None
+        misfit, squares = (totals, totals) if self.loss is None else np.asarray(totals).tolist()
+        cost = 0.5 * (self.scale * misfit + (arrays.dot(point, pull) if pull else 0.0))
         if math.isnan(cost):  # from overflow, where a line search must see a cost that is too high
             cost = math.inf
-        return Evaluation(cost, squares, None if sums is None else _plus(sums, pull))
-
-    def damping(self, point: Point) -> Damping:
-        """Damp by the training error, and by the penalty.
-
-        Far from a solution, a Gram matrix's small eigenvalues say nothing of the data, and long
-        steps along them lead into local minima. Near one the share vanishes, so that
-        ill-conditioned rings still converge fast.
-        """
-        squares = self.evaluate(point, differential=False).squares
-        return Damping(min(1.0, self.summary.relative(squares)), self.penalty)
+        gradient = None if sums is None else _plus(sums, pull)
+        return Evaluation(cost, self.summary.relative(squares), gradient)
 
     def differential(self, point: Point) -> TangentVector:
         """Return the Euclidean gradient that is kept with the point's snapshot."""
         differential = self.evaluate(point).differential
         assert differential is not None
         return differential
-
-    def gradient(
-        self, point: Point, manifold: ProductUnfoldingManifold | None = None
-    ) -> TangentVector:
-        """Return the Riemannian gradient, kept likewise; `manifold` may be a damped copy."""
-        at, manifold = self.manifold._snapshot(point), manifold or self.manifold
-        key = self.key, manifold._damper is None
-        return at.cached(
-            key, lambda: manifold.euclidean_to_riemannian_gradient(at, self.differential(at))
-        )
 
     def hessian(
         self, point: Point, direction: Point, *, gauss_newton: bool = False
@@ -114,7 +95,7 @@ class Cost:
 
     def matching(self, name: str, value: Point) -> Sequence[Array]:
         """Check a point or direction against the observations, and give it their dtype."""
-        matrices, like = self.manifold._matrices(name, value), self.summary.like
+        matrices, like = matrices_of(self.manifold, name, value), self.summary.like
         checks.together(f"{name} and the observations", [matrices[0], like])
         if matrices[0].dtype == like.dtype:
             return matrices

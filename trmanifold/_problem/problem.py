@@ -7,18 +7,23 @@ from typing import Any, Self
 import pymanopt
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._data.samples import (
+    LocalSamples,
     Observed,
     Samples,
     samples_of,
     warn_of_empty_slices,
     within_range,
 )
-from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels.contractions import Contractions, Point, Sums
+from trmanifold._geometry.manifold import ProductUnfoldingManifold, snapshot_of
+from trmanifold._geometry.metrics import has_default_shift
+from trmanifold._geometry.tangent import TangentVector, matching_step
+from trmanifold._geometry.uniform import UniformRingManifold
+from trmanifold._kernels.contractions import Contractions
 from trmanifold._problem.cost import Cost
+from trmanifold._problem.damping import Damping
+from trmanifold._problem.losses import Loss, LossSums
 from trmanifold._problem.penalty import Penalty
 from trmanifold._problem.start import random_start
 
@@ -30,12 +35,18 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
 
         f(W) = ‖P_Ω(X - A)‖² / 2p + (λ / 2) Σ_k ‖W_k‖² + ½ Σ_k μ_k ‖D W_k‖².
 
+    Its first term is Σ w ℓ(x, a) / p over the samples, with their weights w and ℓ = (x - a)² / 2,
+    or another `loss`.
+
     Under a metric with the default shift, its ``preconditioner`` adds to each H_k the penalty's
     Hessian, and the mean eigenvalue of H_k times the training error. Our solvers use that damped
     metric throughout; Pymanopt's conjugate gradient and trust regions use it as a preconditioner.
 
     It computes in the library, device and dtype of the observed values, except that it takes
     float64 where the cost would leave the range of float32.
+
+    A subclass may override `cost` and `euclidean_gradient`. The other derivatives then follow
+    them, the Hessian by finite differences unless you override `euclidean_hessian` too.
 
     Parameters
     ----------
@@ -49,6 +60,8 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         The weights μ_k, in the units of λ, for modes whose indices have an order.
     smoothness_order : {1, 2}
         Whether D takes first differences, or second ones, which suit smooth functions.
+    loss : Loss, optional
+        Such as ``HuberLoss(threshold)``. By default, half the squared error.
 
     Warns
     -----
@@ -64,6 +77,7 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         *,
         smoothness: float | Sequence[float] | Mapping[int, float] = 0.0,
         smoothness_order: int = 1,
+        loss: Loss | None = None,
     ) -> None:
         fix = "Make one with ProductUnfoldingManifold(observations.shape, rank)."
         checks.instance("manifold", manifold, ProductUnfoldingManifold, fix)
@@ -73,68 +87,73 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
             checks.weights("smoothness", smoothness, len(manifold.shape)),
             checks.integer("smoothness_order", smoothness_order, 1, 2),
         )
+        if loss is not None:
+            checks.instance("loss", loss, Loss, "Pass HuberLoss(threshold) or a subclass of Loss.")
         samples = within_range(samples)
         if isinstance(observations, Observed):
             warn_of_empty_slices(samples, penalty.smoothness)
-        self._prepare(manifold, samples, penalty)
+        self._observations, self._penalty, self._loss = samples, penalty, loss
+        self._derive(manifold)
 
-    @classmethod
-    def _unchecked(
-        cls, manifold: ProductUnfoldingManifold, observations: Samples, penalty: Penalty
-    ) -> Self:
-        problem: Self = cls.__new__(cls)
-        problem._prepare(manifold, samples_of("observations", observations), penalty)
-        return problem
-
-    def _with_penalty(self, penalty: Penalty) -> Self:
-        """Return the problem with another penalty, without sorting the samples again."""
-        problem: Self = type(self).__new__(type(self))
-        problem._prepare(self.manifold, self._observations, penalty, self._objective.sums)
-        return problem
-
-    def _prepare(
-        self,
-        manifold: ProductUnfoldingManifold,
-        observations: Samples,
-        penalty: Penalty,
-        sums: Sums | None = None,
-    ) -> None:
-        sums = sums or observations.sums(manifold.rank)
-        cost = Cost(manifold, sums, observations.summary, penalty)
-        self._observations, self._objective = observations, cost
-        damped = manifold._damped(cost)
-
-        def preconditioner(point: Point, vector: TangentVector) -> TangentVector:
-            return damped.euclidean_to_riemannian_gradient(point, manifold._lower(point, vector))
-
+    def _derive(self, manifold: ProductUnfoldingManifold) -> None:
+        """Set the attributes that cannot be pickled, and note which they are."""
+        given = {*vars(self), "manifold"}
+        cost = self._function = Cost(manifold, self._observations, self._penalty, self._loss)
         super().__init__(
             manifold,
             pymanopt.function.numpy(manifold)(lambda *point: cost(point)),
-            preconditioner=None if damped is manifold else preconditioner,
+            preconditioner=Damping(cost).precondition
+            if has_default_shift(manifold.metric)
+            else None,
         )
+        self._derived = {*vars(self), "_derived"} - given
 
-    def __reduce__(self) -> tuple[Callable[..., Self], tuple[Any, ...]]:
-        return self._unchecked, (self.manifold, self._observations, self._objective.penalty)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in self._derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._derive(self.__dict__.pop("manifold"))
+
+    @classmethod
+    def _unchecked(cls, manifold: ProductUnfoldingManifold, data: object, penalty: Penalty) -> Self:
+        """Load a pickle of version 0.1, which names this method."""
+        problem: Self = cls.__new__(cls)
+        state = {"_observations": samples_of("observations", data), "_penalty": penalty}
+        problem.__setstate__({**state, "manifold": manifold, "_loss": None})
+        return problem
+
+    def _with_penalty(self, penalty: Penalty) -> Self:
+        return self._unchecked(self.manifold, self._observations, penalty)
+
+    @property
+    def _objective(self) -> Cost:
+        return self._function
 
     @property
     def regularization(self) -> float:
         """λ."""
-        return self._objective.penalty.regularization
+        return self._penalty.regularization
 
     @property
     def smoothness(self) -> tuple[float, ...]:
         """The d weights μ_k."""
-        return self._objective.penalty.smoothness
+        return self._penalty.smoothness
 
     @property
     def smoothness_order(self) -> int:
         """The order of the differences D."""
-        return self._objective.penalty.order
+        return self._penalty.order
+
+    @property
+    def loss(self) -> Loss | None:
+        """The loss, or None for half the squared error."""
+        return self._loss
 
     @property
     def cost(self) -> Callable[[Point], float]:
         """The function f, from a point to a float."""
-        return self._objective
+        return self._function
 
     def initial_point(self, seed: checks.Seed = None) -> list[Array]:
         """Draw a starting point whose ring has the norm ‖P_Ω A‖ / √p, shared evenly by the cores.
@@ -150,41 +169,57 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         -------
         list of d arrays
         """
-        return random_start(self._objective.summary, self.manifold.rank, checks.generator(seed))
+        summary, uniform = self._function.summary, isinstance(self.manifold, UniformRingManifold)
+        return random_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
 
     def cost_and_gradient(self, point: Point) -> tuple[float, TangentVector]:
         """Return f and its Euclidean gradient (d arrays) from one pass over the samples."""
-        evaluation = self._objective.compute(point)
+        if self._overrides("cost", "euclidean_gradient"):
+            return self.cost(point), self.euclidean_gradient(point)
+        evaluation = self._function.compute(point)
         if not math.isfinite(evaluation.cost):
-            self.manifold._snapshot(point)  # raises if the point itself is at fault
+            snapshot_of(self.manifold, point)  # raises if the point itself is at fault
         assert evaluation.differential is not None
         return evaluation.cost, evaluation.differential
 
     def euclidean_gradient(self, point: Point) -> TangentVector:
         """Return (S_(k) W≠k / p + penalty's gradient), with S the residual on Ω."""
-        return _copied(self._objective.differential(point))
+        return TangentVector(map(arrays.copy, self._function.differential(point)))
 
     def riemannian_gradient(self, point: Point) -> TangentVector:
         """Return the gradient under the manifold's metric."""
-        return _copied(self._objective.gradient(point))
+        manifold: ProductUnfoldingManifold = self.manifold
+        at = snapshot_of(manifold, point)
+        return manifold.euclidean_to_riemannian_gradient(at, self.euclidean_gradient(at))
 
     def euclidean_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
-        """Return the exact derivative of `euclidean_gradient` along a tangent vector."""
-        return self._objective.hessian(self.manifold._snapshot(point), tangent_vector)
+        """Return the derivative of `euclidean_gradient` along a tangent vector."""
+        at = snapshot_of(self.manifold, point)
+        if self._overrides("euclidean_hessian") or not self._overrides("euclidean_gradient"):
+            return self._function.hessian(at, tangent_vector)
+        vector = TangentVector(self._function.matching("tangent_vector", tangent_vector))
+        step = arrays.epsilon(vector[0]) ** (1 / 3) * matching_step(at, vector)
+        ahead, behind = (self.euclidean_gradient(vector * t + at) for t in (step, -step))
+        return (TangentVector(ahead) - behind) / float(2 * step)
 
     def riemannian_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
         """Return the Hessian under the manifold's metric, applied to a tangent vector."""
         manifold: ProductUnfoldingManifold = self.manifold
-        at = manifold._snapshot(point)
-        differential, product = (
-            self._objective.differential(at),
-            self._objective.hessian(at, tangent_vector),
-        )
-        return manifold.euclidean_to_riemannian_hessian(at, differential, product, tangent_vector)
+        at = snapshot_of(manifold, point)
+        gradient, product = self.euclidean_gradient(at), self.euclidean_hessian(at, tangent_vector)
+        return manifold.euclidean_to_riemannian_hessian(at, gradient, product, tangent_vector)
 
     def line_polynomial(self, point: Point, tangent_vector: Point) -> HostArray:
         """Return the 2d + 1 coefficients of s ↦ f(point + s tangent_vector), constant first."""
-        return self._objective.line_polynomial(self.manifold._snapshot(point), tangent_vector)
+        at = snapshot_of(self.manifold, point)
+        changed = self._overrides("cost") and not self._overrides("line_polynomial")
+        if changed and any(
+            self.cost(x) != self._function(x) for x in (at, TangentVector(at) + tangent_vector)
+        ):
+            raise NotImplementedError(
+                f"{type(self).__name__} changes the cost. Override line_polynomial too."
+            )
+        return self._function.line_polynomial(at, tangent_vector)
 
     def sampled_values(self, point: Point) -> Array:
         """Compute the ring's entries at the observed indices, for a cost of your own.
@@ -199,7 +234,10 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         array, shape (m,)
             In the order of the observations.
         """
-        return self._contractions().values(self._checked(point))
+        contractions, point = self._contractions(), self._checked(point)
+        if isinstance(self._observations, LocalSamples) and any(map(arrays.is_traced, point)):
+            return self.manifold.to_ring(point).at(self._observations.positions)
+        return contractions.values(point)
 
     def sampled_adjoint(self, point: Point, weights: Array) -> TangentVector:
         """Compute the Euclidean gradient of ``weights @ sampled_values(point)``.
@@ -217,25 +255,39 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         -------
         list of d arrays
         """
-        like, count = self._objective.summary.like, len(self._observations)
+        like, count = self._function.summary.like, len(self._observations)
         weights = checks.per_sample("weights", weights, count, "Check the loss's derivative.")
         checks.together("weights and the observations", [weights, like])
         weights = arrays.namespace(like).astype(weights, like.dtype, copy=False)
         return TangentVector(self._contractions().adjoint(self._checked(point), weights))
 
+    def _overrides(self, *names: str) -> bool:
+        own, base = type(self), CompletionProblem
+        return any(n in vars(self) or getattr(own, n) is not getattr(base, n) for n in names)
+
     def _checked(self, point: Point) -> Point:
-        matrices = self._objective.matching("point", point)
+        matrices = self._function.matching("point", point)
         checks.finite("point", matrices, "Start from problem.initial_point().")
         return matrices
 
     def _contractions(self) -> Contractions:
-        if not isinstance(sums := self._objective.sums, Contractions):
+        sums = self._function.sums
+        plain = sums.contractions if isinstance(sums, LossSums) else sums
+        if not isinstance(plain, Contractions):
             raise TypeError(
                 "A number per sample cannot be gathered from sharded observations. "
-                "Use Observations for a cost of your own."
+                "Pass the problem a Loss, or use Observations."
             )
-        return sums
+        return plain
 
 
-def _copied(vector: TangentVector) -> TangentVector:
-    return TangentVector(arrays.copy(matrix) for matrix in vector)
+def own_cost(problem: pymanopt.Problem) -> Cost | None:
+    """Return the cost of a `CompletionProblem`, unless a subclass may have changed it."""
+    names = "cost", "euclidean_gradient", "riemannian_gradient"
+    plain = isinstance(problem, CompletionProblem) and not problem._overrides(*names)
+    return problem._function if plain else None
+
+
+def conforming(problem: CompletionProblem, name: str, point: Point) -> Point:
+    """Check a point against a problem's observations, and give it their dtype."""
+    return problem._function.matching(name, point)

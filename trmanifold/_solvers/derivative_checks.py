@@ -2,20 +2,21 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pymanopt
 from pymanopt.manifolds import Product
+from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, HostArray
-from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._geometry.tangent import TangentVector
-from trmanifold._problem.problem import CompletionProblem
+from trmanifold._base.arrays import HostArray
+from trmanifold._geometry.frames import AnyPoint, Vector
+from trmanifold._geometry.manifold import ProductUnfoldingManifold, drawn_point, matrices_of
+from trmanifold._problem.problem import CompletionProblem, conforming
 from trmanifold._ring.ring import TensorRing
+from trmanifold._solvers.objective import leaves
 
 _ABOVE_NOISE = 30
 _FITTED_STEPS = 4
@@ -36,7 +37,7 @@ class DerivativeCheck:
 
 
 def check_gradient(
-    problem: pymanopt.Problem, point: Any = None, *, seed: checks.Seed = 0
+    problem: pymanopt.Problem, point: AnyPoint = None, *, seed: checks.Seed = 0
 ) -> DerivativeCheck:
     """Test a problem's Riemannian gradient against its cost, along a random direction.
 
@@ -70,7 +71,7 @@ def check_gradient(
 
 
 def check_hessian(
-    problem: pymanopt.Problem, point: Any = None, *, seed: checks.Seed = 0
+    problem: pymanopt.Problem, point: AnyPoint = None, *, seed: checks.Seed = 0
 ) -> DerivativeCheck:
     """Test a problem's Riemannian Hessian against its cost, along a random direction.
 
@@ -92,7 +93,7 @@ def check_hessian(
     point, direction, other = _draw(problem, point, seed)
     manifold, gradient = problem.manifold, problem.riemannian_gradient(point)
 
-    def inner(left: Any, right: Any) -> float:
+    def inner(left: Vector, right: Vector) -> float:
         return float(manifold.inner_product(point, left, right))
 
     product, other_product = (problem.riemannian_hessian(point, v) for v in (direction, other))
@@ -108,8 +109,8 @@ def check_hessian(
 
 def _taylor_test(
     problem: pymanopt.Problem,
-    point: Any,
-    curve: Callable[[float], Any],
+    point: AnyPoint,
+    curve: Callable[[float], AnyPoint],
     model: list[tuple[int, float]],
 ) -> DerivativeCheck:
     """Halve the step until the model's error is down to rounding.
@@ -158,7 +159,9 @@ def _taylor_test(
     return measured(_accuracy(point) ** 2) or measured(_accuracy(point))
 
 
-def _draw(problem: pymanopt.Problem, point: Any, seed: checks.Seed) -> tuple[Any, Any, Any]:
+def _draw(
+    problem: pymanopt.Problem, point: AnyPoint, seed: checks.Seed
+) -> tuple[AnyPoint, Vector, Vector]:
     """Return the point and two directions."""
     checks.instance("problem", problem, pymanopt.Problem, "Wrap the cost in pymanopt.Problem.")
     manifold, generator = problem.manifold, checks.generator(seed)
@@ -166,7 +169,7 @@ def _draw(problem: pymanopt.Problem, point: Any, seed: checks.Seed) -> tuple[Any
         point = manifold.from_ring(point)
     if isinstance(problem, CompletionProblem):
         point = problem.initial_point(generator) if point is None else point
-        point = problem._objective.matching("point", point)  # its dtype sets the rounding
+        point = conforming(problem, "point", point)  # its dtype sets the rounding
     # Pymanopt's manifolds draw from NumPy's global generator.
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(generator.integers(2**32))  # noqa: NPY002
@@ -178,27 +181,29 @@ def _draw(problem: pymanopt.Problem, point: Any, seed: checks.Seed) -> tuple[Any
     return point, first, second
 
 
-def _random_point(manifold: Any, generator: np.random.Generator) -> Any:
+def _random_point(manifold: Manifold, generator: np.random.Generator) -> AnyPoint:
     if isinstance(manifold, Product):
         return [_random_point(factor, generator) for factor in manifold.manifolds]
     if isinstance(manifold, ProductUnfoldingManifold):
-        return manifold.from_ring(TensorRing.random(manifold.shape, manifold.rank, generator))
+        return drawn_point(manifold, generator)
     return manifold.random_point()
 
 
-def _direction(manifold: Any, point: Any, generator: np.random.Generator) -> Any:
+def _direction(manifold: Manifold, point: AnyPoint, generator: np.random.Generator) -> Vector:
     """Draw a tangent vector whose parts are as large as the point's, so steps have no units."""
     if isinstance(manifold, Product):
         pairs = zip(manifold.manifolds, point, strict=True)
         return manifold.to_tangent_space(point, [_direction(*pair, generator) for pair in pairs])
     if isinstance(manifold, ProductUnfoldingManifold):
-        pairs = zip(manifold._draw_tangent(point, generator), point, strict=True)
-        return TangentVector(_size(matrix) / _size(part) * part for part, matrix in pairs)
+        point = matrices_of(manifold, "point", point)
+        draws = [(generator.standard_normal(part.shape), part) for part in point]
+        parts = [arrays.floats_like(_size(x) / _size(draw) * draw, x) for draw, x in draws]
+        return manifold.projection(point, parts)
     vector = manifold.random_tangent_vector(point)
     return _size(point) / _size(vector) * vector
 
 
-def _move(manifold: Any, point: Any, vector: Any) -> Any:
+def _move(manifold: Manifold, point: AnyPoint, vector: Vector) -> AnyPoint:
     if isinstance(manifold, Product):
         return [_move(*part) for part in zip(manifold.manifolds, point, vector, strict=True)]
     try:
@@ -207,7 +212,9 @@ def _move(manifold: Any, point: Any, vector: Any) -> Any:
         return manifold.retraction(point, vector)
 
 
-def _connection(manifold: Any, point: Any, direction: Any, gradient: Any) -> list[float]:
+def _connection(
+    manifold: Manifold, point: AnyPoint, direction: Vector, gradient: Vector
+) -> list[float]:
     """Return the terms of g(v, Γ(ξ, ξ)) = Dg[ξ](ξ, v) - ½ Dg[v](ξ, ξ), for `_move`'s curve."""
     if isinstance(manifold, Product):
         parts = zip(manifold.manifolds, point, direction, gradient, strict=True)
@@ -215,7 +222,7 @@ def _connection(manifold: Any, point: Any, direction: Any, gradient: Any) -> lis
     if not isinstance(manifold, ProductUnfoldingManifold):
         return []
 
-    def variation(along: Any, other: Any) -> float:
+    def variation(along: Vector, other: Vector) -> float:
         along = manifold.to_tangent_space(point, along)
         step = _accuracy(point) / max(
             _size(part, 0.0) / _size(matrix) or _epsilon(point)
@@ -230,24 +237,16 @@ def _connection(manifold: Any, point: Any, direction: Any, gradient: Any) -> lis
     return [variation(direction, gradient), -variation(gradient, direction) / 2]
 
 
-def _leaves(value: Any) -> Iterator[Array]:
-    if isinstance(value, list | tuple):
-        for part in value:
-            yield from _leaves(part)
-    else:
-        yield value
-
-
-def _size(value: Any, if_zero: float = 1.0) -> float:
+def _size(value: object, if_zero: float = 1.0) -> float:
     """Return the largest magnitude of an entry."""
-    return max(float(np.abs(arrays.to_host(leaf)).max()) for leaf in _leaves(value)) or if_zero
+    return max(float(np.abs(arrays.to_host(leaf)).max()) for leaf in leaves(value)) or if_zero
 
 
-def _epsilon(point: Any) -> float:
-    dtypes = (np.result_type(arrays.to_host(leaf), 1.0) for leaf in _leaves(point))
+def _epsilon(point: AnyPoint) -> float:
+    dtypes = (np.result_type(arrays.to_host(leaf), 1.0) for leaf in leaves(point))
     return max(float(np.finfo(dtype).eps) for dtype in dtypes)
 
 
-def _accuracy(point: Any) -> float:
+def _accuracy(point: AnyPoint) -> float:
     """Return the relative error allowed to a derivative that has been through a metric."""
     return float(_epsilon(point) ** (1 / 3))

@@ -1,16 +1,17 @@
 """Damped, matrix-free Gauss-Newton."""
 
 import math
-from typing import Any, Unpack
+from collections.abc import Iterator
+from typing import Unpack
 
 from trmanifold._base import arrays, checks
+from trmanifold._geometry.tangent import TangentVector, matching_step
+from trmanifold._problem.cost import Cost
 from trmanifold._solvers import linear
-from trmanifold._solvers.descent import Descent
-from trmanifold._solvers.landscape import CompletionLandscape, Iterate, Landscape, completion_only
 from trmanifold._solvers.line_search import Armijo
-from trmanifold._solvers.loop import Rules, Solver, Stepper
+from trmanifold._solvers.loop import Rules, Solver
+from trmanifold._solvers.objective import Iterate, Objective, completion_cost
 
-_INITIAL_DAMPING = 1.0
 _LOOSEST, _TIGHTEST = 0.3, 1e-3  # the relative residual at which the inner iteration stops
 
 
@@ -19,7 +20,8 @@ class GaussNewton(Solver):
 
     Each step solves (JᵀJ / p + P + μ H) η = -∇f by conjugate gradients preconditioned by the
     metric H, where J is the Jacobian of the sampled values and P the penalty's Hessian. The damping
-    μ follows how well the model predicted the last step's gain.
+    μ follows how well the model predicted the last step's gain. Under a `Loss`, the samples are
+    reweighted by its `curvature` at each step.
 
     Parameters
     ----------
@@ -27,55 +29,49 @@ class GaussNewton(Solver):
         The most conjugate gradient steps per step. Each costs about 1.5 gradients.
     **rules
         The stopping rules of `Solver`.
+
+    References
+    ----------
+    J. Nocedal and S. J. Wright, "Numerical Optimization", 2nd edition, 2006, section 10.3.
     """
 
     def __init__(self, *, max_inner_iterations: int = 50, **rules: Unpack[Rules]) -> None:
         super().__init__(**rules)
-        self._max_inner = checks.integer("max_inner_iterations", max_inner_iterations, 1)
+        self.max_inner_iterations = checks.integer("max_inner_iterations", max_inner_iterations, 1)
 
-    def _stepper(self, landscape: Landscape) -> Stepper:
-        return _Damped(completion_only(landscape, self), self._max_inner)
+    def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
+        """Yield the iterate after each damped Gauss-Newton step."""
+        cost, searcher = completion_cost(objective, self), Armijo(1.0)
+        # μ is in units of the curvature along the gradient, which has those of the metric.
+        damping = curvature = _gradient_curvature(cost, current) or 1.0
+        accuracy = _LOOSEST
+        while True:
+            step = self._solve(cost, current, damping, curvature, accuracy)
+            square = arrays.dot(current._frame.lower(step), step)
+            slope = arrays.dot(current._differential, step)
+            if not (found := objective.search(current, step, searcher)):
+                return
+            agreement = 2 * (current.cost - found.cost) / (damping * square - slope)
+            damping *= 0.2 if agreement > 0.75 else 4 if agreement < 0.25 else 1
+            progress = math.sqrt(abs(found.cost / current.cost)) if current.cost else 1.0
+            accuracy = min(max(progress, _TIGHTEST), _LOOSEST)
+            yield (current := found)
+
+    def _solve(
+        self, cost: Cost, current: Iterate, damping: float, curvature: float, accuracy: float
+    ) -> TangentVector:
+        frame = current._frame
+        return linear.solve(
+            lambda v: cost.hessian(current.point, v, gauss_newton=True) + damping * frame.lower(v),
+            lambda covector: frame.sharpen(covector) / curvature,  # in the units of a step
+            -current._differential,
+            accuracy,
+            self.max_inner_iterations,
+        )
 
 
-class _Damped(Descent):
-    def __init__(self, landscape: CompletionLandscape, max_inner: int) -> None:
-        super().__init__(landscape, Armijo(1.0))
-        self._cost, self._max_inner = landscape.cost, max_inner
-        self._damping = self._predicted_gain = self._curvature = 0.0
-
-    def direction(self, current: Iterate) -> Any:
-        if self.last:
-            agreement = (self.last.cost - current.cost) / self._predicted_gain
-            self._damping *= 0.2 if agreement > 0.75 else 4 if agreement < 0.25 else 1
-            progress = math.sqrt(current.cost / self.last.cost)
-        else:  # in units of the curvature along the gradient, which has those of the metric
-            self._curvature = self._gradient_curvature(current)
-            self._damping, progress = _INITIAL_DAMPING * self._curvature, 1
-        return self._solve(current, min(max(progress, _TIGHTEST), _LOOSEST))
-
-    def _gradient_curvature(self, current: Iterate) -> float:
-        # A Euclidean gradient has not the units of a step, and its curvature can leave float32.
-        point, gradient = current.point, current.gradient
-        lengths = arrays.dot(point, point), arrays.dot(gradient, gradient)
-        unit = math.sqrt(lengths[0] / lengths[1]) if all(lengths) else 1.0
-        product = self._cost.hessian(point, unit * gradient, gauss_newton=True)
-        curvature = self.landscape.pair(point, product, unit * gradient)
-        return curvature / (unit * current.gradient_norm) ** 2
-
-    def _solve(self, current: Iterate, accuracy: float) -> Any:
-        point, pair = current.point, self.landscape.pair
-        unit = 1 / (self._curvature or 1.0)  # gives the search directions the units of a step
-
-        def apply(vector: Any) -> Any:
-            product = self._cost.hessian(point, vector, gauss_newton=True)
-            return product + self._damping * self.landscape.lower(point, vector)
-
-        def sharpen(covector: Any) -> Any:
-            return unit * self.landscape.sharpen(point, covector)
-
-        solution = linear.solve(apply, sharpen, -current.differential, accuracy, self._max_inner)
-        damped = self._damping * pair(point, self.landscape.lower(point, solution), solution)
-        self._predicted_gain = (
-            damped - pair(point, current.differential, solution)
-        ) / 2 or math.inf
-        return solution
+def _gradient_curvature(cost: Cost, current: Iterate) -> float:
+    # A Euclidean gradient has not the units of a step, and its curvature can leave float32.
+    unit = matching_step(current.point, current.gradient)
+    product = cost.hessian(current.point, unit * current.gradient, gauss_newton=True)
+    return arrays.dot(product, unit * current.gradient) / (unit * current.gradient_norm) ** 2

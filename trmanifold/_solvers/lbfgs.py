@@ -1,20 +1,27 @@
 """Limited-memory BFGS with the metric as its initial operator."""
 
-import collections
-from typing import Any, Unpack
+from collections.abc import Iterator
+from typing import NamedTuple, Unpack
 
 from trmanifold._base import checks
-from trmanifold._solvers.descent import Descent, checked_searcher
-from trmanifold._solvers.landscape import Iterate, Landscape
-from trmanifold._solvers.line_search import Armijo, Line, parabolic_step
-from trmanifold._solvers.loop import Rules, Solver, Stepper
+from trmanifold._geometry.frames import Covector, Packed, Scalar, Vector
+from trmanifold._solvers.line_search import Armijo, LineSearcher, checked_searcher, parabolic_step
+from trmanifold._solvers.loop import Rules, Solver
+from trmanifold._solvers.objective import Iterate, Objective
+
+
+class _Pair(NamedTuple):
+    step: Packed
+    change: Packed  # of the differential
+    curvature: float
 
 
 class LBFGS(Solver):
     """Limited-memory BFGS, whose estimate of the inverse Hessian starts from γ H⁻¹.
 
-    H is the metric at the current point, and γ = ⟨s, y⟩ / ⟨y, H⁻¹ y⟩ for the last step s and change
-    of the Euclidean gradient y. It usually needs the fewest passes over the samples.
+    H is the metric, and γ = ⟨s, y⟩ / ⟨y, H⁻¹ y⟩ for the last step s and change of the Euclidean
+    gradient y. It usually needs the fewest passes over the samples. Under a default shift it keeps
+    one factorised H for a few steps, while the training error changes little.
 
     Parameters
     ----------
@@ -24,55 +31,61 @@ class LBFGS(Solver):
         How many steps to remember. Each takes two vectors of the size of the cores.
     **rules
         The stopping rules of `Solver`.
+
+    References
+    ----------
+    J. Nocedal and S. J. Wright, "Numerical Optimization", 2nd edition, 2006, section 7.2.
     """
 
     def __init__(
-        self, line_searcher: Any = None, *, memory: int = 6, **rules: Unpack[Rules]
+        self, line_searcher: LineSearcher | None = None, *, memory: int = 6, **rules: Unpack[Rules]
     ) -> None:
         super().__init__(**rules)
-        self._line_searcher = checked_searcher(line_searcher, Armijo(1.0))
-        self._memory = checks.integer("memory", memory, 1)
+        searcher = Armijo(1.0) if line_searcher is None else line_searcher
+        self.line_searcher = checked_searcher(searcher)
+        self.memory = checks.integer("memory", memory, 1)
 
-    def _stepper(self, landscape: Landscape) -> Stepper:
-        return _QuasiNewton(landscape, self._line_searcher, self._memory)
+    def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
+        """Yield the iterate after each quasi-Newton step."""
+        objective._reuses_metric = True
+        pairs: list[_Pair] = []
+        scale = 1.0
+        while now := objective.search(
+            current, _direction(objective, current, pairs, scale), self.line_searcher
+        ):
+            yield now
+            frame, source = now._frame, current._frame
+            pairs = [
+                _Pair(frame.carried(source, step), frame.carried(source, change), curvature)
+                for step, change, curvature in pairs
+            ]
+            if now._curvature > 0:  # otherwise the estimate would not stay positive definite
+                pair = _Pair(frame.packed(now.step), frame.packed(now._change), now._curvature)
+                pairs = [*pairs, pair][-self.memory :]
+                if now._same_metric:
+                    sharpened = now.gradient - current.gradient
+                else:
+                    sharpened = _sharpened(objective, now, now._change)
+                scale = pair.curvature / frame.dot(pair.change, frame.packed(sharpened))
+            current = now
 
 
-class _QuasiNewton(Descent):
-    def __init__(self, landscape: Landscape, line_searcher: Any, memory: int) -> None:
-        super().__init__(landscape, line_searcher)
-        self._pairs: collections.deque[tuple[Any, Any, float]] = collections.deque(maxlen=memory)
+def _direction(objective: Objective, at: Iterate, pairs: list[_Pair], scale: Scalar) -> Vector:
+    """Run the two-loop recursion. Its scalars stay on the device."""
+    if not pairs:  # nothing gives the step a scale yet, so measure the curvature
+        line = objective._line(at, objective._downhill(at))
+        step = parabolic_step(line, line.first_guess()) if line.slope < 0 else 0.0
+        return step * line.direction
+    frame, weights = at._frame, []
+    covector = -frame.packed(at._differential)
+    for step, change, curvature in reversed(pairs):
+        weights.append(frame.dot(covector, step) / curvature)
+        covector = covector - weights[-1] * change
+    vector = scale * frame.packed(_sharpened(objective, at, frame.unpacked(covector)))
+    for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
+        vector = vector + (weight - frame.dot(change, vector) / curvature) * step
+    return objective.manifold.to_tangent_space(at.point, frame.unpacked(vector))
 
-    def direction(self, current: Iterate) -> Any:
-        landscape, point = self.landscape, current.point
-        self._remember(current)
-        if not self._pairs:  # nothing gives the step a scale yet, so measure the curvature
-            downhill = -landscape.precondition(point, current.gradient)
-            slope = landscape.pair(point, current.differential, downhill)
-            line = Line(landscape, self.manifold, point, downhill, current.cost, slope)
-            return parabolic_step(line, line.first_guess()) * downhill
-        covector, weights = current.differential, []
-        for step, change, curvature in reversed(self._pairs):
-            weights.append(landscape.pair(point, covector, step) / curvature)
-            covector = covector - weights[-1] * change
-        _, change, curvature = self._pairs[-1]
-        scale = curvature / landscape.pair(point, change, landscape.sharpen(point, change))
-        vector = scale * landscape.sharpen(point, covector)
-        for (step, change, curvature), weight in zip(self._pairs, reversed(weights), strict=True):
-            vector = vector + (weight - landscape.pair(point, change, vector) / curvature) * step
-        return -vector
 
-    def _remember(self, current: Iterate) -> None:
-        if not self.last:
-            self._pairs.clear()
-            return
-        for k, (step, change, curvature) in enumerate(list(self._pairs)):
-            self._pairs[k] = (
-                self.transported(current, step),
-                self.transported(current, change),
-                curvature,
-            )
-        step = self.last_step(current)
-        change = current.differential - self.transported(current, self.last.differential)
-        curvature = self.landscape.pair(current.point, change, step)
-        if curvature > 0:  # otherwise the estimate would not stay positive definite
-            self._pairs.append((step, change, curvature))
+def _sharpened(objective: Objective, at: Iterate, covector: Covector) -> Vector:
+    return objective._precondition(at.point, at._frame.sharpen(covector))

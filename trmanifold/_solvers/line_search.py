@@ -1,58 +1,83 @@
-"""Line searches, for our solvers and for Pymanopt's alike.
-
-All follow Pymanopt's protocol, in which the objective is a plain function. Where it also has one
-of these methods, as a `CompletionProblem`'s has, they use it:
-
-- ``expecting_gradient(point)``: the cost at a point that will probably be accepted;
-- ``gradient(point)``: the Riemannian gradient;
-- ``line_polynomial(point, direction)``: the cost along a line.
-"""
+"""Line searches, for our solvers and for Pymanopt's alike."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal, Protocol
 
 import numpy as np
-import scipy.optimize
+from pymanopt.manifolds.manifold import Manifold
 
-from trmanifold._base import arrays, checks
+from trmanifold._base import checks
+from trmanifold._base.arrays import HostArray
+from trmanifold._base.settings import Settings
+from trmanifold._geometry.frames import AnyPoint, Vector
+from trmanifold._geometry.tangent import matching_step
+from trmanifold._problem.cost import Cost
 
 _PARABOLA_TRUST = 10.0  # how far from its trial step a parabola is believed
 _PARABOLA_TRIALS = 12
 
 
+class LineSearcher(Protocol):
+    """Pymanopt's protocol; see `LineSearch.search`."""
+
+    @property
+    def search(self) -> Callable[..., tuple[float, AnyPoint]]: ...
+
+
+@dataclass
 class Line:
-    """The cost along ``retraction(point, step * direction)``."""
+    """The cost along ``retraction(point, step * direction)``. A `Cost` allows shortcuts."""
 
-    def __init__(
-        self, objective: Any, manifold: Any, point: Any, direction: Any, cost: float, slope: float
-    ) -> None:
-        self.objective, self.manifold = objective, manifold
-        self.point, self.direction = point, direction
-        self.cost, self.slope = float(cost), float(slope)
-        self.length = float(manifold.norm(point, direction))
+    function: Callable[[AnyPoint], float]
+    manifold: Manifold
+    point: AnyPoint
+    direction: Vector
+    cost: float
+    slope: float
+    known_gradient: Vector | None = None
 
-    def moved(self, step: float) -> Any:
+    @functools.cached_property
+    def length(self) -> float:
+        return float(self.manifold.norm(self.point, self.direction))
+
+    def gradient(self) -> Vector:
+        """Return the Riemannian gradient, or else what it would be in steepest descent."""
+        if self.known_gradient is not None:
+            return self.known_gradient
+        if isinstance(self.function, Cost):
+            differential = self.function.differential(self.point)
+            return self.manifold.euclidean_to_riemannian_gradient(self.point, differential)
+        return -self.direction
+
+    def moved(self, step: float) -> AnyPoint:
         return self.manifold.retraction(self.point, step * self.direction)
 
     def probe(self, step: float) -> float:
         """Return the cost at a step that will probably not be taken."""
-        cost = float(self.objective(self.moved(step)))
+        cost = float(self.function(self.moved(step)))
         return math.inf if math.isnan(cost) else cost
+
+    def attempt(self, point: AnyPoint) -> float:
+        """Return the cost at a likely next point. Its gradient comes from the same pass."""
+        if isinstance(self.function, Cost):
+            return self.function.evaluate(point).cost
+        return float(self.function(point))
 
     def first_guess(self) -> float:
         """Return the minimum of the parabola that comes down by the whole cost: it has no units."""
         return 2 * abs(self.cost) / -self.slope or 1 / self.length
 
     def exact_step(self) -> float | None:
-        """Return the lowest point of the cost's polynomial, if the objective knows that."""
-        if not hasattr(self.objective, "line_polynomial"):
+        """Return the lowest point of the cost's polynomial, if it is known to be one."""
+        if not isinstance(self.function, Cost) or self.function.loss is not None:
             return None
         # At the length of the point, all coefficients are of one size and none overflows.
-        lengths = [arrays.dot(vector, vector) for vector in (self.point, self.direction)]
-        unit = math.sqrt(lengths[0] / lengths[1]) if all(lengths) else 1.0
-        coefficients = self.objective.line_polynomial(self.point, unit * self.direction)
+        unit = matching_step(self.point, self.direction)
+        coefficients = self.function.line_polynomial(self.point, unit * self.direction)
         step = _lowest_point(coefficients) if np.isfinite(coefficients).all() else None
         return None if step is None else unit * step
 
@@ -69,7 +94,7 @@ def parabolic_step(line: Line, trial: float) -> float:
     return trial
 
 
-def _lowest_point(coefficients: Any) -> float | None:
+def _lowest_point(coefficients: HostArray) -> float | None:
     # Plain arrays, as numpy.polynomial takes twice as long, which a small problem notices.
     change = coefficients[1:] / (np.abs(coefficients[1:]).max() or 1)  # from the linear term up
     exponents = np.arange(1, len(change) + 1)
@@ -85,7 +110,7 @@ def _lowest_point(coefficients: Any) -> float | None:
     return float(steps[useful][gains[useful].argmin()]) if useful.any() else None
 
 
-class LineSearch(abc.ABC):
+class LineSearch(Settings, abc.ABC):
     """A first step, which subclasses choose, followed by Armijo backtracking."""
 
     def __init__(
@@ -95,11 +120,11 @@ class LineSearch(abc.ABC):
         sufficient_decrease: float = 1e-5,
         min_step: float = 1e-10,
     ) -> None:
-        self._contraction = checks.number("contraction", contraction, positive=True, below=1)
-        self._decrease = checks.number(
+        self.contraction = checks.number("contraction", contraction, positive=True, below=1)
+        self.sufficient_decrease = checks.number(
             "sufficient_decrease", sufficient_decrease, positive=True, below=1
         )
-        self._min_step = checks.number("min_step", min_step, positive=True, below=1)
+        self.min_step = checks.number("min_step", min_step, positive=True, below=1)
         self._last_step: float | None = None
 
     @abc.abstractmethod
@@ -107,13 +132,13 @@ class LineSearch(abc.ABC):
 
     def search(
         self,
-        objective: Callable[[Any], float],
-        manifold: Any,
-        x: Any,
-        d: Any,
+        objective: Callable[[AnyPoint], float],
+        manifold: Manifold,
+        x: AnyPoint,
+        d: Vector,
         f0: float,
         df0: float,
-    ) -> tuple[float, Any]:
+    ) -> tuple[float, AnyPoint]:
         """Find a step that lowers the cost; this is Pymanopt's line search protocol.
 
         Parameters
@@ -136,21 +161,44 @@ class LineSearch(abc.ABC):
         """
         if not -math.inf < df0 < 0:
             return 0.0, x
-        line = Line(objective, manifold, x, d, f0, df0)
-        cost_at = getattr(objective, "expecting_gradient", objective)
+        line = Line(objective, manifold, x, d, float(f0), float(df0))
+        step, point = self._along(line)
+        return step and step * line.length, point
+
+    def _along(self, line: Line) -> tuple[float, AnyPoint]:
         with np.errstate(over="ignore", invalid="ignore"):  # a step may be far too long
             step = self._first_step(line)
             # The floor is relative, as steps under the Euclidean metric have units.
-            floor = self._min_step * min(step, line.first_guess())
+            floor = self.min_step * min(step, line.first_guess())
             while step > floor:
                 point = line.moved(step)
-                gain = line.cost - float(cost_at(point))
-                if gain > 0 and gain >= -self._decrease * step * line.slope:
+                gain = line.cost - line.attempt(point)
+                if gain > 0 and gain >= -self.sufficient_decrease * step * line.slope:
                     self._last_step = step
-                    return step * line.length, point
-                step *= self._contraction
+                    return step, point
+                step *= self.contraction
         self._last_step = None
-        return 0.0, x
+        return 0.0, line.point
+
+
+def checked_searcher(line_searcher: object) -> LineSearcher:
+    """Check for an object that follows Pymanopt's line search protocol."""
+    if isinstance(line_searcher, type) or not hasattr(line_searcher, "search"):
+        raise TypeError(
+            "line_searcher must be an object with a search method, such as Armijo(), "
+            f"got {line_searcher!r}."
+        )
+    return line_searcher
+
+
+def searched(searcher: LineSearcher, line: Line) -> tuple[float, AnyPoint]:
+    """Return the multiple of the direction that a search takes, or 0, and the point there."""
+    if isinstance(searcher, LineSearch) and type(searcher).search is LineSearch.search:
+        return searcher._along(line)  # which knows the gradient, and measures no length
+    size, point = searcher.search(
+        line.function, line.manifold, line.point, line.direction, line.cost, line.slope
+    )
+    return float(size) and float(size) / line.length, point
 
 
 class Armijo(LineSearch):
@@ -171,6 +219,11 @@ class Armijo(LineSearch):
         The factor a.
     min_step : float
         Give up below this share of s₀.
+
+    References
+    ----------
+    B. Iannazzo and M. Porcelli, "The Riemannian Barzilai-Borwein method with nonmonotone line
+    search and the matrix geometric mean computation", IMA Journal of Numerical Analysis 38, 2018.
     """
 
     def __init__(
@@ -184,29 +237,23 @@ class Armijo(LineSearch):
         super().__init__(
             contraction=contraction, sufficient_decrease=sufficient_decrease, min_step=min_step
         )
-        self._rule: str | float
+        self.initial_step: str | float
         if isinstance(initial_step, str):
-            self._rule = checks.choice("initial_step", initial_step, ("rbb1", "rbb2"))
+            self.initial_step = checks.choice("initial_step", initial_step, ("rbb1", "rbb2"))
         else:
-            self._rule = checks.number("initial_step", initial_step, positive=True)
-        self._last: tuple[Any, Any, Any] | None = None  # point, direction and gradient
+            self.initial_step = checks.number("initial_step", initial_step, positive=True)
+        self._last: tuple[AnyPoint, Vector, Vector] | None = None  # point, direction and gradient
 
     def _first_step(self, line: Line) -> float:
-        if not isinstance(self._rule, str):
-            return self._rule
-        manifold, point = line.manifold, line.point
-        # Without the objective's help the direction must stand in, as it may in steepest descent.
-        gradient = (
-            line.objective.gradient(point)
-            if hasattr(line.objective, "gradient")
-            else -line.direction
-        )
+        if not isinstance(self.initial_step, str):
+            return self.initial_step
+        manifold, point, gradient = line.manifold, line.point, line.gradient()
         last, self._last = self._last, (point, line.direction, gradient)
         if last and self._last_step:
             direction, old_gradient = (manifold.transport(last[0], point, v) for v in last[1:])
             change = gradient - old_gradient
             mixed = abs(float(manifold.inner_product(point, direction, change)))
-            if self._rule == "rbb1":
+            if self.initial_step == "rbb1":
                 above, below = float(manifold.inner_product(point, direction, direction)), mixed
             else:
                 above, below = mixed, float(manifold.inner_product(point, change, change))
@@ -234,8 +281,8 @@ class ParabolicLineSearch(LineSearch):
 class ExactLineSearch(ParabolicLineSearch):
     """Go to the lowest point on the line.
 
-    Along a line a `CompletionProblem`'s cost is a polynomial of degree 2d, whose coefficients take
-    one pass over the samples. For any other cost, Brent's method finds a minimum.
+    Along a line a `CompletionProblem`'s squared error is a polynomial of degree 2d, whose
+    coefficients take one pass over the samples. For any other cost, Brent's method finds a minimum.
 
     Parameters
     ----------
@@ -246,6 +293,8 @@ class ExactLineSearch(ParabolicLineSearch):
     def _first_step(self, line: Line) -> float:
         if step := line.exact_step():
             return step
+        import scipy.optimize  # slow to import, and seldom needed
+
         step = super()._first_step(line)
         bounds, accuracy = (0, _PARABOLA_TRUST * step), {"xatol": 1e-4 * step}
         return float(scipy.optimize.minimize_scalar(line.probe, bounds=bounds, options=accuracy).x)

@@ -3,37 +3,32 @@
 import abc
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypedDict
+from typing import TypedDict
 
 import pymanopt
 
 from trmanifold._base import checks
+from trmanifold._base.settings import Settings
 from trmanifold._data.samples import Observed, RelativeError, samples_of
+from trmanifold._geometry.frames import AnyPoint
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._kernels.threads import serial_blas
-from trmanifold._solvers.landscape import Iterate, Landscape, landscape_of, released
+from trmanifold._solvers.objective import Iterate, Objective, objective_of, released
 from trmanifold._solvers.result import Record, Result, StoppingCriterion, history
 
-# A stall counts as convergence, for a gradient that we cannot vouch for, once it has shrunk so far.
-_TRUSTED_SHRINKAGE = 1e-3
-
-
-class Stepper(Protocol):
-    """One run's way from an iterate to the next."""
-
-    def __call__(self, current: Iterate) -> tuple[float, Any]:
-        """Return the length of the step and the new point; length 0 if no step helps."""
+_NEGLIGIBLE = 1e-8  # a share of the cost that a line search may fail to gain
 
 
 @dataclass(frozen=True)
 class Progress(Record):
     """What a callback is given: the fields of `History` for this step, `iteration` and `point`."""
 
-    _point: Any = field(repr=False)
+    _point: AnyPoint = field(repr=False)
 
     @property
-    def point(self) -> Any:
+    def point(self) -> AnyPoint:
         """A copy of the current iterate."""
         return released(self._point)
 
@@ -48,11 +43,12 @@ class Rules(TypedDict, total=False):
     max_time: float | None
 
 
-class Solver(abc.ABC):
-    """The stopping rules and the `run` method that all solvers share.
+class Solver(Settings, abc.ABC):
+    """The stopping rules and the `run` method of all solvers. Implement `steps` to make your own.
 
     The rules are the paper's five, in forms that do not depend on the data's units. Zero turns a
-    threshold off.
+    threshold off. A small change or gradient ends a run only if the cost's curvature along the
+    gradient confirms that little is left to gain. Every argument is kept as an attribute.
 
     Parameters
     ----------
@@ -69,8 +65,6 @@ class Solver(abc.ABC):
         Stop after this many seconds.
     """
 
-    _damped = True  # False keeps a solver to the paper's steps, whatever the metric
-
     def __init__(
         self,
         *,
@@ -80,22 +74,37 @@ class Solver(abc.ABC):
         min_relative_gradient: float = 1e-8,
         max_time: float | None = None,
     ) -> None:
-        self._max_iterations = checks.integer("max_iterations", max_iterations)
-        self._tolerance = checks.number("tolerance", tolerance)
-        self._min_change = checks.number("min_relative_change", min_relative_change)
-        self._min_gradient = checks.number("min_relative_gradient", min_relative_gradient)
-        self._max_time = checks.time_limit(max_time)
+        self.max_iterations = checks.integer("max_iterations", max_iterations)
+        self.tolerance = checks.number("tolerance", tolerance)
+        self.min_relative_change = checks.number("min_relative_change", min_relative_change)
+        self.min_relative_gradient = checks.number("min_relative_gradient", min_relative_gradient)
+        self.max_time = None if max_time is None else checks.time_limit(max_time)
 
     @abc.abstractmethod
-    def _stepper(self, landscape: Landscape) -> Stepper:
-        """Set up one run. All that a run changes lives in the stepper, so solvers can be shared."""
+    def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
+        """Yield one iterate after another, and return when no step helps.
+
+        Keep the method's memory in local variables, so that a solver can serve several runs. After
+        a return it is called again from the last iterate, until it makes no step at all.
+
+        Parameters
+        ----------
+        objective : Objective
+            Its `move` and `search` make the iterates.
+        current : Iterate
+            Where to start.
+
+        Yields
+        ------
+        Iterate
+        """
 
     @serial_blas
     def run(
         self,
         problem: pymanopt.Problem,
         *,
-        initial_point: Any = None,
+        initial_point: AnyPoint = None,
         test: Observed | None = None,
         callback: Callable[[Progress], object] | None = None,
     ) -> Result:
@@ -122,30 +131,25 @@ class Solver(abc.ABC):
         KeyboardInterrupt
             On Ctrl-C, with the run so far as its ``result`` attribute.
         """
-        began, landscape = time.perf_counter(), landscape_of(problem)
+        began, objective = time.perf_counter(), objective_of(problem)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
-        test_error = (lambda _: None) if test is None else _error_on(test, landscape)
-        step = self._stepper(landscape)
-        visited: list[tuple[Record, Any]] = []  # one append per step, so Ctrl-C cannot split it
+        test_error = (lambda _: None) if test is None else _error_on(test, objective)
+        visited: list[tuple[Record, AnyPoint]] = []  # one write per step, so Ctrl-C cannot split it
         records: list[Record] = []
-        step_size, point = 0.0, landscape.start(initial_point)
         try:
-            while True:
-                current = _checked(landscape.evaluate(point), len(records))
-                errors = current.training_error, test_error(point)
-                figures = current.cost, *errors, current.gradient_norm, float(step_size)
+            for current in self._iterates(objective, objective._start(initial_point)):
+                errors = current.training_error, test_error(current.point)
+                figures = current.cost, *errors, current.gradient_norm, current.step_size
                 record = Record(len(records), *figures, time.perf_counter() - began)
-                visited[:] = [(record, point)]
+                visited[:] = [(record, current.point)]
                 records.append(record)
-                asked = callback and callback(Progress(**vars(record), _point=point))
-                if reason := self._reason(records, bool(asked)):
+                asked = callback and callback(Progress(**vars(record), _point=current.point))
+                if reason := self._reason(objective, current, records, bool(asked)):
                     break
-                shrinks = self._damped and not record.iteration
-                step_size, point = (shrinks and landscape.shrinking_step(current)) or step(current)
-                if not step_size > 0:
-                    reason = _stall(records)
-                    break
+            else:
+                settled = objective._stationary(current, _NEGLIGIBLE)
+                reason = StoppingCriterion["ROUNDING" if settled else "LINE_SEARCH_FAILED"]
         except KeyboardInterrupt as interrupt:
             if visited:
                 result = _result(records, *visited[0], began, StoppingCriterion.INTERRUPTED)
@@ -154,36 +158,56 @@ class Solver(abc.ABC):
             raise
         return _result(records, *visited[0], began, reason)
 
-    def _reason(self, records: list[Record], asked: bool) -> StoppingCriterion | None:
+    def _iterates(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
+        yield _checked(current, "at initial_point")
+        if shrunk := self._opening(objective, current):
+            yield (current := shrunk)
+        start = None
+        while current is not start:  # forget the past before giving up
+            start = current
+            objective._searchers.clear()
+            for current in self.steps(objective, start):
+                yield _checked(current, "after a step")
+
+    def _opening(self, objective: Objective, start: Iterate) -> Iterate | None:
+        return objective._shrunk(start)
+
+    def _reason(
+        self, objective: Objective, current: Iterate, records: list[Record], asked: bool
+    ) -> StoppingCriterion | None:
         first, last = records[0], records[-1]
-        if last.training_error is not None and last.training_error <= self._tolerance:
+        if last.training_error is not None and last.training_error <= self.tolerance:
             return StoppingCriterion.TOLERANCE
         expected = first.gradient_norm * math.sqrt(abs(last.cost / first.cost) if first.cost else 1)
-        if last.gradient_norm <= self._min_gradient * expected:
+        share = self.min_relative_gradient
+        if last.gradient_norm <= share * expected and objective._stationary(current, share):
             return StoppingCriterion.GRADIENT_NORM
-        if last.iteration:
-            before = records[-2].cost
-            if abs(last.cost - before) < 2 * self._min_change * abs(before):
-                return StoppingCriterion.RELATIVE_CHANGE
-        if last.iteration >= self._max_iterations:
+        before, share = records[max(last.iteration - 1, 0)].cost, 2 * self.min_relative_change
+        slow = last.iteration and abs(last.cost - before) < share * abs(before)
+        if slow and objective._stationary(current, share):
+            return StoppingCriterion.RELATIVE_CHANGE
+        if last.iteration >= self.max_iterations:
             return StoppingCriterion.MAX_ITERATIONS
-        if last.time >= self._max_time:
+        if self.max_time is not None and last.time >= self.max_time:
             return StoppingCriterion.MAX_TIME
         return StoppingCriterion.CALLBACK if asked else None
 
 
-def _error_on(test: Observed, landscape: Landscape) -> Callable[[Any], float | None]:
-    if not landscape.flat:
+def _error_on(test: Observed, objective: Objective) -> Callable[[AnyPoint], float | None]:
+    if not isinstance(manifold := objective.manifold, ProductUnfoldingManifold):
         raise TypeError(
             "test needs a problem on a ProductUnfoldingManifold. Use a callback instead."
         )
-    samples = samples_of("test", test, landscape.manifold.shape)
-    return RelativeError(samples, landscape.manifold.rank)
+    return RelativeError(samples_of("test", test, manifold.shape), manifold.rank)
 
 
-def _checked(current: Iterate, iteration: int) -> Iterate:
-    if not (math.isfinite(current.cost) and math.isfinite(current.gradient_norm)):
-        where = f"after step {iteration}" if iteration else "at initial_point"
+def _checked(current: Iterate, where: str) -> Iterate:
+    if not isinstance(current, Iterate):
+        raise TypeError(
+            f"steps must yield what objective.move or objective.search gives, got "
+            f"{type(current).__name__}. When search gives None, return."
+        )
+    if not math.isfinite(current.cost + current.gradient_norm):
         raise ValueError(
             f"The cost or its gradient is not finite {where}. Start nearer to the scale of the "
             "data, as problem.initial_point() does, and check a cost of your own for NaN."
@@ -191,16 +215,8 @@ def _checked(current: Iterate, iteration: int) -> Iterate:
     return current
 
 
-def _stall(records: list[Record]) -> StoppingCriterion:
-    first, last = records[0], records[-1]
-    ours = last.training_error is not None
-    if ours or last.gradient_norm < _TRUSTED_SHRINKAGE * first.gradient_norm:
-        return StoppingCriterion.ROUNDING
-    return StoppingCriterion.LINE_SEARCH_FAILED
-
-
 def _result(
-    records: list[Record], last: Record, point: Any, began: float, reason: StoppingCriterion
+    records: list[Record], last: Record, point: AnyPoint, began: float, reason: StoppingCriterion
 ) -> Result:
     steps = history([*records[: last.iteration], last])
     elapsed = time.perf_counter() - began

@@ -64,7 +64,8 @@ def increase_rank(
         With the attributes ``ring`` (the best fit), ``validation_error`` (its relative error) and
         ``trials`` (each rank tried, with its error).
     """
-    shape = samples_of("observations", observations).shape
+    samples = samples_of("observations", observations)
+    shape = samples.shape
     held_out = samples_of("validation", validation, shape)
     limit, generator = checks.rank(max_rank, shape, "max_rank"), checks.generator(seed)
     solver = ConjugateGradient(max_iterations=50) if solver is None else solver
@@ -91,9 +92,7 @@ def increase_rank(
         if manifold.rank[bond] < limit[bond]:
             rank = tuple(r + (k == bond) for k, r in enumerate(manifold.rank))
             larger = ProductUnfoldingManifold(shape, rank, metric)
-            problem = CompletionProblem._unchecked(
-                larger, first._observations, first._objective.penalty
-            )
+            problem = CompletionProblem(larger, samples, regularization)
             new_point, new_error = fit(problem, grown(point, manifold.rank, rank, error, generator))
             if new_error < (1 - _LEAST_GAIN) * error:
                 manifold, point, error, refusals = larger, new_point, new_error, 0

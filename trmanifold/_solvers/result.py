@@ -18,7 +18,8 @@ class StoppingCriterion(enum.Enum):
     GRADIENT_NORM = "The gradient vanished. To go on, lower min_relative_gradient."
     ROUNDING = "No step lowers the cost by more than its rounding error."
     LINE_SEARCH_FAILED = (
-        "No step lowers the cost. Unless the start was a solution, test with check_gradient."
+        "No step was found, though the point may not be stationary. Use one of trmanifold's line "
+        "searches, and test a cost of your own with check_gradient."
     )
     MAX_ITERATIONS = "The iterations ran out. Raise max_iterations, or restart from the point."
     MAX_TIME = "The time ran out. Raise max_time, or restart from the point."
@@ -32,6 +33,11 @@ class StoppingCriterion(enum.Enum):
 
     def __str__(self) -> str:
         return self.value
+
+    @classmethod
+    def _missing_(cls, value: object) -> "StoppingCriterion | None":
+        """Pickles hold the words, and version 0.1 had others for a failed search."""
+        return cls.LINE_SEARCH_FAILED if str(value).startswith("No step lowers the cost.") else None
 
 
 @dataclass(frozen=True)
@@ -60,9 +66,11 @@ class History:
     test_error : array or None
         The same on the test set, if one was given.
     gradient_norm : array
-        The length of the Riemannian gradient in the metric.
+        The length of the Riemannian gradient in the solver's metric. Under a default shift that is
+        the damped metric, so this is at most about
+        ``manifold.norm(point, problem.riemannian_gradient(point))``. Otherwise it equals that.
     step_size : array
-        The length in the metric of the step that led here; 0 at the start.
+        The length in that metric of the step that led here; 0 at the start.
     time : array
         Seconds since the run began.
     """
@@ -96,7 +104,7 @@ class Result:
     point : list of arrays
         The last iterate; ``manifold.to_ring(point)`` makes it a ring.
     cost, gradient_norm : float
-        At that point.
+        At that point. The norm is the solver's, which may be damped: see `History`.
     iterations : int
         The steps taken.
     time : float

@@ -1,0 +1,173 @@
+"""All that the default solvers add to the paper's metric.
+
+Far from a solution, a Gram matrix's small eigenvalues say nothing of the data, and long steps along
+them lead into local minima. So each H_k gains its mean eigenvalue times the training error, which
+vanishes at an exact fit, so that ill-conditioned rings still converge fast. It also gains the
+penalty's Hessian, without which the penalty's gradient would blow up along weak directions.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._geometry import operators
+from trmanifold._geometry.manifold import (
+    ProductUnfoldingManifold,
+    ring_frame,
+    snapshot_of,
+    with_operators,
+)
+from trmanifold._geometry.metrics import checked_matrices
+from trmanifold._geometry.operators import Block, Operator, SharedBlock, SliceBlocks, shifted
+from trmanifold._geometry.snapshot import Snapshot
+from trmanifold._geometry.tangent import TangentVector
+from trmanifold._kernels.threads import serial_blas
+from trmanifold._problem.cost import Cost
+
+_FAR_TOO_LARGE = 10.0  # as a training error
+_LARGEST_DENSE = 400  # beyond this size a Fourier transform is faster than a matrix product
+_OLDEST = 8
+_DRIFT = 1.5
+
+
+class _Damped(NamedTuple):
+    operator: Operator
+    share: float
+    age: int  # in steps
+
+
+class Damping:
+    """The damped metric of a cost."""
+
+    def __init__(self, cost: Cost) -> None:
+        self._cost, self._key = cost, object()
+        self._spectra: dict[int, Spectrum] = {}
+
+    def manifold(self) -> ProductUnfoldingManifold:
+        """Return the cost's manifold under this metric."""
+        return with_operators(self._cost.manifold, lambda at: self._damped(at).operator)
+
+    @serial_blas
+    def precondition(self, point: Point, vector: Point) -> TangentVector:
+        """Turn a gradient under the manifold's own metric into one under this."""
+        manifold = self._cost.manifold
+        at = snapshot_of(manifold, point)
+        lowered = ring_frame(manifold, at).lower(self._cost.matching("tangent_vector", vector))
+        return ring_frame(self.manifold(), at).sharpen(lowered)
+
+    def reuse(self, last: Snapshot, at: Snapshot) -> bool:
+        """Let a point keep the factorised metric of the last one, if that is still good."""
+        operator, share, age = self._damped(last)
+        if age + 1 >= _OLDEST or share > _DRIFT * _share(self._cost, at):
+            return False
+        return self._damped(at, _Damped(operator, share, age + 1)).operator is operator
+
+    def _damped(self, at: Snapshot, known: _Damped | None = None) -> _Damped:
+        return at.cached(self._key, lambda: known or self._built(at), self._cost.manifold.metric)
+
+    def _built(self, at: Snapshot) -> _Damped:
+        manifold, share = self._cost.manifold, _share(self._cost, at)
+        grams = checked_matrices(manifold, at)
+        blocks = [self._block(gram, mode, share) for mode, gram in enumerate(grams)]
+        return _Damped(Operator(blocks, manifold.metric), share, 0)
+
+    def _block(self, gram: Array, mode: int, share: float) -> Block:
+        shift, penalty = share * operators.mean_eigenvalue(gram), self._cost.penalty
+        if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
+            return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
+        gram = shifted(gram, shift + penalty.regularization)
+        if not (weight := penalty.smoothness[mode]):
+            return SharedBlock(gram)
+        if mode not in self._spectra:
+            self._spectra[mode] = Spectrum(
+                self._cost.manifold.shape[mode], penalty.order, weight, gram
+            )
+        return _SmoothBlock(gram, functools.partial(penalty.roughness, mode), self._spectra[mode])
+
+
+def damped_rows(cost: Cost, point: Point, mode: int, rows: range, *, by_error: bool) -> Block:
+    """Return the diagonal blocks of the Gauss-Newton matrix for some slices, safe to invert."""
+    grams = cost.scale * cost.sums.row_grams(point, mode, rows)
+    share = operators.rounding_share(grams) + by_error * _share(cost, point)
+    shift = operators.relative_shift(grams, share) + cost.penalty.bound(mode)
+    return SliceBlocks(shifted(grams, shift))
+
+
+def shrunk(cost: Cost, start: Snapshot) -> Snapshot | None:
+    """Scale a start down if it dwarfs the data. Descent would make its terms cancel, and stall."""
+    if (error := cost.evaluate(start).training_error) <= _FAR_TOO_LARGE:
+        return None
+    # ‖P_Ω X‖ ≤ (1 + error) ‖P_Ω A‖, so the new error is at most 2.
+    point = Snapshot([(1 + error) ** (-1 / len(start)) * matrix for matrix in start])
+    return point if cost.evaluate(point).cost < cost(start) else None
+
+
+def _share(cost: Cost, point: Point) -> float:
+    return min(1.0, cost.evaluate(point, differential=False).training_error)
+
+
+class Spectrum:
+    """The eigenvalues and eigenvectors of μ DᵀD on one mode, on the device of `like`."""
+
+    def __init__(self, size: int, order: int, weight: float, like: Array) -> None:
+        self._basis: Array | None = None
+        if size <= _LARGEST_DENSE:
+            values, basis = _eigenpairs(size, order)
+            self._basis = arrays.floats_like(basis, like)
+        else:
+            import scipy.fft  # slow to import, and seldom needed
+
+            # Mirrored about its end a column is periodic, and then the Fourier basis diagonalises
+            # DᵀD. Second differences, and padding to a fast length, make that a little off at the
+            # ends, which a preconditioner can afford.
+            half = scipy.fft.next_fast_len(size, real=True)
+            values = (2 * np.sin(np.linspace(0, math.pi / 2, half + 1))) ** (2 * order)
+        self.values = arrays.floats_like(weight * values[:, None], like)
+
+    def filtered(self, matrix: Array, gains: Array) -> Array:
+        """Multiply each column's components by its column of `gains`."""
+        if self._basis is not None:
+            return self._basis @ (self._basis.mT @ matrix * gains)
+        xp, size, half = arrays.namespace(matrix), matrix.shape[0], gains.shape[0] - 1
+        gap = xp.zeros_like(matrix[: 2 * (half - size), :])
+        waves = xp.fft.rfft(xp.concat([matrix, gap, xp.flip(matrix, axis=0)]), axis=0)
+        return xp.fft.irfft(waves * gains, n=2 * half, axis=0)[:size, :]
+
+
+@functools.lru_cache(16)
+def _eigenpairs(size: int, order: int) -> tuple[HostArray, HostArray]:
+    differences = np.diff(np.eye(size), order, axis=0)
+    values, vectors = np.linalg.eigh(differences.T @ differences)
+    values[:order] = 0  # constants, and for second differences straight lines
+    return values, vectors
+
+
+class _SmoothBlock(Block):
+    """ξ ↦ ξ H + μ DᵀD ξ, which H's eigenvectors split into one system per column."""
+
+    def __init__(
+        self, gram: Array, roughness: Callable[[Array], Array], spectrum: Spectrum
+    ) -> None:
+        self._gram, self._roughness, self._spectrum = gram, roughness, spectrum
+
+    @functools.cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        xp = arrays.namespace(self._gram)
+        values, vectors = xp.linalg.eigh(self._gram)
+        values = xp.maximum(values, arrays.epsilon(values) * values[-1])
+        return vectors, 1 / (self._spectrum.values + values)
+
+    def apply(self, matrix: Array) -> Array:
+        return matrix @ self._gram + self._roughness(matrix)
+
+    def solve(self, matrix: Array) -> Array:
+        vectors, gains = self._factors
+        return self._spectrum.filtered(matrix @ vectors, gains) @ vectors.mT
+
+    def evidence(self) -> list[Array]:
+        return [self._gram]

@@ -1,0 +1,151 @@
+"""Losses other than the squared error, on the same kernels."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._base.settings import Settings
+from trmanifold._geometry.snapshot import Snapshot
+from trmanifold._kernels.contractions import Contractions
+
+
+class Loss(Settings, abc.ABC):
+    """The interface of a loss ℓ(x, a) of the ring's entry x and the observed value a.
+
+    Subclass it to make your own. Every method takes the `predictions` x and the `observed` values
+    a, as arrays of shape (m,) in the library of the observations, and returns one of that shape.
+    Derivatives are in x. The default loss, for scale, is (x - a)² / 2.
+    """
+
+    @abc.abstractmethod
+    def value(self, predictions: Array, observed: Array) -> Array:
+        """Return ℓ. Where it is NaN or infinite, line searches back away."""
+
+    @abc.abstractmethod
+    def derivative(self, predictions: Array, observed: Array) -> Array:
+        """Return ℓ′."""
+
+    def second_derivative(self, predictions: Array, observed: Array) -> Array:
+        """Return ℓ″, which Hessians need."""
+        raise NotImplementedError(
+            f"{self} has no second_derivative(). Implement it, or use an optimizer that needs only "
+            "gradients, such as LBFGS."
+        )
+
+    def curvature(self, predictions: Array, observed: Array) -> Array:
+        """Return the weights ≥ 0 that Gauss-Newton and ALS give the samples: here max(ℓ″, 0)."""
+        second = self.second_derivative(predictions, observed)
+        return (second + abs(second)) / 2
+
+
+class HuberLoss(Loss):
+    """Huber's loss of e = x - a: e² / 2 up to |e| = t, and t (|e| - t / 2) beyond.
+
+    Parameters
+    ----------
+    threshold : float
+        t, in the data's units. At 1.345 standard deviations of Gaussian noise, the fit keeps 95% of
+        the efficiency of least squares.
+
+    References
+    ----------
+    P. J. Huber, "Robust estimation of a location parameter", Annals of Mathematical Statistics 35,
+    1964.
+    """
+
+    def __init__(self, threshold: float) -> None:
+        self._threshold = checks.number("threshold", threshold, positive=True)
+
+    @property
+    def threshold(self) -> float:
+        """The error beyond which the loss grows linearly."""
+        return self._threshold
+
+    def value(self, predictions: Array, observed: Array) -> Array:
+        """Return the loss of each sample."""
+        slopes = self.derivative(predictions, observed)
+        return slopes * (predictions - observed - slopes / 2)
+
+    def derivative(self, predictions: Array, observed: Array) -> Array:
+        """Return e, clipped to ±t."""
+        errors = predictions - observed
+        return arrays.namespace(errors).clip(errors, -self.threshold, self.threshold)
+
+    def second_derivative(self, predictions: Array, observed: Array) -> Array:
+        """Return 1 up to the threshold, and 0 beyond."""
+        sizes = abs(predictions - observed)
+        return arrays.namespace(sizes).astype(sizes <= self.threshold, sizes.dtype)
+
+    def curvature(self, predictions: Array, observed: Array) -> Array:
+        """Return ℓ′ / e, the curvature of the parabola that touches the loss from above."""
+        sizes = abs(predictions - observed)
+        return self.threshold / arrays.namespace(sizes).clip(sizes, self.threshold, None)
+
+
+class LossSums:
+    """The `Sums` of a loss. Its "squares" are the pair of 2 Σ w ℓ and Σ w (x - a)²."""
+
+    def __init__(self, loss: Loss, contractions: Contractions) -> None:
+        self.loss, self.contractions = loss, contractions
+        self._last: tuple[Point | None, Contractions] = None, contractions
+
+    def squares(self, point: Point) -> Any:
+        return self._totals(self.contractions.values(point))
+
+    def squares_and_gradient(self, point: Point, scale: float) -> tuple[Any, list[Array]]:
+        values = self.contractions.values(point)
+        slopes = self._weighted(self.loss.derivative, values, scale)
+        return self._totals(values), self.contractions.adjoint(point, slopes)
+
+    def gauss_newton(self, point: Point, direction: Point, scale: float) -> list[Array]:
+        return self._reweighted(point).gauss_newton(point, direction, scale)
+
+    def hessian(self, point: Point, direction: Point, scale: float) -> list[Array]:
+        plain, values = self.contractions, self.contractions.values(point)
+        sums = plain.with_samples(
+            plain.observed, self._weighted(self.loss.second_derivative, values)
+        )
+        return sums.curvature(point, direction, self._weighted(self.loss.derivative, values), scale)
+
+    def line_polynomial(self, point: Point, direction: Point) -> NoReturn:
+        raise TypeError(f"Under {self.loss} the cost is no polynomial. Evaluate problem.cost.")
+
+    def row_grams(self, point: Point, mode: int, rows: range) -> Array:
+        return self._reweighted(point).row_grams(point, mode, rows)
+
+    def _reweighted(self, point: Point) -> Contractions:
+        plain, (known, sums) = self.contractions, self._last
+        if point is not known:
+            weights = self._weighted(self.loss.curvature, plain.values(point))
+            sums = plain.with_samples(plain.observed, weights)
+            self._last = point if isinstance(point, Snapshot) else None, sums
+        return sums
+
+    def _totals(self, values: Array) -> HostArray:
+        xp = arrays.namespace(values)
+        terms = self._weighted(self.loss.value, values), self._weighted(_square, values)
+        with np.errstate(all="ignore"):
+            return arrays.to_host(xp.stack([2 * xp.sum(terms[0]), xp.sum(terms[1])])).astype(float)
+
+    def _weighted(
+        self, method: Callable[[Array, Array], Array], values: Array, scale: float = 1.0
+    ) -> Array:
+        observed, weights = self.contractions.observed, self.contractions.weights
+        with np.errstate(all="ignore"):  # a line search's trial may leave the loss's domain
+            result = method(values, observed)
+            if getattr(result, "shape", None) != values.shape:
+                raise ValueError(
+                    f"{method.__name__}() of {self.loss} must return an array with one number per "
+                    f"sample, of shape {tuple(values.shape)}. Do not sum them."
+                )
+            result = arrays.namespace(values).astype(result, values.dtype, copy=False)
+            result = result if weights is None else result * weights
+            return result if scale == 1 else scale * result
+
+
+def _square(predictions: Array, observed: Array) -> Array:
+    return (predictions - observed) ** 2

@@ -1,4 +1,6 @@
+import collections
 import pickle
+import types
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import trmanifold as trm
+from trmanifold._data import repeats
+from trmanifold._data.observations import local_samples, stored_dtype
 
 INDICES, VALUES, SHAPE = np.array([[2, 1], [0, 0], [1, 1]]), np.array([5.0, 7.0, 100.0]), (3, 2)
 FORMS = reference.ARRAY_FORMS | {
@@ -22,6 +26,8 @@ def test_any_form_of_input_gives_the_same_cost(form):
     assert_array_equal(observations.indices, INDICES)
     assert_array_equal(observations.values, VALUES)
     assert observations.values.dtype == ("f" if form in ("float16", "float32") else "d")
+    dtype = np.asarray(FORMS[form](VALUES)).dtype.newbyteorder("=")
+    assert stored_dtype(observations.split(0.5)[0]) == dtype
     cost = reference.problem_on(observations, 1).cost([np.ones((3, 1)), np.ones((2, 1))])
     assert cost == 4**2 + 6**2 + 99**2
 
@@ -42,6 +48,88 @@ def test_what_lies_under_a_mask_has_no_effect(hidden):
         observations = trm.Observations.from_dense(*arguments)
         assert_array_equal(observations.indices, [[0, 0], [1, 1]])
         assert_array_equal(observations.values, [1, 4])
+
+
+MASKED = np.ma.masked_equal([[[1, 2], [-9999, 4]], [[5, 6], [7, 8.0]]], -9999)
+
+
+class WithMask(types.SimpleNamespace):
+    def __array__(self, dtype=None, copy=None):
+        return self.data
+
+
+CARRIERS = {
+    "list": list,
+    "nested": lambda array: tuple(map(list, array)),
+    "scalars": lambda array: [[list(row) for row in plane] for plane in array],
+    "mixed": lambda array: collections.deque([array[0], array[1].tolist()]),
+    "attribute": lambda array: WithMask(data=array.data, mask=array.mask),
+    "dask": lambda array: pytest.importorskip("dask.array").from_array(array, 1),
+}
+
+
+@pytest.mark.parametrize("carry", CARRIERS.values(), ids=CARRIERS)
+def test_whatever_carries_a_mask_keeps_it(carry):
+    assert_array_equal(trm.Observations.from_dense(carry(MASKED)).values, [1, 2, 4, 5, 6, 7, 8])
+    with pytest.raises(ValueError, match="masked entries"):
+        trm.TensorRing([carry(MASKED)] * 2)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_a_netcdf_variable_keeps_its_mask(tmp_path):
+    with pytest.importorskip("netCDF4").Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("n", 2)
+        variable = file.createVariable("a", "i2", ("n",) * 3, fill_value=-9999)
+        variable[:] = MASKED
+        assert_array_equal(trm.Observations.from_dense(variable).values, MASKED.compressed())
+        assert len(trm.Observations.from_dense([variable, variable])) == 14
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1, 5e307])
+def test_only_the_ratios_of_weights_matter_and_zero_is_absent(scale):
+    values, weights = [5, np.nan, 100, 9], scale * np.array([1, 0, 3, 0])
+    observations = trm.Observations(INDICES[[0, 1, 2, 0]], values, SHAPE, weights)
+    assert_array_equal(observations.indices, INDICES[[0, 2]])
+    assert observations.weights == pytest.approx([0.5, 1.5])
+    cost = reference.problem_on(observations, 1, smoothness=1).cost(
+        [np.ones((3, 1)), np.ones((2, 1))]
+    )
+    assert cost == pytest.approx((0.5 * 4**2 + 1.5 * 99**2) * 6 / (2 * 2))
+    summary = local_samples(observations).summary
+    assert summary.mean == pytest.approx(np.average([5, 100], weights=[1, 3]))
+    assert summary.rms**2 == pytest.approx(np.average([25, 1e4], weights=[1, 3]))
+    assert summary.slice_counts[0].tolist() == [0, 1, 1]
+
+
+def test_dense_weights_broadcast_and_follow_a_split():
+    dense = np.array([[1, 2, 3], [1, 2, np.nan], [1, 2, 3]], np.float32)
+    weights = np.ma.masked_invalid(dense * [[1], [1], [0]])
+    for form in weights, weights.filled(np.nan):
+        assert_array_equal(trm.Observations.from_dense(dense, weights=form).values, [1, 2, 3, 1, 2])
+    for part in trm.Observations.from_dense(dense, weights=[1, 2, 3]).split(0.4, seed=0):
+        assert part.weights.dtype == np.float32
+        assert part.weights == pytest.approx(part.values / part.values.mean())
+    with pytest.raises(ValueError, match="does not broadcast"):
+        trm.Observations.from_dense(dense, weights=[1, 2])
+    with pytest.raises(ValueError, match="weights must be finite"):
+        trm.Observations.from_dense(np.ones((3, 3)), weights=weights)
+
+
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.tuples(*[st.integers(0, 2)] * 2, *[st.integers(1, 9)] * 2), min_size=1))
+def test_a_weighted_repeat_counts_as_that_many_copies(rows):
+    table = np.array(rows)
+    merged = trm.Observations(table[:, :2], table[:, 2], (3, 3), table[:, 3], duplicates="mean")
+    copies = np.repeat(table, table[:, 3], axis=0)
+    for index, value, weight in zip(merged.indices, merged.values, merged.weights, strict=True):
+        own = copies[(copies[:, :2] == index).all(axis=1), 2]
+        assert (value, weight / len(merged)) == pytest.approx((own.mean(), len(own) / len(copies)))
+
+
+def test_equal_hashes_are_not_taken_for_repeats(monkeypatch):
+    monkeypatch.setattr(repeats, "hashes", lambda positions: np.zeros(len(positions), np.uint64))
+    later, firsts = repeats.find_repeats(INDICES[[0, 1, 1, 2, 0, 1]])
+    assert (later.tolist(), firsts.tolist()) == ([2, 4, 5], [1, 0, 1])
 
 
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
@@ -99,6 +187,11 @@ def test_observations_are_a_value():
         ({"values": list("abc")}, TypeError, "real numbers"),
         ({"values": VALUES[:2]}, ValueError, "lengths"),
         ({"values": np.ma.masked_greater(VALUES, 6)}, ValueError, "masked"),
+        ({"weights": [1, -1, 2]}, ValueError, "at least 0"),
+        ({"weights": [1, np.inf, 2]}, ValueError, "weights must be finite"),
+        ({"weights": [1, 2]}, ValueError, "lengths"),
+        ({"weights": [0, 0, 0]}, ValueError, "no samples"),
+        ({"indices": INDICES[[1, 1, 1]], "weights": [0, 1, 1]}, ValueError, "rows 1 and 2"),
         ({"shape": (3,)}, ValueError, "at least 2 modes"),
         ({"shape": (3, 0)}, ValueError, "at least 1"),
         ({"shape": (3, 2.5)}, TypeError, "integer"),

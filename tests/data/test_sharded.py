@@ -4,12 +4,14 @@ import functools
 import gc
 import os
 import pickle
+import re
 import runpy
 import signal
 import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +19,11 @@ import pymanopt
 import pytest
 
 import trmanifold as trm
-from trmanifold._data import sharded
+from trmanifold._data import cluster, shards, shuffle
 from trmanifold._kernels.contractions import Contractions
 
 distributed = pytest.importorskip("dask.distributed")
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
 pd = pytest.importorskip("pandas")
@@ -41,8 +44,8 @@ def client():
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # or its HTTP takes port 8787
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        ) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
 
@@ -66,7 +69,15 @@ def arrays(indices, values, chunks=HALVES):
 
 
 def shard(local, chunks=HALVES):
-    return trm.ShardedObservations(*arrays(local.indices, local.values, chunks), local.shape)
+    weights = None if local.weights is None else da.from_array(local.weights, 250)
+    return trm.ShardedObservations(
+        *arrays(local.indices, local.values, chunks), local.shape, weights
+    )
+
+
+def weighted(local):
+    """Weights that grow along the rows, so that each shard's have another mean."""
+    return trm.Observations(local.indices, local.values, SHAPE, np.geomspace(1, 1e3, COUNT))
 
 
 def table(local):
@@ -77,8 +88,8 @@ def problem_of(data, metric=None):
     return trm.CompletionProblem(trm.ProductUnfoldingManifold(data.shape, RANK, metric), data, 0.01)
 
 
-def entries(client, data):
-    parts = [held.samples for held in client.gather(data._samples.shards)]
+def entries(data):
+    parts = data._samples.collect(lambda part: part)
     return sorted(
         (*index, value)
         for part in parts
@@ -185,19 +196,9 @@ def test_sum_follows_a_fixed_tree(client):
         time.sleep(delay)
         return value
 
-    values = [
-        1.0,
-        1.0,
-        1.0,
-        0.0,
-        2.0**53,
-        1.0,
-        1.0,
-        -(2.0**53),
-        0.5,
-    ]  # in sequence, they would round to 4.5
+    values = [1.0, 1.0, 1.0, 0.0, 2.0**53, 1.0, 1.0, -(2.0**53), 0.5]  # in sequence they give 4.5
     terms = client.map(late, values, [0.1] + [0] * 8, pure=False)
-    assert sharded._reduced(terms) == 3.5
+    assert cluster.reduced(terms) == 3.5
 
 
 def test_overflow_is_an_infinite_cost(local):
@@ -246,14 +247,54 @@ def test_bad_sample_gives_the_local_error(local, index, value):
     assert str(raised.value) == str(expected.value)
 
 
-def test_repeats_are_seen_only_within_a_shard():
-    indices, values = np.array([[0, 1], [0, 1], [1, 0]]), np.array([1.0, 3.0, 5.0])
-    with pytest.raises(ValueError, match="duplicates"):
-        trm.ShardedObservations(*arrays(indices, values, (2, 1)), (2, 2))
-    merged = trm.ShardedObservations(*arrays(indices, values, (2, 1)), (2, 2), duplicates="mean")
-    apart = trm.ShardedObservations(*arrays(indices, values, (1, 2)), (2, 2))
-    assert (len(merged), merged._samples.summary.total) == (2, 7)
-    assert (len(apart), apart._samples.summary.total) == (3, 9)
+@pytest.mark.parametrize("other", ["float64", "int64"])
+def test_files_of_different_dtypes(local, tmp_path, other):
+    frame = table(local).assign(v=np.round(9 * local.values))
+    frame[:500].astype({"v": "float32"}).to_parquet(tmp_path / "0.parquet")
+    frame[500:].astype({"v": other}).to_parquet(tmp_path / "1.parquet")
+    data = trm.ShardedObservations.from_dataframe(dd.read_parquet(tmp_path), SHAPE, **COLUMNS)
+    assert data._samples.collect(lambda part: part.values.dtype) == [np.float64] * 2
+    assert_same_problem(data, trm.Observations(local.indices, frame["v"], SHAPE))
+
+
+def test_weights_keep_their_ratios_across_shards(local):
+    whole = weighted(local)
+    data = shard(whole, UNEVEN)
+    assert_same_problem(data, whole)
+    weight_of = dict(zip(map(tuple, whole.indices.tolist()), whole.weights, strict=True))
+    kept = shard(whole).split(0.5, seed=0)[0]
+    table = np.array(entries(kept))
+    weights = [weight_of[tuple(index)] for index in table[:, :3].tolist()]
+    assert_same_problem(kept, trm.Observations(table[:, :3], table[:, 3], SHAPE, weights))
+
+
+def test_a_column_of_weights_that_leaves_a_shard_empty(local):
+    weights = np.r_[np.zeros(300), np.arange(600)]
+    frame = dd.from_pandas(table(local).assign(w=weights), npartitions=3)
+    data = trm.ShardedObservations.from_dataframe(frame, SHAPE, **COLUMNS, weight="w")
+    assert_same_problem(data, trm.Observations(local.indices, local.values, SHAPE, weights))
+
+
+@pytest.mark.parametrize(
+    ("bucket", "rows"), [(10**6, [0, 0, 1]), (10**6, [1, 0, 1]), (1, [1, 0, 1])]
+)
+def test_repeats_are_refused_within_and_across_shards(local, monkeypatch, bucket, rows):
+    monkeypatch.setattr(shuffle, "_BUCKET", bucket)
+    given = arrays(local.indices[rows], local.values[rows], (2, 1))
+    with pytest.raises(ValueError, match=re.escape(f"{tuple(local.indices[rows[0]].tolist())} is")):
+        trm.ShardedObservations(*given, SHAPE)
+
+
+@pytest.mark.parametrize("weigh", [False, True])
+@pytest.mark.parametrize("start", [0, 600], ids=["across", "within"])
+def test_repeats_are_averaged_as_on_one_machine(local, weigh, start):
+    indices = local.indices[np.r_[:COUNT, start : start + 50, start : start + 20]]
+    values, weights = np.random.default_rng(0).random((2, len(indices)))
+    given = *arrays(indices, values, (500, 470)), SHAPE, da.from_array(weights) if weigh else None
+    assert_same_problem(
+        trm.ShardedObservations(*given, duplicates="mean"),
+        trm.Observations(indices, values, SHAPE, weights if weigh else None, duplicates="mean"),
+    )
 
 
 def test_bad_arguments(local):
@@ -274,6 +315,7 @@ def test_bad_arguments(local):
         ({"index": ["i", "j", "x"]}, "index names no column: 'x'"),
         ({"value": "x"}, "value names no column: 'x'"),
         ({"value": "k"}, "different columns"),
+        ({"weight": "v"}, "different columns"),
         ({"duplicates": "sum"}, "duplicates must be one of"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -293,13 +335,13 @@ def test_what_cannot_run_sharded_says_so(local):
         pickle.dumps(problem)
 
 
-def test_split(client, local):
+def test_split(local):
     data = shard(local, UNEVEN)
-    kept, held_out = (entries(client, part) for part in data.split(0.2, seed=0))
+    kept, held_out = (entries(part) for part in data.split(0.2, seed=0))
     assert len(held_out) == 180
-    assert sorted(kept + held_out) == entries(client, data)
-    assert entries(client, data.split(0.2, seed=0)[1]) == held_out
-    shared = set(entries(client, data.split(0.2, seed=1)[1])) & set(held_out)
+    assert sorted(kept + held_out) == entries(data)
+    assert entries(data.split(0.2, seed=0)[1]) == held_out
+    shared = set(entries(data.split(0.2, seed=1)[1])) & set(held_out)
     assert 15 < len(shared) < 60  # 36 for independent choices
     assert [len(part) for part in data.split(1e-9, seed=0)] == [COUNT - 1, 1]
     with pytest.raises(ValueError, match="fraction"):
@@ -308,10 +350,10 @@ def test_split(client, local):
         data.split(1 - 1e-9)[0].split(0.5)
 
 
-def test_split_ignores_the_order_within_a_shard(client, local):
+def test_split_ignores_the_order_within_a_shard(local):
     rows = np.arange(COUNT).reshape(2, -1)[:, ::-1].ravel()
     reordered = trm.Observations(local.indices[rows], local.values[rows], SHAPE)
-    first, second = (entries(client, shard(d).split(0.2, seed=0)[1]) for d in (local, reordered))
+    first, second = (entries(shard(d).split(0.2, seed=0)[1]) for d in (local, reordered))
     assert first == second
 
 
@@ -324,12 +366,13 @@ def test_map_may_permute_the_modes(local):
 
 
 def test_each_worker_plans_its_shard_once(client, local):
+    eventually(lambda: is_empty_once_collected(client))
+
     def plans(dask_worker):
-        held = [dask_worker.data[key]._sums for key in keys if key in dask_worker.data]
+        held = [value._sums for key, value in dask_worker.data.items() if "_plan-" in key[0]]
         return [vars(sums).setdefault("mark", os.urandom(8)) for sums in held]
 
     problem = problem_of(shard(local))
-    keys = [plan.key for plan in problem._objective.sums._plans]
     problem.cost(problem.initial_point(0))
     before = client.run(plans)
     assert [len(found) for found in before.values()] == [1, 1]
@@ -338,7 +381,7 @@ def test_each_worker_plans_its_shard_once(client, local):
 
 
 def test_a_used_plan_can_be_moved(local):
-    plan, point = sharded._Shard(local._samples, RANK), problem_of(local).initial_point(0)
+    plan, point = shards.Shard(local._samples, RANK), problem_of(local).initial_point(0)
     squares = plan.sums.squares(point)
     assert pickle.loads(pickle.dumps(plan)).sums.squares(point) == squares
     assert sys.getsizeof(plan) >= 20 * COUNT
@@ -400,13 +443,60 @@ def test_killed_worker_leaves_the_result_unchanged(client, local):
         trm.LBFGS(max_iterations=10),
     )
     expected = solver.run(problem, test=test)
-    plan = problem._objective.sums._plans[0]
-    (victim,) = client.who_has([plan])[plan.key]
+    victim = client.who_has(first := train._samples.shards[:1])[first[0].key][0]
     result = solver.run(problem, test=test, callback=kill)
     assert victim not in client.nthreads()
     assert_close(result.point, expected.point, 0)
     assert_close(result.history.test_error, expected.history.test_error, 0)
     client.wait_for_workers(2, timeout=60)
+
+
+@pytest.fixture
+def lone():
+    """Start a cluster of one worker in this process, which does not come back."""
+    with (
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=1,
+            processes=False,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+        client.as_current(),
+    ):
+        yield client
+
+
+def test_a_cluster_without_workers_is_given_up_on_and_can_be_used_again(lone, local):
+    data = shard(local)
+    lone.cluster.scale(0)
+    eventually(lambda: not lone.nthreads())
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "100ms"}),
+        pytest.raises(RuntimeError, match=r"no workers for 0\.1 s"),
+    ):
+        trm.complete(data)
+    with cluster.waiting_at_most(0), pytest.raises(RuntimeError, match="no workers for 0 s"):
+        data.split(0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda text, *_: (
+            "no workers yet" in str(text) and lone.cluster.scale(1)
+        )
+        assert len(shard(local)) == COUNT
+    assert_same_problem(data, local)
+
+
+def test_a_lost_source_is_explained(lone, local):
+    frame = dd.from_delayed([lone.scatter(table(local))], meta=table(local)[:0])
+    data = trm.ShardedObservations.from_dataframe(frame, SHAPE, **COLUMNS)
+    (worker,) = lone.cluster.workers.values()
+    lone.sync(worker.close)
+    with pytest.raises(RuntimeError, match="its source was scattered"):
+        trm.complete(data)
 
 
 def test_needs_a_client(local):

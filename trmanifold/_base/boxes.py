@@ -24,7 +24,7 @@ def namespace() -> SimpleNamespace:
     """Return ``autograd.numpy``, mended where the standard's name has no derivative."""
     xp = importlib.import_module("autograd.numpy")
     mended = {
-        "astype": lambda array, dtype, copy=True: array.astype(dtype),
+        "astype": lambda x, dtype, copy=True: x if x.dtype == dtype else x.astype(dtype),
         "concat": xp.concatenate,
         "linalg": SimpleNamespace(trace=xp.trace),
     }

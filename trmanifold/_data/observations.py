@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._data.axes import Axes
-from trmanifold._data.repeats import find_repeats
+from trmanifold._data.repeats import averaged, find_repeats
 from trmanifold._data.samples import LocalSamples, Observed
 
 
@@ -64,6 +64,7 @@ class Observations(Observed):
         if not len(samples):
             cause = "indices and values hold" if weights is None else "the weights leave"
             raise ValueError(f"{cause} no samples. Observe at least one entry.")
+        samples = averaged(samples) if duplicates == "mean" else samples
         axes = None if texts is None else Axes(texts)
         self.__setstate__({"_samples": samples, "_axes": axes, "_dtype": _numpy_dtype(values)})
 
@@ -204,7 +205,10 @@ def observations_of(
 def checked_samples(
     indices: Array, values: Array, shape: tuple[int, ...], weights: Array | None, duplicates: str
 ) -> LocalSamples:
-    """Check and copy the arguments of `Observations`, which may hold no samples."""
+    """Check and copy the arguments of `Observations`, which may hold no samples.
+
+    Under ``duplicates="mean"`` repeats are left for the caller to average.
+    """
     positions = checks.indices(indices, shape)
     values = arrays.detached(checks.per_sample("values", values, len(positions)))
     for name, given in ("indices", indices), ("weights", weights):
@@ -213,13 +217,13 @@ def checked_samples(
     samples, rows = LocalSamples(positions, arrays.copy(values), shape), None
     if weights is not None:
         weights = checks.sample_weights(weights, len(positions))
-        samples, rows = samples.subset(weights > 0), np.flatnonzero(weights)
-        weights = weights[rows]
+        rows = np.flatnonzero(weights)
+        samples = samples.subset(weights > 0).with_weights(weights[rows])
     checks.finite("values", [samples.values], "Leave missing entries out, or use from_dense.")
+    if duplicates == "mean":
+        return samples
     later, firsts = find_repeats(samples.positions)
-    if not len(later):
-        return samples if weights is None else samples.with_weights(weights)
-    if duplicates == "raise":
+    if len(later):
         first, second = (row if rows is None else rows[row] for row in (firsts[0], later[0]))
         raise ValueError(
             f"indices has duplicates: {tuple(positions[first].tolist())} is repeated in rows "
@@ -227,22 +231,7 @@ def checked_samples(
             + checks.option("duplicates", "mean")
             + "."
         )
-    return _merged(samples, weights, later, firsts)
-
-
-def _merged(
-    samples: LocalSamples, weights: HostArray | None, later: HostArray, firsts: HostArray
-) -> LocalSamples:
-    kept, groups = np.ones(len(samples), bool), np.arange(len(samples))
-    kept[later], groups[later] = False, firsts
-    unit = 1.0 if weights is None else float(weights.max())
-    shares = np.ones(len(samples)) if weights is None else np.divide(weights, unit, dtype=float)
-    totals = np.bincount(groups, shares)
-    means = np.bincount(groups, shares * arrays.to_host(samples.values))
-    rows = np.flatnonzero(kept)
-    values = arrays.floats_like(means[rows] / totals[rows], samples.values)
-    merged = LocalSamples(samples.positions[rows], values, samples.shape)
-    return merged if weights is None else merged.with_weights(totals[rows], unit)
+    return samples
 
 
 def _on_host(array: Array) -> HostArray:

@@ -1,8 +1,10 @@
-"""Finding the positions that occur more than once."""
+"""Positions that occur more than once."""
 
 import numpy as np
 
+from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.samples import LocalSamples
 
 _CHUNK = 2**14  # rows whose widened copies stay in the cache
 
@@ -18,6 +20,24 @@ def find_repeats(positions: HostArray) -> tuple[HostArray, HostArray]:
     later, firsts = rows[~is_first], rows[is_first][np.cumsum(is_first)[~is_first] - 1]
     order = np.argsort(later)
     return later[order], firsts[order]
+
+
+def averaged(samples: LocalSamples) -> LocalSamples:
+    """Keep each position where it first occurs, with its mean value and its total weight."""
+    later, firsts = find_repeats(samples.positions)
+    if not len(later):
+        return samples
+    groups = np.arange(len(samples))
+    rows, groups[later] = np.delete(groups, later), firsts
+    weights = np.ones(len(samples)) if samples.weights is None else arrays.to_host(samples.weights)
+    weights = np.maximum(weights, 1e-100, dtype=np.float64)  # float32 may have rounded one to 0
+    totals = np.bincount(groups, weights)
+    sums = np.bincount(groups, weights * arrays.to_host(samples.values))
+    values = arrays.floats_like(sums[rows] / totals[rows], samples.values)
+    merged = LocalSamples(samples.positions[rows], values, samples.shape)
+    if samples.weights is None:
+        return merged
+    return merged.with_weights(totals[rows], samples.weight_unit)
 
 
 def hashes(positions: HostArray, salt: int = 0) -> HostArray:

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._kernels.contractions import Contractions, Sums
 
 Wrap: TypeAlias = Callable[[Contractions], Sums]
+
+_T = TypeVar("_T")
 
 _CHUNK = 2**20
 # Orders of magnitude that a norm may be away from 1, leaving room for its square and for rounding.
@@ -103,6 +105,10 @@ class Samples(abc.ABC):
     def map(self, function: Callable[["LocalSamples"], "LocalSamples"]) -> "Samples":
         """Apply a change that treats each sample on its own."""
 
+    @abc.abstractmethod
+    def collect(self, function: Callable[["LocalSamples"], _T]) -> list[_T]:
+        """Return what `function` gives for each shard, in order."""
+
 
 @dataclass(frozen=True, eq=False)
 class LocalSamples(Samples):
@@ -136,6 +142,9 @@ class LocalSamples(Samples):
 
     def map(self, function: Callable[["LocalSamples"], "LocalSamples"]) -> "LocalSamples":
         return function(self)
+
+    def collect(self, function: Callable[["LocalSamples"], _T]) -> list[_T]:
+        return [function(self)]
 
     def subset(self, chosen: HostArray) -> Self:
         """Return the samples at which `chosen` is true."""
@@ -235,13 +244,14 @@ def within_range(samples: Samples) -> Samples:
                 "The cost would leave the range of float32, and the observations' library or "
                 "device has no float64. Rescale the values, or enable it (in JAX, jax_enable_x64)."
             )
-        return samples.map(_in_float64)
+        return samples.map(in_float64)
     return samples
 
 
-def _in_float64(part: LocalSamples) -> LocalSamples:
+def in_float64(part: LocalSamples) -> LocalSamples:
+    """Widen the values and the weights."""
     xp = arrays.namespace(part.values)
-    return part.with_values(xp.astype(part.values, xp.float64))
+    return part.with_values(xp.astype(part.values, xp.float64, copy=False))
 
 
 def warn_of_empty_slices(samples: Samples, smoothness: Sequence[float]) -> None:

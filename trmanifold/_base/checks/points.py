@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trmanifold._base import arrays
+from trmanifold._base import arrays, boxes
 from trmanifold._base.arrays import Array, Point
 from trmanifold._base.checks.entries import finite, floats, together
 from trmanifold._base.checks.scalars import sequence
@@ -50,7 +50,7 @@ def cores(value: object) -> list[Array]:
 def matrices(name: str, value: object, shapes: Sequence[tuple[int, int]]) -> list[Array]:
     """Check for a point or tangent vector: one matrix of the given shape per mode."""
     fix = "Use manifold.from_ring to turn a TensorRing into a point."
-    if not isinstance(value, list | tuple) and not hasattr(value, "ndim"):
+    if not (isinstance(value, list | tuple) or hasattr(value, "ndim") or boxes.is_box(value)):
         raise TypeError(f"{name} must be a list of matrices, got {type(value).__name__}. {fix}")
     parts = _common_floats(name, value)
     if (found := [tuple(array.shape) for array in parts]) != list(shapes):

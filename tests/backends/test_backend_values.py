@@ -6,6 +6,7 @@ import reference
 from reference import assert_close
 
 import trmanifold as trm
+from trmanifold._base import arrays
 
 SHAPE, RANK = (4, 6, 5), (2, 4, 3)
 POINT = reference.random_point(SHAPE, RANK)
@@ -43,6 +44,45 @@ def test_observations(library):
     assert library.host(merged.values).tolist() == [1.5, 5]
 
 
+def test_weights(library):
+    given = library.arrays([[[0, 1], [1, 0], [0, 1], [1, 1]], [1.0, 5, 5, 7]])
+    data = trm.Observations(*given, (2, 2), library.array([3, 12, 1, 0]), duplicates="mean")
+    assert_close(
+        library.host([data.values, data.weights]), [np.array([2, 5]), np.array([0.5, 1.5])]
+    )
+
+
+def test_ring_algebra(library):
+    cores = reference.cores_of(reference.random_point((3, 2), (2, 2)), (2, 2))
+    ring, dense = trm.TensorRing(library.arrays(cores)), trm.TensorRing(cores).full()
+    combined = (ring * ring - ring / ring.norm() + 1).rounded()
+    expected = dense**2 - dense / np.linalg.norm(dense) + 1
+    assert_close(library.host(combined[::-2, None]), expected[::-2, None])
+    assert_close(library.host(combined[1, -1]), expected[1, -1])
+    assert_close(library.host(ring.inner(ring)), np.sum(dense**2))
+    single = trm.TensorRing.from_dense(library.array(dense.astype(np.float32)))
+    assert_close(library.host((np.float64(2) * single).full(), "float32"), 2 * dense, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+def test_a_masked_tensor_keeps_its_mask():
+    torch = pytest.importorskip("torch")
+    tensor = torch.tensor([[1.0, -9], [3, 4]])
+    data = trm.Observations.from_dense(torch.masked.masked_tensor(tensor, tensor > 0))
+    assert data.values.tolist() == [1, 3, 4]
+
+
+def test_only_a_failed_factorisation_gives_nan(library, monkeypatch):
+    def out_of_memory(matrix):
+        raise RuntimeError("out of memory")
+
+    matrix = library.array(-np.eye(2))
+    assert np.isnan(library.host(arrays.cholesky(matrix))[0, 0])
+    monkeypatch.setattr(arrays.namespace(matrix).linalg, "cholesky", out_of_memory)
+    with pytest.raises(RuntimeError, match="out of memory"):
+        arrays.cholesky(matrix)
+
+
 @pytest.mark.parametrize("library", ["torch", "jax"], indirect=True)
 def test_bfloat16_becomes_float32(library):
     array = library.xp.astype(library.array([[1.5, np.nan], [2, 3]]), library.xp.bfloat16)
@@ -76,6 +116,8 @@ def mixtures(here, there):
         lambda: trm.TensorRing([here(CORES[0]), *map(there, CORES[1:])]),
         lambda: trm.TensorRing([*map(there, CORES)]).at(here(data.indices)),
         lambda: trm.Observations(here(data.indices), there(data.values), SHAPE),
+        lambda: trm.Observations(data.indices, there(data.values), SHAPE, here(data.values**2)),
+        lambda: trm.TensorRing([*map(here, CORES)]) + trm.TensorRing([*map(there, CORES)]),
         lambda: problem.cost(far_point),
         lambda: problem.euclidean_hessian(point, far_point),
         lambda: problem.sampled_adjoint(point, there(data.values)),

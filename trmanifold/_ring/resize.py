@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array
+from trmanifold._base.arrays import Array, Point
 from trmanifold._kernels.cores import bonds, fold, unfold
+from trmanifold._ring.algebra import padded
 from trmanifold._ring.ring import TensorRing
 
 
 def grown(
-    point: Sequence[Array],
+    point: Point,
     rank: Sequence[int],
     new_rank: Sequence[int],
     error: float,
@@ -28,13 +29,13 @@ def grown(
     ):
         core = arrays.to_host(fold(matrix, left))
         size = 0.3 * math.sqrt(min(error, 1) * float(np.square(core, dtype=np.float64).mean()))
-        padded = size * generator.standard_normal((new_left, core.shape[1], new_right))
-        padded[:left, :, :right] = core
-        result.append(arrays.floats_like(unfold(padded), matrix))
+        larger = size * generator.standard_normal((new_left, core.shape[1], new_right))
+        larger[:left, :, :right] = core
+        result.append(arrays.floats_like(unfold(larger), matrix))
     return result
 
 
-def truncated(point: Sequence[Array], rank: Sequence[int], bond: int, size: int) -> list[Array]:
+def truncated(point: Point, rank: Sequence[int], bond: int, size: int) -> list[Array]:
     """Keep the `size` largest singular directions of the two cores that meet at `bond`."""
     before, after = (arrays.to_host(fold(point[k], rank[k])) for k in (bond - 1, bond))
     left, left_factor = np.linalg.qr(before.reshape(-1, rank[bond]))
@@ -52,19 +53,13 @@ def truncated(point: Sequence[Array], rank: Sequence[int], bond: int, size: int)
 
 
 def added(rings: Sequence[TensorRing], rank: Sequence[int] | None = None) -> TensorRing:
-    """Return the sum of rings, as diagonal blocks, padded with zeros up to `rank`."""
-    starts = np.cumsum([[0] * len(rings[0].rank), *(ring.rank for ring in rings)], axis=0)
-    sides = bonds(starts[-1].tolist() if rank is None else rank)
-    cores = [
-        np.zeros((left, n, right)) for n, (left, right) in zip(rings[0].shape, sides, strict=True)
-    ]
-    for ring, start in zip(rings, starts, strict=False):
-        for core, part, (top, left) in zip(cores, ring.cores, bonds(start), strict=True):
-            core[top : top + part.shape[0], :, left : left + part.shape[2]] = arrays.to_host(part)
-    return TensorRing([arrays.floats_like(core, rings[0].cores[0]) for core in cores])
+    """Return the sum of rings, padded with zeros up to `rank`."""
+    total = sum(rings[1:], rings[0])
+    sides = zip(total.cores, bonds(rank or total.rank), strict=True)
+    return TensorRing([padded(core, left, right) for core, (left, right) in sides])
 
 
-def nudged(point: Sequence[Array], share: float, generator: np.random.Generator) -> list[Array]:
+def nudged(point: Point, share: float, generator: np.random.Generator) -> list[Array]:
     """Add noise of the given share of each core's typical entry."""
     noise = (
         arrays.floats_like(generator.standard_normal(matrix.shape), matrix) for matrix in point

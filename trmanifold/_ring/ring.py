@@ -2,7 +2,9 @@
 
 import functools
 import math
-from collections.abc import Sequence
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,15 +12,18 @@ from numpy.typing import DTypeLike
 
 from trmanifold._base import arrays, boxes, checks, optional
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._kernels import dense, transfer
 from trmanifold._kernels.contractions import Contractions
 from trmanifold._kernels.cores import bonds, unfold
+from trmanifold._ring import algebra, decomposition
 
 _INDICES_AT_ONCE = 2**22  # bounds the plan that `at` builds
 
 
 class TensorRing:
     """A tensor whose entries are traces of products: X[i₁, …, i_d] = tr(U₁(i₁) ⋯ U_d(i_d)).
+
+    ``+``, ``-`` and the entrywise ``*`` take a ring or a number, ``/`` takes a number, and each
+    gives a ring. Integers and slices, as in ``ring[3, :, 2:9]``, give that part as a dense array.
 
     Parameters
     ----------
@@ -27,12 +32,19 @@ class TensorRing:
         U_k(i) is ``cores[k][:, i, :]``. A first rank of 1 makes a tensor train. The cores are
         copied, as float32 if all are floats of up to 32 bits and else as float64.
 
+    References
+    ----------
+    Zhao, Zhou, Xie, Zhang and Cichocki, "Tensor ring decomposition", arXiv:1606.05535, 2016.
+
     Examples
     --------
     >>> ring = TensorRing.random((4, 5, 6), rank=(2, 3, 1), seed=0)
-    >>> ring.full().shape
-    (4, 5, 6)
+    >>> (2 * ring - ring * ring)[1, :, 2:].shape
+    (5, 4)
     """
+
+    __iter__ = None  # or indexing would make a ring pass for a list of cores
+    __array_priority__ = -1.0  # NumPy's scalars leave an operation to us, and its arrays do not
 
     def __init__(self, cores: Sequence[Array]) -> None:
         self._cores = [arrays.copy(core) for core in checks.cores(cores)]
@@ -70,6 +82,56 @@ class TensorRing:
         dtype = checks.choice("dtype", np.dtype(dtype).name, ("float64", "float32"))
         draws = (generator.random((left, n, right)) for n, (left, right) in sides)
         return cls([core.astype(dtype, copy=False) for core in draws])
+
+    @classmethod
+    def from_dense(
+        cls, array: Array, rank: checks.Rank | None = None, tolerance: float | None = None
+    ) -> Self:
+        """Compress an array by truncated SVDs, trying each mode as the first.
+
+        Parameters
+        ----------
+        array : array_like, shape (n_1, ..., n_d)
+            Without gaps. For one with gaps, use `complete`.
+        rank : int or sequence of d ints, optional
+            Upper limits on the ranks.
+        tolerance : float, optional
+            The largest ‖ring - array‖ / ‖array‖. By default only rounding errors are dropped.
+
+        Returns
+        -------
+        TensorRing
+            The smallest found within `tolerance`. If `rank` prevents that, it is the most accurate
+            found, with a warning if both were given.
+
+        References
+        ----------
+        Mickelin and Karaman, "On algorithms for and computing with the tensor ring
+        decomposition", arXiv:1807.02513, 2018.
+        """
+        array = arrays.detached(checks.floats("array", array))
+        shape = checks.shape(array.shape, "array.shape")
+        checks.finite("array", [array], "To fill in gaps, use complete().")
+        checks.fits_in_memory("Decomposing the array", 48 * math.prod(shape), "Use a part of it.")
+        method = functools.partial(decomposition.decomposed, arrays.to_host(array))
+        return cls(_compressed(method, array, len(shape), rank, tolerance))
+
+    def rounded(self, rank: checks.Rank | None = None, tolerance: float | None = None) -> Self:
+        """Lower the ranks by truncated SVDs of the cores, as after a sum or a product.
+
+        Parameters
+        ----------
+        rank, tolerance
+            As for `from_dense`, with this ring as the array.
+
+        Returns
+        -------
+        TensorRing
+            With no rank above this ring's.
+        """
+        cores = [arrays.to_host(core) for core in self._cores]
+        method = functools.partial(decomposition.rounded, cores)
+        return type(self)(_compressed(method, self._cores[0], len(cores), rank, tolerance))
 
     @property
     def cores(self) -> list[Array]:
@@ -128,11 +190,7 @@ class TensorRing:
         MemoryError
             At once, if the result cannot fit in this machine's memory. It is a ValueError too.
         """
-        like = self._cores[0]
-        size = math.prod(self.shape) * arrays.namespace(like).finfo(like.dtype).bits // 8
-        fix = "Compute only the entries that you need, with at() or predict()."
-        checks.fits_in_memory(f"The full tensor of shape {self.shape}", size, fix)
-        return dense.contract(self._cores)
+        return self[...]
 
     def norm(self) -> Array:
         """Compute the Frobenius norm, √tr(T₁ ⋯ T_d) with T_k = Σᵢ U_k(i) ⊗ U_k(i).
@@ -142,7 +200,75 @@ class TensorRing:
         scalar
             Of the library and dtype of the cores.
         """
-        return transfer.norm(unfoldings(self), self.rank)
+        return algebra.norm(self._cores)
+
+    def inner(self, other: "TensorRing") -> Array:
+        """Compute Σ X[i] Y[i] over all entries, as tr(T₁ ⋯ T_d) with T_k = Σᵢ U_k(i) ⊗ V_k(i).
+
+        Parameters
+        ----------
+        other : TensorRing
+            Y, of the same shape and of any rank.
+
+        Returns
+        -------
+        scalar
+        """
+        checks.instance("other", other, TensorRing, "Use TensorRing.from_dense for an array.")
+        return algebra.inner(*self._paired(other))
+
+    def __getitem__(self, key: object) -> Array:
+        return algebra.indexed(self._cores, key)
+
+    def __add__(self, other: "TensorRing | float") -> Self:
+        if not isinstance(other, TensorRing):
+            if not _is_scalar(other):
+                return NotImplemented
+            if isinstance(other, int) and not other:  # the start of sum()
+                return self
+            ones = [arrays.floats_like(np.ones((1, n, 1)), self._cores[0]) for n in self.shape]
+            other = TensorRing(ones) * other
+        return type(self)(algebra.added(*self._paired(other)))
+
+    def __mul__(self, other: "TensorRing | float") -> Self:
+        if isinstance(other, TensorRing):
+            return type(self)(algebra.multiplied(*self._paired(other)))
+        if not _is_scalar(other):
+            return NotImplemented
+        first, *rest = self._cores
+        factor = checks.floats("The number", float(other) if isinstance(other, int) else other)
+        checks.finite("The number", [factor], "A ring holds only finite entries.")
+        if arrays.is_foreign(factor) or arrays.is_traced(factor):
+            checks.together("The number and the cores", [factor, first])
+            return type(self)([first * arrays.cast(factor, first), *rest])
+        return type(self)([first * float(factor), *rest])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __sub__(self, other: "TensorRing | float") -> Self:
+        return (
+            -(-self + other)
+            if isinstance(other, TensorRing) or _is_scalar(other)
+            else NotImplemented
+        )
+
+    def __rsub__(self, other: float) -> Self:
+        return (-self).__add__(other)
+
+    def __truediv__(self, other: float) -> Self:
+        return self * (1 / other) if _is_scalar(other) else NotImplemented
+
+    def _paired(self, other: "TensorRing") -> tuple[list[Array], list[Array]]:
+        """Return the cores of two rings that can be combined, in the wider of their dtypes."""
+        if other.shape != self.shape:
+            raise ValueError(f"The rings must have one shape, got {self.shape} and {other.shape}.")
+        checks.together("The rings", firsts := [self._cores[0], other._cores[0]])
+        like = min(firsts, key=arrays.epsilon)
+        ours, theirs = ([arrays.cast(core, like) for core in ring._cores] for ring in (self, other))
+        return ours, theirs
 
     def to_tensorly(self) -> Any:
         """Copy the cores into TensorLy's type; ``TensorRing(tr_tensor)`` is the way back.
@@ -159,6 +285,30 @@ class TensorRing:
         if copy is False:
             raise ValueError("A TensorRing holds no array of its entries. Leave out copy=False.")
         return np.asarray(arrays.to_host(self.full()), dtype)
+
+
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0
+
+
+def _compressed(
+    method: Callable[[Sequence[int], float], decomposition.Found],
+    like: Array,
+    order: int,
+    rank: checks.Rank | None,
+    tolerance: float | None,
+) -> list[Array]:
+    most = checks.ring_rank(checks.MAX_SIZE if rank is None else rank, order)
+    asked = 0.0 if tolerance is None else checks.number("tolerance", tolerance, below=1)
+    rounding = max(decomposition.FINEST, arrays.epsilon(like))
+    cores, error = method(most, max(asked - order * rounding, rounding))
+    if tolerance is not None and error > max(asked, 2 * rounding):
+        warnings.warn(
+            f"At rank {rank} the relative error is up to {error:.3g}, over the tolerance of "
+            f"{asked:g}. Raise the rank, or leave it out.",
+            stacklevel=3,
+        )
+    return [arrays.floats_like(core, like) for core in cores]
 
 
 def _gradient_of_weighted_sum(sums: Contractions, like: Array, k: int, at: list[Array]) -> Array:

@@ -25,6 +25,10 @@ class Found(NamedTuple):
     cores: list[HostArray]
     error: float
 
+    @property
+    def size(self) -> int:
+        return sum(core.size for core in self.cores)
+
 
 def decomposed(array: HostArray, most: Sequence[int], tolerance: float) -> Found:
     """Return a ring of at most the ranks `most`, within the relative `tolerance` if they allow."""
@@ -50,8 +54,10 @@ def _sweeps(array: HostArray, most: Sequence[int], tolerance: float) -> Iterator
     if even.error > tolerance:
         return
     yield from (sweep(most, thrift) for thrift in (0.4, 2.5))
-    for limits in most, [1, *most[1:]]:  # the least rank that serves every bond: a ring, a train
-        low, high = 1, max(len(core) for core in even.cores)
+    # The least rank that serves every bond of a ring, and of a train, if that could be smaller.
+    highest = math.isqrt(even.size // sum(array.shape)), max(len(core) for core in even.cores)
+    for limits, high in zip((most, [1, *most[1:]]), highest, strict=True):
+        low = 1
         while low <= high:
             rank = (low + high) // 2
             yield (level := sweep([min(limit, rank) for limit in limits], math.inf))
@@ -148,9 +154,7 @@ def _trimmed(cores: Sequence[HostArray], limits: Sequence[int], error: float) ->
 
 def _best(tries: Iterator[Found], tolerance: float, log_scale: float) -> Found:
     """Pick one, and multiply it by the scale, such that all its cores have one norm."""
-    cores, error = min(
-        tries, key=lambda found: (max(found.error, tolerance), sum(c.size for c in found.cores))
-    )
+    cores, error = min(tries, key=lambda found: (max(found.error, tolerance), found.size))
     norms = [float(np.linalg.norm(core)) or 1.0 for core in cores]
     even = math.exp((log_scale + sum(map(math.log, norms))) / len(cores))
     return Found([core / norm * even for core, norm in zip(cores, norms, strict=True)], error)
@@ -169,7 +173,8 @@ class _Spectrum:
     def needed(self, allowed: float, most: int) -> int:
         """Return the least rank, up to `most`, whose squared error is within `allowed`."""
         rank = min(max(int(np.count_nonzero(self._tails[:-1] > allowed)), 1), most)
-        if self._tails[min(rank, len(self._tails) - 2)] >= 1e7 * self._blur:
+        at_stake = self._tails[min(rank, len(self._tails) - 2)]
+        if at_stake >= 1e7 * self._blur or (allowed <= 0 and not self._tails[rank]):
             return rank
         # The Gram matrix is far quicker than an SVD, but blurs values this small.
         _, values, rows = np.linalg.svd(np.linalg.qr(self._tall, mode="r"))

@@ -301,7 +301,7 @@ def _compressed(
     most = checks.ring_rank(checks.MAX_SIZE if rank is None else rank, order)
     asked = 0.0 if tolerance is None else checks.number("tolerance", tolerance, below=1)
     rounding = max(decomposition.FINEST, arrays.epsilon(like))
-    cores, error = method(most, max(asked - order * rounding, rounding))
+    cores, error = method(most, max(asked - order * arrays.epsilon(like), rounding))
     if tolerance is not None and error > max(asked, 2 * rounding):
         warnings.warn(
             f"At rank {rank} the relative error is up to {error:.3g}, over the tolerance of "

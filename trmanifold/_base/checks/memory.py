@@ -12,8 +12,8 @@ from trmanifold._base.checks.messages import subject
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _NEGLIGIBLE = 2**24  # bytes, for which reading the limits would take longer than the work
-# Copies that the leanest solver holds at once, of the cores and of their Gram matrices.
-_POINTS, _GRAMS = 10, 3
+# Copies of the cores and of their Gram matrices: a little under what steepest descent peaks at.
+_POINTS, _GRAMS = 20, 8
 
 
 class TooLargeError(MemoryError, ValueError):

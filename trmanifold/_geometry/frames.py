@@ -95,8 +95,7 @@ class RingFrame(Frame):
         return covector
 
     def packed(self, vector: Vector | Covector) -> Packed:
-        xp = arrays.namespace(vector[0])
-        return xp.concat([xp.reshape(part, (-1,)) for part in vector])
+        return arrays.namespace(vector[0]).concat(list(vector), axis=None)
 
     def unpacked(self, packed: Packed) -> TangentVector:
         xp, parts, end = arrays.namespace(packed), TangentVector(), 0

@@ -28,11 +28,13 @@ from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._problem.cost import Cost
+from trmanifold._problem.penalty import differences
 
 _FAR_TOO_LARGE = 10.0  # as a training error
 _LARGEST_DENSE = 400  # beyond this size a Fourier transform is faster than a matrix product
-_OLDEST = 8
-_DRIFT = 1.5
+# A factorisation serves so many steps, unless the training error falls by this factor. Keeping it
+# for longer costs as much time in steps as it saves.
+_OLDEST, _DRIFT = 5, 1.5
 
 
 class _Damped(NamedTuple):
@@ -141,8 +143,8 @@ class Spectrum:
 
 @functools.lru_cache(16)
 def _eigenpairs(size: int, order: int) -> tuple[HostArray, HostArray]:
-    differences = np.diff(np.eye(size), order, axis=0)
-    values, vectors = np.linalg.eigh(differences.T @ differences)
+    steps = differences(size, order)
+    values, vectors = np.linalg.eigh(steps.T @ steps)
     values[:order] = 0  # constants, and for second differences straight lines
     return values, vectors
 

@@ -1,10 +1,15 @@
 """The quadratic penalty on the cores: their size, and the differences of neighbouring slices."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array
+from trmanifold._base.arrays import Array, HostArray
+
+_SHORT = 48  # up to this size, two matrix products are quicker than slicing
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,9 @@ class Penalty:
 
     def roughness(self, mode: int, matrix: Array) -> Array:
         """Return μ_k DᵀD times `matrix`."""
+        if isinstance(matrix, np.ndarray) and len(matrix) <= _SHORT:
+            steps = differences(len(matrix), self.order, matrix.dtype)
+            return self.smoothness[mode] * (steps.T @ (steps @ matrix))
         xp = arrays.namespace(matrix)
         if matrix.shape[0] <= self.order:
             return xp.zeros_like(matrix)
@@ -47,3 +55,9 @@ class Penalty:
     def bound(self, mode: int) -> float:
         """Return a bound on the largest eigenvalue of P_k."""
         return self.regularization + 4.0**self.order * self.smoothness[mode]
+
+
+@functools.lru_cache(32)
+def differences(size: int, order: int, dtype: np.dtype[np.floating] | None = None) -> HostArray:
+    """Return the matrix D."""
+    return np.diff(np.eye(size, dtype=dtype), order, axis=0)

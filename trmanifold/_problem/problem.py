@@ -25,7 +25,7 @@ from trmanifold._problem.cost import Cost
 from trmanifold._problem.damping import Damping
 from trmanifold._problem.losses import Loss, LossSums
 from trmanifold._problem.penalty import Penalty
-from trmanifold._problem.start import random_start
+from trmanifold._problem.start import default_start
 
 
 class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
@@ -156,9 +156,11 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         return self._function
 
     def initial_point(self, seed: checks.Seed = None) -> list[Array]:
-        """Draw a starting point whose ring has the norm ‖P_Ω A‖ / √p, shared evenly by the cores.
+        """Draw a starting point at the scale of the data, which the cores share evenly.
 
-        Entries are uniform for data that is mostly of one sign, and otherwise normal.
+        With N = ‖P_Ω A‖ / √p, the entries are normal and the ring has the norm N. For data that is
+        mostly of one sign they are uniform, and the norm is 2 N, which keeps optimizers without
+        damping off a plateau.
 
         Parameters
         ----------
@@ -170,7 +172,7 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         list of d arrays
         """
         summary, uniform = self._function.summary, isinstance(self.manifold, UniformRingManifold)
-        return random_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
+        return default_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
 
     def cost_and_gradient(self, point: Point) -> tuple[float, TangentVector]:
         """Return f and its Euclidean gradient (d arrays) from one pass over the samples."""

@@ -11,6 +11,18 @@ from trmanifold._data.samples import Summary
 from trmanifold._kernels import transfer
 from trmanifold._kernels.cores import bonds
 
+# Descent erases the random part of a start. If that happens before the data's weak components have
+# grown in, the unfoldings lose rank and undamped methods crawl. A larger start lasts longer.
+_HEADROOM = 2.0
+
+
+def default_start(
+    summary: Summary, rank: Sequence[int], generator: np.random.Generator, *, uniform: bool
+) -> list[Array]:
+    """Draw a start that suits undamped optimizers too."""
+    factor = _HEADROOM ** (1 / len(rank)) if _one_signed(summary) else 1.0
+    return [factor * matrix for matrix in random_start(summary, rank, generator, uniform=uniform)]
+
 
 def random_start(
     summary: Summary, rank: Sequence[int], generator: np.random.Generator, *, uniform: bool = False
@@ -22,8 +34,7 @@ def random_start(
     """
     # A stream of its own, or one seed for both data and start could give the answer away.
     generator = np.random.default_rng(generator.integers(2**63))
-    one_signed = abs(summary.mean) > 0.5 * summary.rms
-    draw = generator.random if one_signed else generator.standard_normal
+    draw = generator.random if _one_signed(summary) else generator.standard_normal
     sides = zip(summary.slice_counts, bonds(rank), strict=True)
     point = [draw((len(counts), left * right)) for counts, (left, right) in sides]
     point = [matrix / np.linalg.norm(matrix) for matrix in point]
@@ -32,3 +43,7 @@ def random_start(
     sign = math.copysign(1, summary.mean)
     point = [sign * matrix if uniform or not k else matrix for k, matrix in enumerate(point)]
     return [arrays.floats_like(factor * matrix, summary.like) for matrix in point]
+
+
+def _one_signed(summary: Summary) -> bool:
+    return abs(summary.mean) > 0.5 * summary.rms

@@ -80,10 +80,10 @@ def _direction(objective: Objective, at: Iterate, pairs: list[_Pair], scale: Sca
     covector = -frame.packed(at._differential)
     for step, change, curvature in reversed(pairs):
         weights.append(frame.dot(covector, step) / curvature)
-        covector = covector - weights[-1] * change
+        covector -= weights[-1] * change
     vector = scale * frame.packed(_sharpened(objective, at, frame.unpacked(covector)))
     for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
-        vector = vector + (weight - frame.dot(change, vector) / curvature) * step
+        vector += (weight - frame.dot(change, vector) / curvature) * step
     return objective.manifold.to_tangent_space(at.point, frame.unpacked(vector))
 
 

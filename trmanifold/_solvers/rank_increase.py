@@ -11,6 +11,7 @@ from trmanifold._data.samples import Observed, RelativeError, samples_of
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.metrics import Metric
 from trmanifold._problem.problem import CompletionProblem
+from trmanifold._problem.start import random_start
 from trmanifold._ring.resize import grown
 from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.descent import ConjugateGradient
@@ -84,7 +85,7 @@ def increase_rank(
         return point, trials[-1][1]
 
     manifold, refusals = first.manifold, 0
-    point, error = fit(first, first.initial_point(generator))
+    point, error = fit(first, random_start(first.cost.summary, manifold.rank, generator))
     for bond in itertools.cycle(range(len(shape))):
         if refusals == len(shape) or error < _EXACT:
             break

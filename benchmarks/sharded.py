@@ -20,6 +20,8 @@ from dask.distributed import Client, LocalCluster
 from timing import table
 
 import trmanifold as trm
+from trmanifold._data.samples import samples_of
+from trmanifold._data.shuffle import without_repeats
 
 RANK, ITERATIONS, MANY_SHARDS = 6, 10, 16
 LARGE_SAMPLES, LARGE_SHAPE, NETWORK = 10**9, (4000, 4000, 4000), 1.25e9  # bytes a second
@@ -86,6 +88,12 @@ def times(problem):
     return evaluation_time(problem), np.mean(np.diff(SOLVER.run(problem).history.time))
 
 
+def search_time(shape, count):
+    """Return the seconds that the search for repeats across two shards takes."""
+    shards = samples_of("data", trm.ShardedObservations(*samples(shape, count), shape))
+    return min(timeit.repeat(lambda: without_repeats(shards, "raise"), number=1, repeat=3))
+
+
 def peak_memory():
     unit = 1 if sys.platform == "darwin" else 1024
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -113,7 +121,7 @@ def agreement(client, shape, count):
     paths = [], []
     for problem, path in zip(problems, paths, strict=True):
         SOLVER.run(problem, callback=lambda step, path=path: path.extend(step.point))
-    plan = problems[0]._objective.sums._plans[0]
+    plan = problems[0].cost.sums.plans[0]
     victim = client.run(os.getpid)[client.who_has([plan])[plan.key][0]]
 
     def kill(step):
@@ -133,7 +141,7 @@ def agreement(client, shape, count):
 
 
 def evaluations_per_iteration(problem):
-    cost, calls = problem._objective, []
+    cost, calls = problem.cost, []
     compute = cost.compute
     cost.compute = lambda *args, **options: calls.append(None) or compute(*args, **options)
     iterations = SOLVER.run(problem).iterations
@@ -160,6 +168,7 @@ def main():
         del problem
         # With the same cores and hardly any samples, only the overhead is left.
         idle = [evaluation_time(problem_of(shape, 16 * shape[0], s)) for s in (2, MANY_SHARDS)]
+        search = search_time(shape, few) / few
         differences = agreement(client, shape, few)
     with cluster_of(1):
         one = times(problem_of(shape, count))
@@ -196,15 +205,19 @@ def main():
     table(
         ["Quantity", "Measured"],
         [
-            ("c, kernel time per sample", f"{1e9 * per_sample:.1f} ns"),
-            ("L, fixed time per evaluation", f"{1e3 * latency:.1f} ms"),
-            ("τ, time per shard", f"{1e3 * per_shard:.1f} ms"),
+            ("c, kernel time per sample", f"{1e9 * per_sample:.0f} ns"),
+            ("L, fixed time per evaluation", f"{1e3 * latency:.0f} ms"),
+            ("τ, time per shard", f"{1e3 * per_shard:.0f} ms"),
             ("B, size of the cores", f"{core_bytes(shape) / 1e6:.2f} MB"),
             ("Sent per evaluation by the client", f"{sent[0] / 1e6:.2f} MB"),
             ("Sent on by the scheduler, for 2 shards", f"{sent[1] / 1e6:.2f} MB"),
+            ("Search for repeats across shards, once, per sample", f"{1e9 * search:.0f} ns"),
             ("Evaluations per iteration", f"{evaluations:.1f}"),
             ("Peak worker memory per sample", f"{memory:.0f} bytes"),
-            ("Samples above which two workers beat one thread", f"{2 * idle[0] / per_sample:.1e}"),
+            (
+                "Samples above which two workers beat one thread",
+                f"{2e-6 * idle[0] / per_sample:.2g} million",
+            ),
         ],
     )
 
@@ -218,7 +231,7 @@ def main():
         traffic = (2 * workers + 1 + min(workers, 4)) * cores
         size = memory * LARGE_SAMPLES / workers
         figures = evaluations * seconds, evaluations * traffic / 1e6, size / 1e9
-        rows.append((workers, *map(format, figures, (".2f", ".0f", ".1f"))))
+        rows.append((workers, *(f"{float(f'{figure:.2g}'):g}" for figure in figures)))
     table(["Workers", "Seconds per iteration", "MB per iteration", "GB per worker"], rows)
 
 

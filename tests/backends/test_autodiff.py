@@ -36,13 +36,18 @@ def entries(point):
     return MANIFOLD.to_ring(point).at(DATA.indices)
 
 
-@pytest.mark.parametrize("through", ["at", "full"])
+@pytest.mark.parametrize("through", ["at", "full", "sampled_values"])
 def test_the_costs_gradient_is_ours(library, through):
     indices, values = library.arrays([DATA.indices, DATA.values])
+    problem = trm.CompletionProblem(MANIFOLD, library.observations(DATA))
 
     def cost(point):
         ring = MANIFOLD.to_ring(point)
-        predicted = ring.at(indices) if through == "at" else ring.full()[tuple(indices.T)]
+        predicted = {
+            "at": lambda: ring.at(indices),
+            "full": lambda: (2 * ring - ring).full()[tuple(indices.T)],
+            "sampled_values": lambda: problem.sampled_values(point),
+        }[through]()
         return ((predicted - values) ** 2).sum() * np.prod(SHAPE) / (2 * len(DATA))
 
     expected = list(trm.CompletionProblem(MANIFOLD, DATA).euclidean_gradient(POINT))

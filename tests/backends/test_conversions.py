@@ -84,6 +84,7 @@ class Absent:
 sys.meta_path.insert(0, Absent())
 import trmanifold as trm
 
+assert not {"dask", "distributed"} & set(sys.modules)
 ring = trm.TensorRing.random((3, 4, 5), 2, seed=0)
 with trm.use_kernels("array-api"):
     manifold = trm.ProductUnfoldingManifold(ring.shape, 2)

@@ -7,7 +7,6 @@ import pickle
 import re
 import runpy
 import signal
-import subprocess
 import sys
 import time
 import tracemalloc
@@ -32,6 +31,17 @@ SHAPE, RANK, COUNT = (14, 12, 10), (2, 3, 2), 900
 UNEVEN = (0, 300, 1, 199, 0, 150, 150, 100)  # enough for two levels of the tree
 HALVES = (450, 450)
 COLUMNS = {"index": ["i", "j", "k"], "value": "v"}
+# Pymanopt would import these on every worker, which takes seconds.
+LEAN = """
+import sys
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in {"torch", "jax"}:
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +51,7 @@ def client():
             n_workers=2,
             threads_per_worker=1,
             processes=True,
+            preload=[LEAN],
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # or its HTTP takes port 8787
@@ -174,6 +185,14 @@ def test_pymanopt_runs_unchanged(local):
     assert_close(
         *(optimizer.run(problem_of(d), initial_point=start).point for d in (shard(local), local))
     )
+
+
+def test_weights_and_a_loss_match(local):
+    manifold, whole = trm.ProductUnfoldingManifold(SHAPE, RANK), weighted(local)
+    problems = (
+        trm.CompletionProblem(manifold, d, loss=trm.HuberLoss(0.1)) for d in (shard(whole), whole)
+    )
+    assert_close(*(iterates(trm.GaussNewton(max_iterations=2), problem) for problem in problems))
 
 
 def test_sampled_metric_matches(local):
@@ -502,11 +521,6 @@ def test_a_lost_source_is_explained(lone, local):
 def test_needs_a_client(local):
     with pytest.raises(RuntimeError, match=r"Create a dask\.distributed\.Client first"):
         contextvars.Context().run(shard, local)
-
-
-def test_dask_is_not_imported_with_the_package(tmp_path):
-    script = "import sys, trmanifold; assert not {'dask', 'distributed'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def test_example(client, monkeypatch, capsys):

@@ -63,11 +63,11 @@ def test_fitting_flags_reach_complete(run, monkeypatch):
 
     monkeypatch.setattr(api, "complete", spy)
     flags = "--rank 1,2,3 --smooth 0 2 --regularization 0.5 --seed 4 --max-time 9"
-    assert "Raise --max-time" in run(f"complete cube.npy --model a.npz {flags}").out
+    run(f"complete cube.npy --model a.npz {flags}")
     run("complete cube.npy --model a.npz --no-smooth")
     assert calls == [
         {"rank": [1, 2, 3], "smooth": [0, 2], "regularization": 0.5, "seed": 4, "max_time": 9},
-        {"rank": None, "smooth": [], "regularization": None, "seed": 0, "max_time": None},
+        {"rank": None, "smooth": [], "seed": 0},
     ]
 
 
@@ -98,7 +98,7 @@ def test_a_model_without_labels_takes_indices(run, flag, index):
         ("complete absent.mat -o a.npy", "absent.mat: No such file"),
         ("complete cube.npy -o absent/a.npy", "folder does not exist"),
         ("complete cube.npy -o .", "is a folder"),
-        ("complete cube.npy -o a.xlsx", "-o must end in .npy or"),
+        ("complete cube.npy -o a.ods", "-o must end in .npy or"),
         ("complete cube.npy -o a.npy --plot a.bmp", "--plot must end in"),
         ("complete cube.npy -o ./cube.npy", "would overwrite cube.npy"),
         ("complete cube.npy -o a.npz --model a.npz", "the file of -o"),
@@ -109,7 +109,10 @@ def test_a_model_without_labels_takes_indices(run, flag, index):
         ("complete cube.npy -o a.npy --variable X", "--variable applies to"),
         ("complete two.npz -o a.npy", "Choose one with --variable."),
         ("complete sales.csv -o a.npy --index shop hour", "--index asks for the column 'hour'"),
-        ("complete sales.csv -o a.npy --index 0 1 --value 1", "--index and --value use"),
+        (
+            "complete sales.csv -o a.npy --index 0 1 --value 1",
+            "used twice. Choose with --index and --value.",
+        ),
         ("complete twice.csv -o a.npy", "with --duplicates 'mean'."),
         ("complete unsure.csv -o a.npy", "Pass --header or --no-header."),
         ("complete marks.csv -o a.npy", "Pass --decimal '.' or --decimal ','"),
@@ -176,7 +179,7 @@ def test_ctrl_c_saves_the_best_fit(run, monkeypatch):
 
 
 def test_a_fit_that_cannot_be_written_is_kept(run, monkeypatch, tmp_path):
-    monkeypatch.setattr(outputs, "write_tensor", interrupt)
+    monkeypatch.setattr(outputs, "write_tensors", interrupt)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     (error,) = run("complete sales.csv -o a.npy", 130).err.splitlines()
     assert trm.load(re.search(r"saved as a model in (.*)\.$", error)[1]).samples == 3

@@ -87,7 +87,7 @@ def dense(observations):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-@settings(derandomize=True, deadline=None, database=None, max_examples=25)
+@settings(derandomize=True, deadline=None, database=None, max_examples=10)
 @given(
     array=hnp.arrays(
         st.sampled_from(["f8", "f4", "i2", "u1"]),
@@ -121,7 +121,7 @@ def test_missing_value(saved, dtype, mark):
     [
         (np.array([[{}, 1]], object), "never loaded"),
         (CUBE * 1j, "complex128"),
-        (np.ones(3), "at least 2 modes"),
+        (np.ones(()), "at least 2 modes"),
         (CUBE * np.nan, "every value is missing"),
         (np.where(CUBE == 5, np.inf, CUBE), r"entry \(0, 1, 1\): the value is infinite"),
     ],

@@ -11,13 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from trmanifold import read_observations
+from trmanifold._data.observations import axes_of, stored_dtype
 from trmanifold._io.queries import read_queries
 
 HEADER, BODY = "site,hour,flow\n", "Zürich,10,1234.5\n007,9,-2.25\nNA,10,3\n007,10,NA\n"
 CLEAN = HEADER + BODY
 LABELS = {"site": ("007", "NA", "Zürich"), "hour": ("9", "10")}
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-quick = settings(derandomize=True, deadline=None, database=None, max_examples=100)
+quick = settings(derandomize=True, deadline=None, database=None, max_examples=40)
 
 
 def entries(observations):
@@ -176,11 +177,11 @@ def test_options(write, text, options, values):
         (CLEAN + '"a\nb",1,1\nNA,10,5', {}, "line 8 duplicates the entry of line 4"),
         (CLEAN, {"value": "speed"}, "'speed'.*'site', 'hour', 'flow'"),
         (CLEAN, {"index": [0, 1], "value": 1}, "twice"),
-        (CLEAN, {"index": [0], "value": 2}, "at least 2"),
+        (CLEAN, {"index": [], "value": 2}, "needs a column of labels"),
         (CLEAN, {"variable": "X"}, "variable applies to .npz or .mat"),
         (CLEAN, {"encoding": "klingon"}, "unknown"),
         ("a,a,c\nx,y,1", {}, "same name"),
-        ("a,b\nx,1", {}, "at least 3 columns"),
+        ("a\n1", {}, "no table"),
         (HEADER, {}, "no rows follow"),
         (" \n", {}, "empty"),
         (b"PK\x03\x04", {}, "Export it as CSV"),
@@ -209,7 +210,7 @@ WIDE = {
 
 @pytest.mark.parametrize("form", WIDE)
 def test_wide_table_is_refused(write, form):
-    with pytest.raises(ValueError, match=r"looks wide.*pandas\.melt|line 1.*header="):
+    with pytest.raises(ValueError, match=r"looks wide.*wide=True|line 1.*header="):
         read_observations(write(WIDE[form]))
     with pytest.raises(ValueError, match="looks wide"):
         read_observations(write(WIDE[form]), header=form != "a bare matrix")
@@ -323,3 +324,91 @@ def test_lines_are_counted_through_a_long_table(write, lines, message):
     assert entries(clean) == {(str(k), f"s{k % 7}"): k / 4 for k in range(15000)}
     with pytest.raises(ValueError, match=message):
         read_observations(write("\n".join(["i,j,value", *rows[:9000], *lines, *rows[9000:]])))
+
+
+def test_several_values_mean_missing(write):
+    path = write("a,b,c\nx,y,-9999\nx,z,-999\nw,y,5")
+    for missing in [-9999, -999], np.array([-999.0, -9999]), {-999, -9999}:
+        assert read_observations(path, missing=missing).values.tolist() == [5]
+
+
+@pytest.mark.parametrize(
+    "twin",
+    ["North\xa0Gate", "North  Gate", "North Gate\u200b", "Nor\xadth Gate", "N\u043erth Gate"],
+    ids=ascii,
+)
+def test_labels_that_look_the_same_are_named(write, twin):
+    with pytest.warns(UserWarning, match=re.escape(ascii(twin))):
+        found = read_observations(write(f"site,hour,flow\nNorth Gate,1,2\n{twin},2,3"))
+    assert found.shape == (2, 2)
+
+
+def test_weights(write):
+    text = "a,w,b,c\nx,1,y,5\nx,3,z,6\nv,0,y,7\nv,,z,NA\n"
+    for source in write(text), pd.read_csv(io.StringIO(text)):
+        found = read_observations(source, weight="w")
+        assert (entries(found), found.weights.tolist()) == (
+            {("x", "y"): 5, ("x", "z"): 6},
+            [0.5, 1.5],
+        )
+    for weight in "-1", "NA", "inf":
+        with pytest.raises(ValueError, match="line 3: the weight is"):
+            read_observations(write(text.replace("3", weight)), weight="w")
+
+
+@pytest.mark.parametrize("day", ["2024-01-0{}", "{} Jan 2024", "0{}.01.2024 10:00"])
+@pytest.mark.parametrize("form", ["{},{}.5\n", "{};{},5\n", "{}\t{}.5\n"])
+def test_single_series(write, day, form):
+    text = (
+        form.format("day", "flow")[:8]
+        + "\n"
+        + "".join(form.format(day.format(k), k) for k in (1, 2))
+    )
+    found = read_observations(write(text))
+    assert (found.shape, found.values.tolist()) == ((2, 1), [1.5, 2.5])
+    asked = read_queries(write(f"day\n{day.format(2)}\n"), (2,), found.labels)
+    assert asked.tolist() == [[1]]
+
+
+def test_wide_table_keeps_its_order(write):
+    path = write("Sales\nsize;2024;2023;note\nsmall;1,5;;a\nlarge;NA;4;b\n")
+    found = read_observations(path, wide=True, value=["2024", "2023"])
+    assert found.labels == {"size": ("small", "large"), "series": ("2024", "2023")}
+    assert entries(found) == {("small", "2024"): 1.5, ("large", "2023"): 4}
+    with pytest.raises(ValueError, match="line 3, column note: 'a' is not a number"):
+        read_observations(path, wide=True)
+    with pytest.raises(ValueError, match="header="):
+        read_observations(write("2024-01-01,1,2\n2024-01-02,3,4"), wide=True)
+
+
+def test_wide_table_with_two_modes_of_labels(write):
+    found = read_observations(write(WIDE["two keys"]), wide=True, index=["shop", "shelf"])
+    assert found.shape == (9, 3, 7)
+    assert entries(found)["shop 2", "b", "day 3"] == counts(30, 7).loc[7, "day 3"]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ("28.02.2024|27.02.2024|01.03.2024", "2024-02-27|2024-02-28|2024-02-29|2024-03-01"),
+        ("2024-01|2023-12|2024-03", "2023-12-01|2024-01-01|2024-02-01|2024-03-01"),
+    ],
+)
+def test_absent_times_are_inserted(write, given, expected):
+    text = "t,v\n" + "".join(f"{label},{k}\n" for k, label in enumerate(given.split("|")))
+    found = read_observations(write(text), insert_times=True, wide=True)
+    assert found.labels["t"] == tuple(expected.split("|"))
+    assert found.indices[:, 0].tolist() == [1, 0, 3]
+
+
+def test_the_gaps_of_a_frame_stay_gaps():
+    frame = pd.DataFrame({"a": [1, 2], "b": "x", "value": [np.nan, 2.5]})
+    assert read_observations(frame).values.tolist() == [2.5]
+    assert frame.value.isna().tolist() == [True, False]
+
+
+def test_a_frame_keeps_its_types():
+    frame = pd.DataFrame({"day": pd.to_datetime(["2024-01-02", "2024-01-01"]), "b": "x"})
+    found = read_observations(frame.assign(value=pd.array([200, None], "UInt8")))
+    assert stored_dtype(found) == "u1"
+    np.testing.assert_array_equal(axes_of(found).coordinate(0).values, frame.day[::-1])

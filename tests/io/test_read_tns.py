@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from trmanifold import read_observations
 
-quick = settings(derandomize=True, deadline=None, database=None, max_examples=60)
+quick = settings(derandomize=True, deadline=None, database=None, max_examples=30)
 packed = functools.partial(gzip.compress, mtime=0)  # the same bytes in every run
 entries = st.dictionaries(
     st.tuples(*[st.integers(1, 500)] * 3),

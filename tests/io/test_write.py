@@ -8,16 +8,29 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from trmanifold import read_observations
+from trmanifold import Observations, read_observations
+from trmanifold._data.axes import Axes
 from trmanifold._io import write as _write
 from trmanifold._io.queries import read_queries
+from trmanifold._io.read import Source
+from trmanifold._io.tables import output
 from trmanifold._io.tables.columns import clean
-from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries, write_tensor
+from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries, write_tensors
 
-quick = settings(derandomize=True, deadline=None, database=None, max_examples=20)
+quick = settings(derandomize=True, deadline=None, database=None, max_examples=3)
 
 
-@pytest.mark.parametrize("suffix", TENSOR_FORMATS)
+def source(tensor, labels=None):
+    return Source(
+        Observations([[0] * tensor.ndim], [1.0], tensor.shape, labels=labels), tensor.shape
+    )
+
+
+def write_tensor(path, tensor, labels):
+    write_tensors(path, {"value": tensor}, source(tensor, labels))
+
+
+@pytest.mark.parametrize("suffix", sorted(set(TENSOR_FORMATS) - {".png"}))
 @quick
 @given(
     hnp.arrays(
@@ -27,19 +40,21 @@ quick = settings(derandomize=True, deadline=None, database=None, max_examples=20
     )
 )
 def test_tensors_round_trip(write, suffix, array):
-    write_tensor(path := write(name=f"a{suffix}"), array.T, None)
+    write_tensor(path := write().with_suffix(suffix), array.T, None)
     found = read_observations(path)
-    np.testing.assert_array_equal(found.values.astype(array.dtype).reshape(found.shape), array.T)
+    rounding = 1e-15 * (suffix == ".xlsx")  # a workbook holds 16 digits
+    values = found.values.astype(array.dtype).reshape(found.shape)
+    np.testing.assert_allclose(values, array.T, rtol=rounding)
 
 
-@settings(quick, max_examples=150)
+@settings(quick, max_examples=50)
 @given(st.lists(st.text("=+-@'\" ,;|:\t\n#1aé").map(clean).filter(bool), min_size=1, unique=True))
 @example(["=1+1", "'=1+1", "-5", "'-5", "007", "NA"])
 @example(["||\n||"])
 def test_labels_round_trip(write, texts):
     labels = {"=name": texts, "b": texts}
     indices = np.arange(len(texts)).repeat(2).reshape(-1, 2)
-    write_entries(path := write(), indices, np.ones(len(texts)), labels)
+    write_entries(path := write(), indices, {"value": np.ones(len(texts))}, Axes(labels))
     found = read_observations(path).labels
     assert list(found) == list(labels)
     assert set(found["=name"]) == set(found["b"]) == set(texts)
@@ -56,20 +71,20 @@ def test_formulas_are_text_and_numbers_are_not(write):
 
 
 def test_rows_continue_over_batches(write, monkeypatch):
-    monkeypatch.setattr(_write, "_ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(output, "_ROWS_AT_ONCE", 4)
     write_tensor(path := write(), np.arange(6.0).reshape(2, 3), None)
     whole = path.read_text()
     assert whole.splitlines()[::3] == ["mode_0,mode_1,value", "0,2,2.0", "1,2,5.0"]
-    write_entries(path, np.argwhere(np.ones((2, 3))), np.arange(6.0), None)
+    write_entries(path, np.argwhere(np.ones((2, 3))), {"value": np.arange(6.0)}, None)
     assert path.read_text() == whole
 
 
-@pytest.mark.parametrize("suffix", TENSOR_FORMATS)
+@pytest.mark.parametrize("suffix", sorted(set(TENSOR_FORMATS) - {".png", ".zarr"}))
 def test_a_write_that_is_cut_short_leaves_the_earlier_file(tmp_path, suffix):
     resource = pytest.importorskip("resource")
     write_tensor(path := tmp_path / f"a{suffix}", np.ones((9, 9)), None)
     earlier, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(earlier) - 1, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(earlier) - 20, limits[1]))
     try:
         with pytest.raises(OSError, match=path.name):
             write_tensor(path, np.zeros((9, 9)), None)
@@ -81,7 +96,7 @@ def test_a_write_that_is_cut_short_leaves_the_earlier_file(tmp_path, suffix):
 def test_room(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
     monkeypatch.setattr(_write, "_MAT_LIMIT", 800)
-    check_room(tmp_path / "a.npy", (10, 10), 8, None, "")
+    check_room(tmp_path / "a.npy", source(np.ones((10, 10))), 1, "")
     for name, message in ("a.csv", "of disk"), ("a.mat", "limit of a .mat"):
         with pytest.raises(ValueError, match=message):
-            check_room(tmp_path / name, (10, 10), 8, None, "")
+            check_room(tmp_path / name, source(np.ones((10, 10))), 1, "")

@@ -1,16 +1,22 @@
 """The flags. Each is named after the keyword that it sets."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from trmanifold._io.write import TENSOR_FORMATS
+from trmanifold._io.write import TABLE_FORMATS, TENSOR_FORMATS
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
+_ADDING = "--index", "--missing", "--smooth", "--value", "--variable"  # when they are repeated
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e30 is no flag
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"trmanifold: error: {message}. See '{self.prog} --help'.\n")
 
@@ -20,14 +26,33 @@ class _List(argparse.Action):
 
     def __call__(self, parser: Any, options: Any, words: Any, flag: str | None = None) -> None:
         items: Sequence[str] = words[0].split(",") if len(words) == 1 else words
+        earlier = flag in _ADDING and getattr(options, self.dest)
         try:
-            setattr(options, self.dest, [self.const(item) for item in items])
+            setattr(options, self.dest, [*(earlier or ()), *map(self.const, items)])
         except ValueError:
-            parser.error(f"{flag} takes whole numbers, got {' '.join(words)!r}")
+            kind = "whole numbers" if self.const is int else "numbers"
+            parser.error(f"{flag} takes {kind}, got {' '.join(words)!r}")
 
 
-def _column(word: str) -> str | int:
+def name_or_number(word: str) -> str | int:
+    """Read a column or a mode."""
     return int(word) if word.strip().removeprefix("-").isdecimal() else word
+
+
+def _bound(word: str) -> float | None:
+    return None if word.lower().lstrip("+-") in ("none", "inf") else float(word)
+
+
+def overridden(words: Sequence[str]) -> list[str]:
+    """Return the flags that a later one undoes."""
+    given = [match[0] for word in words if (match := re.match(r"--[a-z-]+|-o", word))]
+    keys = ["--output" if flag == "-o" else flag.replace("--no-", "--") for flag in given]
+    return [
+        flag
+        for k, flag in enumerate(given)
+        if keys[k] in keys[k + 1 :]
+        and not (flag in _ADDING and given.count(flag) == keys.count(flag))
+    ]
 
 
 def parser() -> argparse.ArgumentParser:
@@ -42,40 +67,59 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _list(item: object, nargs: str | int = "+") -> dict[str, Any]:
+    return {"action": _List, "const": item, "nargs": nargs}
+
+
 def _complete_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("input", type=Path, metavar="INPUT", help=".npy, .npz, .mat, .tns or a text table")
+    add, switch = command.add_argument, argparse.BooleanOptionalAction
+    add("input", type=Path, metavar="INPUT", help="an array, NetCDF, Zarr, an image or a table")
     add("-o", "--output", type=Path, help=f"the filled tensor: {', '.join(TENSOR_FORMATS)}")
+    _interval_flag(command)
     add("--model", type=Path, metavar="FILE", help="the fit, for predict: .npz")
     add("--plot", type=Path, metavar="FILE", help=f"a figure: {', '.join(PLOT_FORMATS)}")
 
-    add = command.add_argument_group("fitting").add_argument
-    integers: dict[str, Any] = {"nargs": "+", "action": _List, "const": int}
-    add("--rank", **integers, metavar="R", help="one rank, or one per mode (default: chosen)")
-    add("--regularization", type=float, metavar="X", help="the penalty's weight (default: chosen)")
-    add("--smooth", **integers, metavar="MODE", help="modes to smooth, from 0 (default: chosen)")
+    about = "What is not given is chosen from the data. A MODE is a name, or a number from 0."
+    add = command.add_argument_group("fitting", about).add_argument
+    add("--rank", **_list(int), metavar="R", help="one rank, or one per mode")
+    add("--regularization", type=float, metavar="X", help="the penalty's weight")
+    add("--smooth", **_list(name_or_number), metavar="MODE", help="the modes to smooth")
     add("--no-smooth", dest="smooth", action="store_const", const=[], help="smooth no mode")
+    add("--local", action=switch, help="whether to correct the ring from nearby samples")
+    add("--scale", type=name_or_number, metavar="MODE", help="the mode of variables in own units")
+    add("--no-scale", dest="scale", action="store_const", const=False, help="scale no mode")
+    add("--bounds", **_list(_bound, 2), metavar=("LOW", "HIGH"), help="of the fills, or 'none'")
+    add("--no-bounds", dest="bounds", action="store_const", const=False, help="allow any fill")
+    add("--loss", choices=("squared", "huber"), help="huber resists outliers (default: squared)")
+    add("--where", metavar="MASK", help="a file that is true or white where entries exist")
+    add("--holdout", metavar="MASK", help="'auto', 'random', or a file of entries to validate on")
     add("--max-time", type=float, metavar="SECONDS", help="for the fit (default: no limit)")
     add("--seed", type=int, default=0, help="fixes the split and the start (default: 0)")
 
     reading = command.add_argument_group("reading INPUT")
     add = reading.add_argument
-    add("--missing", type=float, metavar="X", help="a value that means missing, such as 0")
-    add("--variable", metavar="NAME", help="the array to read from a .mat or .npz file")
+    add("--missing", **_list(float, 1), metavar="X", help="a value that means missing; repeatable")
+    add("--mask", metavar="MASK", help="a file that is false or black where entries are missing")
+    add("--variable", **_list(str, 1), metavar="NAME", help="the array to read; repeatable")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--wide", action="store_true", help="the table has a column per series")
     _table_flags(reading)
-    add("--value", type=_column, metavar="COLUMN", help="the column of values")
+    add("--value", action="append", metavar="COLUMN", help="the values; with --wide, several")
+    add("--weight", type=name_or_number, metavar="COLUMN", help="the column of weights")
+    add("--insert-times", action="store_true", help="add the times that a regular series lacks")
     add("--duplicates", choices=("raise", "mean"), default="raise", help="for repeated entries")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/24 is in February")
+    add("--dayfirst", action=switch, help="whether 01/02/24 is in February")
     add("--base", type=int, choices=(0, 1), help="the first index of a .tns file")
-    add("--shape", **integers, metavar="N", help="the shape of a .tns file")
+    add("--shape", **_list(int), metavar="N", help="the shape of a .tns file")
 
 
 def _predict_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", type=Path, metavar="MODEL", help="a file from complete --model or trmanifold.save")
     add("queries", type=Path, metavar="QUERIES", help="a text table with a column per mode")
-    add("-o", "--output", type=Path, required=True, help="the predictions: .csv")
+    add("-o", "--output", type=Path, required=True, help=f"a table: {', '.join(TABLE_FORMATS)}")
+    _interval_flag(command)
     reading = command.add_argument_group("reading QUERIES")
     _table_flags(reading)
     reading.add_argument(
@@ -83,9 +127,14 @@ def _predict_flags(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _interval_flag(command: argparse.ArgumentParser) -> None:
+    about = "also write the ends of an interval with this coverage, such as 0.9"
+    command.add_argument("--interval", type=float, metavar="LEVEL", help=about)
+
+
 def _table_flags(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     columns = "the column of each mode, by name or by position from 0"
-    add("--index", nargs="+", action=_List, const=_column, metavar="COLUMN", help=columns)
+    add("--index", **_list(name_or_number), metavar="COLUMN", help=columns)
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--encoding", metavar="NAME", help="of a text file, such as cp1252")

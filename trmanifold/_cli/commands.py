@@ -1,68 +1,98 @@
 """The two commands. Each returns its exit status."""
 
+import dataclasses
+import inspect
 from argparse import Namespace
+from typing import Any
 
-from trmanifold._base import optional
+from trmanifold._base import checks, optional
 from trmanifold._cli import outputs
-from trmanifold._cli.arguments import PLOT_FORMATS
+from trmanifold._cli.arguments import PLOT_FORMATS, name_or_number
 from trmanifold._cli.messages import with_flags
 from trmanifold._complete import api
 from trmanifold._complete.fit import Fit
 from trmanifold._complete.saved import load
+from trmanifold._data.observations import axes_of
+from trmanifold._io import labelled, read, write
 from trmanifold._io.queries import read_queries
-from trmanifold._io.read import read_observations
-from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries
 
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
-_READING = (
-    *("variable", "missing", "index", "value", "duplicates", "base"),
-    *("shape", "header", "encoding", "decimal", "dayfirst"),
-)
+_READING = list(inspect.signature(read.read_observations).parameters)[1:]
+_FITTING = "regularization", "smooth", "local", "scale", "bounds", "loss", "holdout", "max_time"
 
 
 def complete(options: Namespace) -> int:
     """Read a file, fit it, and write the results."""
+    masks = {"mask": options.mask, "where": options.where, "holdout": options.holdout}
+    masks = {key: name for key, name in masks.items() if name not in (None, "auto", "random")}
+    _check_complete(options, list(masks.values()))
+    reading = {name: getattr(options, name) for name in _READING}
+    if words := options.value:
+        columns = [*map(name_or_number, ",".join(words).split(",") if options.wide else words)]
+        reading["value"] = columns if columns[1:] else columns[0]
+    source = read.read_source(options.input, **reading)
+    if options.output:
+        fix = "Use --model FILE in place of -o, then 'trmanifold predict' for the entries you need."
+        write.check_room(options.output, source, 3 if options.interval else 1, fix)
+    data = dataclasses.replace(labelled.unpack(source.observations), shape=source.shape)
+    fitting: dict[str, Any] = {k: v for k in _FITTING if (v := getattr(options, k)) is not None}
+    fitting |= {key: None for key in ("scale", "bounds") if fitting.get(key) is False}
+    for key in masks.keys() - {"mask"}:
+        fitting[key] = read.read_mask(key, masks[key], data.shape, data.axes)
+    modes = f" ({', '.join(data.axes.names[: len(data.shape)])})" if data.axes else ""
+    print(f"Read {len(data.observations):,} entries of shape {data.shape}{modes}.", flush=True)
+    rank = options.rank[0] if options.rank and len(options.rank) == 1 else options.rank
+    fit = api.complete(data.observations, rank, seed=options.seed, **fitting)
+    outputs.write(fit, source, options)
+    print(with_flags(repr(fit), vars(options)))
+    return INTERRUPTED if fit.interrupted else 0
+
+
+def _check_complete(options: Namespace, masks: list[str]) -> None:
     if not (options.output or options.model):
         raise ValueError("nothing would be saved. Give -o OUTPUT, --model FILE or both.")
     files = {
-        "-o": (options.output, TENSOR_FORMATS),
+        "-o": (options.output, write.TENSOR_FORMATS),
         "--model": (options.model, (".npz",)),
         "--plot": (options.plot, PLOT_FORMATS),
     }
-    outputs.check([options.input], files)
+    if options.interval is not None:
+        if not options.output:
+            raise ValueError("--interval needs -o. A model keeps every level, for predict.")
+        checks.number("interval", options.interval, positive=True, below=1)
+        for end, path in write.interval_files(options.output).items():
+            files[f"--interval ({end})"] = path, write.TENSOR_FORMATS
+    outputs.check([options.input, *(read.split_variable(mask)[0] for mask in masks)], files)
     if options.plot:
         optional.require("matplotlib", "--plot")
-    data = read_observations(options.input, **{name: getattr(options, name) for name in _READING})
-    if options.output:
-        fix = "Use --model FILE in place of -o, then 'trmanifold predict' for the entries you need."
-        check_room(options.output, data.shape, data.values.itemsize, data.labels, fix)
-    print(f"Read {len(data):,} entries of shape {data.shape}.", flush=True)
-    fit = api.complete(
-        data,
-        options.rank[0] if options.rank and len(options.rank) == 1 else options.rank,
-        regularization=options.regularization,
-        smooth="auto" if options.smooth is None else options.smooth,
-        seed=options.seed,
-        max_time=options.max_time,
-    )
-    outputs.write(fit, options.model, options.output, options.plot)
-    print(with_flags(repr(fit)))
-    return INTERRUPTED if fit.interrupted else 0
 
 
 def predict(options: Namespace) -> int:
     """Write a model's value for each row of a table."""
-    outputs.check([options.model, options.queries], {"-o": (options.output, (".csv",))})
+    outputs.check([options.model, options.queries], {"-o": (options.output, write.TABLE_FORMATS)})
     model = load(options.model)
-    ring, labels = (model.ring, model.labels) if isinstance(model, Fit) else (model, None)
-    if labels and options.base is not None:
+    fit = model if isinstance(model, Fit) else None
+    axes = axes_of(fit.observations) if fit and fit.observations else None
+    if options.interval is not None and not fit:
+        raise ValueError(f"--interval needs a fit, but {options.model} holds only a ring.")
+    if axes and options.base is not None:
         raise ValueError("--base applies to a model without labels. Leave it out.")
-    if not labels and options.base is None and ".tns" in options.queries.name.lower():
+    if not axes and options.base is None and ".tns" in options.queries.name.lower():
         raise ValueError(f"{options.queries}: .tns files differ in their first index. Give --base.")
     base = options.base or 0
     reading = {name: getattr(options, name) for name in ("index", "header", "encoding")}
-    indices = read_queries(options.queries, ring.shape, labels, base=base, **reading)
-    write_entries(options.output, indices, ring.at(indices), labels, base)
+    indices = read_queries(
+        options.queries,
+        (fit.ring if fit else model).shape,
+        axes.labels if axes else None,
+        base=base,
+        **reading,
+    )
+    values = {"value": model.predict(indices) if isinstance(model, Fit) else model.at(indices)}
+    if fit and options.interval is not None:
+        level = checks.number("interval", options.interval, positive=True, below=1)
+        values["low"], values["high"] = fit.interval(indices, level=level)
+    write.write_entries(options.output, indices + base, values, axes)
     print(f"Wrote {len(indices):,} predictions.")
     return 0

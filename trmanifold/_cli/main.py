@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 from trmanifold._cli import commands
-from trmanifold._cli.arguments import parser
+from trmanifold._cli.arguments import overridden, parser
 from trmanifold._cli.messages import describe
 
 
@@ -18,19 +18,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     command = commands.complete if options.command == "complete" else commands.predict
+
+    def report(kind: str, problem: BaseException | str) -> None:
+        line = f"trmanifold: {kind}: {describe(problem, vars(options))}"
+        tqdm.write(line, sys.stderr)  # clear of the progress bar
+
+    for flag in overridden(sys.argv[1:] if argv is None else argv):
+        report("warning", f"{flag} is overridden by a later flag. Give it once.")
     with warnings.catch_warnings():
         for category in UserWarning, UnicodeWarning:
             warnings.simplefilter("default", category)
-        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
             return command(options)
         except KeyboardInterrupt as interrupt:
-            _report("interrupted", interrupt)
+            report("interrupted", interrupt)
             return commands.INTERRUPTED
         except (ValueError, OSError, MemoryError, ImportError) as error:
-            _report("error", error)
+            report("error", error)
             return 1
-
-
-def _report(kind: str, problem: BaseException | str) -> None:
-    tqdm.write(f"trmanifold: {kind}: {describe(problem)}", sys.stderr)  # clear of the progress bar

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from trmanifold._base import optional
 from trmanifold._complete.fit import Fit
 from trmanifold._complete.saved import save
 from trmanifold._io.atomic import check_writable, replacing
-from trmanifold._io.write import write_tensor
+from trmanifold._io.read import Source
+from trmanifold._io.write import check_libraries, write_tensors
 
 _LARGEST_SLICE = 10**7  # entries; a larger one is slow to draw, and shows no more
 
@@ -22,11 +24,13 @@ def check(inputs: Sequence[Path], outputs: Mapping[str, tuple[Path | None, Seque
         if path is None:
             continue
         for other, role in taken.items():
-            if _same_file(path, other):
+            if any(_same_file(place, other) for place in (path, *path.resolve().parents)):
                 raise ValueError(f"{flag} would overwrite {other}, which is {role}. Rename it.")
         check_writable(path)
         if path.suffix.lower() not in formats:
             raise ValueError(f"{flag} must end in {' or '.join(formats)}, got '{path}'.")
+        if flag == "-o":
+            check_libraries(path)
         taken[path] = f"the file of {flag}"
 
 
@@ -36,18 +40,23 @@ def _same_file(path: Path, other: Path) -> bool:
     return os.path.realpath(path) == os.path.realpath(other)
 
 
-def write(fit: Fit, model: Path | None, output: Path | None, figure: Path | None) -> None:
+def write(fit: Fit, source: Source, options: Namespace) -> None:
     """Write the files that were asked for. If one fails, the error says where the fit is kept."""
     kept = None
     try:
-        if model:
-            save(model, fit)
-            kept = model
-        if output:
-            write_tensor(output, fit.filled(), fit.labels)
-            kept = kept or output
-        if figure:
-            _write_figure(figure, fit)
+        if options.model:
+            save(options.model, fit)
+            kept = options.model
+        if options.output:
+            tensors = {"value": fit.filled()}
+            try:
+                if options.interval:
+                    tensors["low"], tensors["high"] = fit.interval(level=options.interval)
+            finally:  # too few samples for an interval are no reason to lose the fill
+                write_tensors(options.output, tensors, source)
+                kept = kept or options.output
+        if options.plot:
+            _write_figure(options.plot, fit)
     except BaseException as error:
         error.add_note(f"The fit is in {kept}." if kept else _rescue(fit))
         raise

@@ -9,45 +9,66 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+from trmanifold._io.formats.kinds import is_zarr
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Open a draft that takes the place of `path` once it is complete and on disk."""
-    with _draft(path) as (draft, target):
+    with _draft(path, False) as (draft, target):
         with draft.open("wb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        _commit(draft, target)
+
+
+@contextlib.contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """Like `replacing`, for a library that wants a name. For ".zarr", the draft is a folder."""
+    with _draft(path, path.suffix.lower() == ".zarr") as (draft, target):
+        yield draft
+        _commit(draft, target)
 
 
 def check_writable(path: Path) -> None:
-    """Raise now what `replacing` would raise on opening."""
-    with _draft(path):
+    """Raise now what `drafting` would raise on opening."""
+    with _draft(path, path.suffix.lower() == ".zarr"):
         pass
 
 
 @contextlib.contextmanager
-def _draft(path: Path) -> Iterator[tuple[Path, Path]]:
+def _draft(path: Path, is_store: bool) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))  # a link stays a link
     try:
-        _check_replaceable(target)
+        _check_replaceable(target, is_store)
         draft = target.with_name(f".trmanifold-{secrets.token_hex(8)}.tmp")
-        draft.touch(exist_ok=False)
+        draft.mkdir() if is_store else draft.touch(exist_ok=False)
         try:
+            if target.exists():
+                shutil.copymode(target, draft)
             yield draft, target
         finally:
-            draft.unlink(missing_ok=True)
+            shutil.rmtree(draft, ignore_errors=True) if is_store else draft.unlink(missing_ok=True)
     except OSError as error:  # name the caller's file, not the draft
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
-def _check_replaceable(target: Path) -> None:
+def _commit(draft: Path, target: Path) -> None:
+    if draft.is_file():
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+    # A folder cannot be replaced in one step.
+    old = target.rename(draft.with_suffix(".old")) if target.is_dir() else None
+    draft.replace(target)
+    if old:
+        shutil.rmtree(old)
+
+
+def _check_replaceable(target: Path, is_store: bool) -> None:
     if not target.parent.is_dir():
         raise OSError(errno.ENOENT, "Its folder does not exist. Create it first")
-    if target.exists() and not target.is_file():
+    if target.exists() and is_store and not is_zarr(target):
+        raise OSError(errno.EEXIST, "It exists, and is no Zarr store. Give another name")
+    if target.exists() and not is_store and not target.is_file():
         raise OSError(errno.EINVAL, "It is a folder or a device. Give a file's name")
     if target.exists() and not os.access(target, os.W_OK):  # renaming would ignore that
         raise OSError(errno.EACCES, "The file is read-only. Give another name")

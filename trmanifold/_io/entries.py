@@ -1,15 +1,20 @@
 """The last step of every reader: from what a file stores to Observations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._data.observations import Observations, _may_repeat
+from trmanifold._base.checks import option
+from trmanifold._data.axes import Axes
+from trmanifold._data.observations import Observations, with_axes
+from trmanifold._data.repeats import find_repeats
 from trmanifold._io.errors import Locate
+
+Duplicates: TypeAlias = Literal["raise", "mean"]
 
 # Over three times the longest mode in FROSTT. A larger index is likelier an id or a typing error.
 MAX_MODE_SIZE = 10**8
@@ -21,9 +26,10 @@ class Entries:
 
     positions: HostArray
     values: HostArray
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # (n,) for a series, whose positions end in a column of zeros
     locate: Locate
-    labels: Mapping[str, Sequence[str]] | None = None
+    axes: Axes | None = None
+    weights: HostArray | None = None
 
 
 def from_subscripts(
@@ -44,8 +50,9 @@ def from_subscripts(
     too_large = (
         f"is outside the shape {shape}, counting from {base}. Correct the index or the shape."
         if shape
-        else f"is over the limit of {MAX_MODE_SIZE:,} per mode. If it is meant, pass shape=; "
-        "if the indices are ids, save the file as a .csv table."
+        else f"is over the limit of {MAX_MODE_SIZE:,} per mode. If it is meant, pass "
+        + option("shape", ...)
+        + "; if the indices are ids, save the file as a .csv table."
     )
     for wrong, cause in (
         (positions != np.floor(positions), "is not a whole number. Correct it."),
@@ -54,7 +61,7 @@ def from_subscripts(
     ):
         if wrong.any():
             row, mode = np.argwhere(wrong)[0]
-            raise ValueError(f"{locate(row)}: the index {subscripts[row, mode]:.15g} {cause}")
+            raise ValueError(f"{locate(row)}: the index {subscripts[row, mode]:.15g} " + cause)
     shape = shape or tuple(int(column.max()) + 1 for column in positions.T)
     return Entries(positions.astype(np.int32), values, shape, locate)
 
@@ -69,41 +76,62 @@ def declared_shape(sizes: HostArray, place: str) -> tuple[int, ...]:
     return checks.shape([int(n) for n in sizes.flat], place)
 
 
+def masked(stored: Entries | HostArray, mask: HostArray) -> Entries | HostArray:
+    """Make the entries missing where `mask` is false."""
+    if not isinstance(stored, Entries):
+        return np.ma.array(stored, mask=~mask)
+    hidden = ~mask[tuple(stored.positions.T[: mask.ndim])]
+    return replace(stored, values=np.ma.array(stored.values, mask=hidden))
+
+
+def stretched(entries: Entries, axes: Axes, moves: Mapping[int, HostArray]) -> Entries:
+    """Move the entries to longer modes. `moves` has the new index for each old one."""
+    columns = [moves[k][i] if k in moves else i for k, i in enumerate(entries.positions.T)]
+    shape = tuple(map(len, axes.labels.values()))[: len(entries.shape)]
+    return replace(entries, positions=np.stack(columns, 1), shape=shape, axes=axes)
+
+
 def to_observations(
-    stored: Entries | HostArray, missing: float | None, duplicates: Literal["raise", "mean"]
+    stored: Entries | HostArray, missing: Sequence[float], duplicates: Duplicates
 ) -> Observations:
-    """Keep the entries that are not missing."""
-    values = stored.values if isinstance(stored, Entries) else stored
+    """Keep the entries that are not missing. A series gets a second mode of size 1."""
+    given = stored.values if isinstance(stored, Entries) else stored
+    values = np.ma.getdata(given)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"the values are of type {values.dtype}. Convert them to real numbers.")
-    observed = ~np.isnan(values)
-    if missing is not None:
+    observed = ~(np.isnan(values) | np.ma.getmask(given))
+    for mark in missing:
         with np.errstate(over="ignore"):  # compared in the file's precision, as it was written
-            observed &= values != missing
+            observed &= values != mark
     if not observed.any():
         raise ValueError("no entry is observed: every value is missing. Check the data.")
     if (infinite := observed & np.isinf(values)).any():
         first = np.argwhere(infinite)[0].tolist()
         place = stored.locate(first[0]) if isinstance(stored, Entries) else f"entry {tuple(first)}"
         raise ValueError(f"{place}: the value is infinite. Correct it, or mark it with NaN.")
-    if not isinstance(stored, Entries):
-        shape = checks.shape(stored.shape, "the array")
-        return Observations(np.argwhere(observed), stored[observed], shape)
-    positions = stored.positions[observed]
-    if duplicates == "raise" and _may_repeat(positions):
-        _refuse_repeats(positions, np.flatnonzero(observed), stored.locate)
-    return Observations(
-        positions, values[observed], stored.shape, duplicates=duplicates, labels=stored.labels
+    shape = checks.shape(
+        (*stored.shape, 1) if len(stored.shape) == 1 else stored.shape, "the array"
     )
-
-
-def _refuse_repeats(positions: HostArray, rows: HostArray, locate: Locate) -> None:
-    order = np.lexsort(positions.T)
-    repeats = np.flatnonzero(~np.diff(positions[order], axis=0).any(axis=1))
-    if repeats.size:
-        earliest = repeats[order[repeats + 1].argmin()]
-        first, second = rows[order[earliest : earliest + 2]]
+    if not isinstance(stored, Entries):
+        return Observations(np.argwhere(observed.reshape(shape)), values[observed], shape)
+    rows, weights = np.flatnonzero(observed), stored.weights
+    if weights is not None and len(bad := rows[~((weights >= 0) & (weights < np.inf))[rows]]):
         raise ValueError(
-            f"{locate(second)} duplicates the entry of {locate(first)}. Remove the repeats, "
-            "or average them with duplicates='mean'."
+            f"{stored.locate(bad[0])}: the weight is {weights[bad[0]]:g}. Give a finite one that "
+            "is not negative; 0 leaves the entry out."
         )
+    rows = rows if weights is None else rows[weights[rows] > 0]
+    positions, weights = stored.positions.take(rows, 0), None if weights is None else weights[rows]
+    try:
+        found = Observations(positions, values[rows], shape, weights, duplicates=duplicates)
+    except ValueError:
+        later, firsts = find_repeats(positions)
+        if duplicates != "raise" or not len(later):
+            raise
+        raise ValueError(
+            f"{stored.locate(rows[later[0]])} duplicates the entry of "
+            f"{stored.locate(rows[firsts[0]])}. Remove the repeats, or average them with "
+            + option("duplicates", "mean")
+            + "."
+        ) from None
+    return with_axes(found, stored.axes)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
 from trmanifold._data.notation import to_number
 from trmanifold._io.errors import naming, quoted
 from trmanifold._io.tables.columns import (
@@ -20,6 +21,7 @@ from trmanifold._io.tables.columns import (
 )
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.labels import match_labels
+from trmanifold._io.tables.layout import detect_layout
 from trmanifold._io.text import read_text
 
 _MAYBE_GROUPED = re.compile(r"[.,]\d{3}\s*$")
@@ -41,31 +43,28 @@ def read_queries(
     with the names of the modes, or those in `index`, is the header. Among labels, any other row
     counts as one only with ``header=True``, because it looks the same as a row of unknown labels.
     """
-    modes = mode_names(labels, len(shape))
+    modes = mode_names(labels, len(shape))[: len(shape)]
     with naming(path):
         names = [name for name in index or modes if isinstance(name, str) and header is not False]
-        table = TextTable(
-            read_text(path, encoding),
-            min_columns=len(modes),
-            names=names,
-            header=bool(header) if labels else header,
-        )
+        text, header = read_text(path, encoding), bool(header) if labels else header
+        table = TextTable(text, detect_layout(text, names, header, min_columns=len(modes)))
         if index is None:
             named = set(map(name_key, modes)) & set(map(name_key, table.names))
             index = modes if named else range(len(table.names))
         if len(index) != len(modes):
             raise ValueError(
                 f"the model's modes are {', '.join(modes)}. Name them in a header, or choose "
-                f"{len(modes)} columns with index=. {listing(table.names)}"
+                f"{len(modes)} columns with " + option("index", ...) + f". {listing(table.names)}"
             )
         positions = [find("index", selector, table.names) for selector in index]
         if len(set(positions)) < len(positions):
-            raise ValueError(f"index asks for a column twice. {listing(table.names)}")
-        columns = table.columns(positions)
+            raise ValueError(option("index") + f" asks for a column twice. {listing(table.names)}")
+        columns = list(map(table.column, positions))
         if labels is None:
             return np.stack([_indices(c, n, base) for c, n in zip(columns, shape, strict=True)], 1)
-        fix = f" If this is a header, name the modes {', '.join(modes)} in it, or pass header=True."
-        pairs = zip(columns, labels.values(), strict=True)
+        fix = f" If this is a header, name the modes {', '.join(modes)} in it, or pass "
+        fix += option("header", True) + "."
+        pairs = zip(columns, labels.values(), strict=False)
         fix = "" if any(table.names) else fix
         return np.stack([match_labels(column, known, fix) for column, known in pairs], 1)
 
@@ -77,6 +76,8 @@ def _indices(column: Column, size: int, base: int) -> HostArray:
         if number is None or not (number.is_integer() and base <= number < size + base):
             raise ValueError(
                 f"{column.locate(code)}: {quoted(column.texts[code])} is not an index from {base} "
-                f"to {size + base - 1}. The model has no labels; base= says where indices start."
+                f"to {size + base - 1}. The model has no labels; "
+                + option("base", ...)
+                + " says where indices start."
             )
     return np.array(numbers, np.float64).astype(np.int32)[column.codes] - base

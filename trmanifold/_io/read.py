@@ -2,45 +2,74 @@
 
 import numbers
 import os
-import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from trmanifold._base import checks
-from trmanifold._base.arrays import HostArray
+import numpy as np
+
+from trmanifold._base import checks, optional
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.checks import option
+from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
-from trmanifold._io.entries import Entries, to_observations
+from trmanifold._io.entries import Duplicates, Entries, masked, stretched, to_observations
 from trmanifold._io.errors import naming
+from trmanifold._io.formats import images, netcdf
+from trmanifold._io.formats.kinds import kind_of
 from trmanifold._io.formats.matlab import read_mat
 from trmanifold._io.formats.numpy import read_npy, read_npz
 from trmanifold._io.formats.tns import read_tns
-from trmanifold._io.tables.delimited import TextTable
-from trmanifold._io.tables.frame import FrameTable
-from trmanifold._io.tables.table import read_table
+from trmanifold._io.labelled import mask_on
+from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
+from trmanifold._io.labelled.times import with_absent_times
 from trmanifold._io.text import read_text
 
 if TYPE_CHECKING:
     import pandas
 
+_COLUMNS = "index", "value", "weight", "wide", "decimal", "dayfirst", "insert_times"
 _OPTIONS = {
-    ".npy": (),
-    ".npz": ("variable",),
-    ".mat": ("variable",),
+    **dict.fromkeys([".npy", "image", "TIFF"], ()),
+    **dict.fromkeys([".npz", ".mat"], ("variable",)),
+    **dict.fromkeys(["NetCDF", "Zarr"], ("variable", "insert_times")),
     ".tns": ("base", "shape", "encoding"),
-    "table": ("index", "value", "decimal", "dayfirst", "header", "encoding"),
-    "DataFrame": ("index", "value", "decimal", "dayfirst"),
+    "table": (*_COLUMNS, "header", "encoding"),
+    "Excel": (*_COLUMNS, "header", "sheet"),
+    **dict.fromkeys(["Parquet", "DataFrame"], _COLUMNS),
 }
+_SWITCHES = "wide", "insert_times"
+_TYPES = {
+    "missing": (numbers.Real, "a number, or several"),
+    **dict.fromkeys(["variable", "sheet"], (str, "a name")),
+    "encoding": (str, "a name such as 'cp1252'"),
+    **dict.fromkeys(["header", "dayfirst", *_SWITCHES], (bool, "True or False")),
+}
+
+
+class Source(NamedTuple):
+    """What was read, and what it takes to write the same file with its gaps filled."""
+
+    observations: Observations
+    shape: tuple[int, ...]  # (n,) for a series
+    path: Path = Path()
+    variables: Sequence[str] = ()  # those read from a NetCDF file or a Zarr store
+    moves: Mapping[int, HostArray] | None = None  # as `with_absent_times` returns them
 
 
 def read_observations(
     path: "str | os.PathLike[str] | pandas.DataFrame",
     *,
-    variable: str | None = None,
-    missing: float | None = None,
+    variable: str | Sequence[str] | None = None,
+    sheet: str | None = None,
+    missing: float | Sequence[float] | None = None,
+    mask: str | os.PathLike[str] | Array | None = None,
     index: Sequence[str | int] | None = None,
-    value: str | int | None = None,
-    duplicates: Literal["raise", "mean"] = "raise",
+    value: str | int | Sequence[str | int] | None = None,
+    weight: str | int | None = None,
+    wide: bool = False,
+    insert_times: bool = False,
+    duplicates: Duplicates = "raise",
     base: Literal[0, 1] | None = None,
     shape: Sequence[int] | None = None,
     header: bool | None = None,
@@ -50,24 +79,36 @@ def read_observations(
 ) -> Observations:
     """Read the observed entries of a tensor from a file or a DataFrame.
 
-    The extension gives the format: ``.npy``, ``.npz``, ``.mat`` or ``.tns``. Any other file is
-    read as a text table with one row per entry. Text files may be gzipped. The options from `base`
-    on are found from the file; where it is ambiguous, the error names the one to pass.
+    The first bytes give the format: NumPy, MATLAB, NetCDF, Zarr, Parquet, Excel, PNG, JPEG or
+    TIFF. Any other file is text, which may be gzipped: a ``.tns`` file by its extension, or else a
+    table. The options from `base` on are found from the file; where it is ambiguous, the error
+    names the one to pass.
 
     Parameters
     ----------
     path : str, path or pandas.DataFrame
         What to read. A DataFrame is left unchanged.
-    variable : str, optional
-        The variable of a ``.npz`` or ``.mat`` file, if several could be the tensor.
-    missing : float, optional
-        A value that means missing, such as 0 or -9999. NaN, ``NA`` and empty values always do.
+    variable : str or sequence of str, optional
+        The variable to read, if several could be the tensor. Several of a NetCDF file or a Zarr
+        store make up the last mode.
+    sheet : str, optional
+        The sheet of a workbook, if several are in use.
+    missing : float or sequence of float, optional
+        Values that mean missing, such as 0 or -9999. NaN, ``NA`` and empty values always do.
+    mask : str, path or array_like of bool, optional
+        False, 0 or black where an entry is missing. ``"file.nc:name"`` picks a file's variable.
     index : sequence of str or int, optional
         A table's columns of labels, one per mode, by name or by position from 0. By default,
-        all but `value`.
-    value : str or int, optional
+        all the others; in a wide table, the first.
+    value : str or int, or a sequence of them, optional
         A table's column of values. By default the only one that `index` leaves; without `index`,
-        the one named "value", or else the last.
+        the one named "value", or else the last. A wide table has several, by default all others.
+    weight : str or int, optional
+        A table's column of weights, as `Observations` takes them.
+    wide : bool
+        Whether a table has a column per series. These make up the last mode.
+    insert_times : bool
+        Whether to add the times that are absent from a regular series, as gaps.
     duplicates : {"raise", "mean"}
         Whether a repeated entry is an error, or stands once with the mean of its values.
     base : {0, 1}, optional
@@ -87,7 +128,7 @@ def read_observations(
     -------
     Observations
         For a table, its `labels` hold each mode's labels as text. Numbers and dates are ordered
-        by value.
+        by value. A single series has the shape (n, 1).
 
     Raises
     ------
@@ -101,77 +142,106 @@ def read_observations(
     >>> read_observations(table).labels
     {'site': ('a', 'b'), 'hour': ('9', '10')}
     """
-    kind = _kind(path)
-    _refuse_unused(
-        kind,
-        variable=variable,
-        index=index,
-        value=value,
-        base=base,
-        shape=shape,
-        header=header,
-        encoding=encoding,
-        decimal=decimal,
-        dayfirst=dayfirst,
-    )
-    checks.choice("duplicates", duplicates, ("raise", "mean"))
-    _check_type("missing", missing, numbers.Real, "a number")
-    _check_type("variable", variable, str, "a name")
-    _check_type("encoding", encoding, str, "a name such as 'cp1252'")
-    _check_type("header", header, bool, "True or False")
-    _check_type("dayfirst", dayfirst, bool, "True or False")
-    if base not in (None, 0, 1):
-        raise ValueError(f"base must be 0 or 1, got {base!r}.")
-    if decimal is not None:
-        checks.choice("decimal", decimal, (".", ","))
-    if isinstance(index, str):
-        raise TypeError(f"index must list one column per mode, got the single name {index!r}.")
-    index = None if index is None else checks.sequence("index", index, "columns")
-    sizes = None if shape is None else checks.shape(shape)
+    return read_source(**locals()).observations
 
-    stored: Entries | HostArray
-    with naming(kind if kind == "DataFrame" else os.fspath(path)):
-        if kind == "DataFrame":
-            frame = FrameTable(path)
-            index = index and [frame.selector(key) for key in index]
-            value = None if value is None else frame.selector(value)
-            stored = read_table(frame, index, value, decimal, dayfirst)
-        elif kind == "table":
-            names = [key for key in (*(index or ()), value) if isinstance(key, str)]
-            text = read_text(Path(path), encoding)
-            table = TextTable(
-                text, min_columns=3, names=() if header is False else names, header=header
-            )
-            stored = read_table(table, index, value, decimal, dayfirst)
+
+def read_source(path: Any, **given: Any) -> Source:
+    """Do the work of `read_observations`, whose options must all be given."""
+    is_frame = optional.is_instance(path, "pandas", "DataFrame")
+    if not is_frame and not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"path must be a file's path or a pandas DataFrame, got {type(path).__name__}. "
+            "For an array, use Observations.from_dense."
+        )
+    kind, file = ("DataFrame", Path()) if is_frame else (kind_of(Path(path)), Path(path))
+    options, variables, moves = _checked(kind, given), list[str](), None
+    with naming(kind if is_frame else os.fspath(path)):
+        stored: Entries | HostArray
+        if kind in ("NetCDF", "Zarr"):
+            dataset, variables = netcdf.read_variables(file, options["variable"])
+            stored = netcdf.to_entries(dataset)
         elif kind == ".tns":
-            stored = read_tns(read_text(Path(path), encoding), base, sizes)
-        elif kind == ".npy":
-            stored = read_npy(Path(path))
+            stored = read_tns(
+                read_text(file, options["encoding"]), options["base"], options["shape"]
+            )
+        elif "index" in _OPTIONS[kind]:
+            from trmanifold._io.tables.source import read_any_table  # Arrow is slow to import
+
+            stored = read_any_table(kind, path, options)
         else:
-            stored = (read_npz if kind == ".npz" else read_mat)(Path(path), variable)
-        return to_observations(stored, None if missing is None else float(missing), duplicates)
+            stored = _read_array(kind, file, *options["variable"] or [None])
+        axes = stored.axes if isinstance(stored, Entries) else None
+        if options["mask"] is not None:
+            stored = masked(stored, read_mask("mask", options["mask"], stored.shape, axes))
+        if isinstance(stored, Entries) and axes:
+            warn_of_lookalikes(axes)
+            if options["insert_times"]:
+                axes, moves = with_absent_times(axes)
+                stored = stretched(stored, axes, moves)
+        missing = [float(mark) for mark in options["missing"]]
+        observations = to_observations(stored, missing, options["duplicates"])
+    return Source(observations, stored.shape, file, variables, moves)
 
 
-def _kind(source: Any) -> str:
-    if isinstance(source, str | os.PathLike):
-        suffix = Path(Path(source).name.lower().removesuffix(".gz")).suffix
-        return suffix if suffix in _OPTIONS else "table"
-    # Whoever holds a DataFrame has imported pandas.
-    if isinstance(source, getattr(sys.modules.get("pandas"), "DataFrame", ())):
-        return "DataFrame"
-    raise TypeError(
-        f"path must be a file's path or a pandas DataFrame, got {type(source).__name__}. "
-        "For an array, use Observations.from_dense."
-    )
+def read_mask(keyword: str, given: Any, shape: tuple[int, ...], axes: Axes | None) -> HostArray:
+    """Return the mask that an array, a file or "file:variable" gives for data of this shape."""
+    if not isinstance(given, str | os.PathLike):
+        return mask_on(keyword, given, shape, axes)
+    path, name = split_variable(given)
+    with naming(path):
+        if (kind := kind_of(path)) in ("NetCDF", "Zarr"):
+            (array,) = netcdf.read_variables(path, [name] if name else [])[0].values()
+            return mask_on(keyword, array.squeeze(drop=True).fillna(0) != 0, shape, axes)
+        if "index" in _OPTIONS[kind] or isinstance(mask := _read_array(kind, path, name), Entries):
+            path.stat()
+            raise ValueError(option(keyword) + " must be a dense array, an image or NetCDF.")
+        mask = np.ma.filled(mask, 0)
+        if kind in ("image", "TIFF"):
+            mask = mask.mean(2) if mask.shape[2:] == (3,) else mask
+            mask = mask > mask.max() / 2  # a brush has soft edges
+            mask = mask[..., None] if shape[:-1] == mask.shape != shape[1:] else mask
+        return mask_on(keyword, mask, shape, axes)
 
 
-def _refuse_unused(kind: str, **options: object) -> None:
-    for name, option in options.items():
-        if option is not None and name not in _OPTIONS[kind]:
-            users = " or ".join(key for key, names in _OPTIONS.items() if name in names)
-            raise ValueError(f"{name} applies to {users} input, not to {kind}. Leave it out.")
+def split_variable(given: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Split "file:variable", unless a file has that whole name."""
+    file, _, name = os.fspath(given).rpartition(":")
+    is_split = os.path.exists(file) and not os.path.exists(given)
+    return (Path(file), name) if is_split else (Path(given), None)
 
 
-def _check_type(name: str, option: object, kind: type, expected: str) -> None:
-    if option is not None and not isinstance(option, kind):
-        raise TypeError(f"{name} must be {expected}, got {option!r}.")
+def _read_array(kind: str, path: Path, name: str | None) -> Any:
+    if kind in (".npz", ".mat"):
+        return (read_npz if kind == ".npz" else read_mat)(path, name)
+    return {"image": images.read_image, "TIFF": images.read_tiff}.get(kind, read_npy)(path)
+
+
+def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options, with a list for each that may be one or several."""
+    options = dict(given)
+    for name, setting in given.items():
+        users = [key for key, names in _OPTIONS.items() if name in names]
+        is_set = setting is not None and (setting is not False or name not in _SWITCHES)
+        if is_set and users and kind not in users:
+            applies = f" applies to {' or '.join(users)} input, not to {kind}. Leave it out."
+            raise ValueError(option(name) + applies)
+        items = [setting] * is_set
+        if name in ("missing", "variable") or (name == "value" and given["wide"]):
+            items = [*setting] if np.iterable(setting) and not isinstance(setting, str) else items
+        options[name] = items if name in ("missing", "variable", "value") else setting
+        expected, wording = _TYPES.get(name, (object, ""))
+        if not all(isinstance(item, expected) for item in items):
+            raise TypeError(option(name) + f" must be {wording}, got {setting!r}.")
+    if options["variable"][1:] and kind not in ("NetCDF", "Zarr"):
+        raise ValueError(option("variable") + f" must be one name for {kind} input.")
+    if isinstance(given["value"], list) and not given["wide"]:
+        raise ValueError(option("value") + " lists columns, which needs " + option("wide", True))
+    checks.choice("duplicates", options["duplicates"], ("raise", "mean"))
+    if options["base"] not in (None, 0, 1):
+        raise ValueError(f"base must be 0 or 1, got {options['base']!r}.")
+    if options["decimal"] is not None:
+        checks.choice("decimal", options["decimal"], (".", ","))
+    if isinstance(index := options["index"], str):
+        raise TypeError(f"index must list one column per mode, got the single name {index!r}.")
+    options["index"] = None if index is None else checks.sequence("index", index, "columns")
+    return options | {"shape": None if options["shape"] is None else checks.shape(options["shape"])}

@@ -3,46 +3,53 @@
 import codecs
 import gzip
 import re
-import warnings
 from pathlib import Path
 
 from trmanifold._base import checks
-from trmanifold._io.errors import parsing
+from trmanifold._base.checks import option
+from trmanifold._io.errors import parsing, warn
 
 _MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
     (codecs.BOM_UTF8,): "utf-8",
 }
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY", b"MATLAB 5", b"PAR1")
+_NOT_TEXT = {
+    b"PK\x03\x04": "a damaged workbook, or an archive",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted workbook",
+    b"%PDF-": "a PDF document",
+    b"GRIB\0": "a GRIB file",
+    **dict.fromkeys([b"GIF87a", b"GIF89a"], "a GIF image"),
+    **dict.fromkeys([b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"], "packed, but not by gzip"),
+}
 _BYTES_PER_CHARACTER = 8  # of memory, while a text is parsed
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Return the text of a file that may be gzipped, with every line end as a line feed."""
     data = _read_bytes(path)
-    if data.startswith(_NOT_TEXT):
-        raise ValueError(
-            "this is a workbook, an archive or another binary file, not text. Export it as CSV, "
-            "or give it its extension if that is .npy, .npz or .mat."
-        )
+    for kind in (kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)):
+        raise ValueError(f"this is {kind}, not text. Export it as CSV, .xlsx, NetCDF or PNG.")
     marked = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
     encoding = marked or encoding or _guess_encoding(data, path)
     try:
         text = _with_line_feeds(data.decode(encoding))
     except LookupError:
-        raise ValueError(f"encoding {encoding!r} is unknown. Try one like 'cp1252'.") from None
+        raise ValueError(
+            option("encoding") + f" {encoding!r} is unknown. Try one like 'cp1252'."
+        ) from None
     except UnicodeDecodeError as error:
         line = _with_line_feeds(data[: error.start].decode(encoding, "replace")).count("\n") + 1
+        other = "Save it as UTF-8, or pass its encoding, such as " + option("encoding", "cp1251")
+        fix = "It seems to be damaged, or binary. Unpack or export it" if b"\0" in data else other
         raise ValueError(
-            f"line {line} is not {encoding} text (byte {data[error.start]:#x}). Save the file as "
-            "UTF-8, or pass its encoding, such as encoding='cp1251' or 'gbk'."
+            f"line {line} is not {encoding} text (byte {data[error.start]:#x}). " + fix + "."
         ) from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
             f"line {line} holds a NUL character: the file is damaged, binary or in another "
-            "encoding. Save it as UTF-8 text, or pass encoding=."
+            "encoding. Save it as UTF-8 text, or pass " + option("encoding", ...) + "."
         )
     text = text.replace("\ufeff", "")  # joined files have marks in the middle too
     if not text or text.isspace():
@@ -79,11 +86,11 @@ def _guess_encoding(data: bytes, path: Path) -> str:
     )
     if not western:
         return "utf-8"
-    warnings.warn(
-        f"{path} is not UTF-8, so it is read as Windows-1252. Pass encoding='cp1252' to confirm "
-        "that, or another encoding if accented labels look wrong.",
+    warn(
+        f"{path} is not UTF-8, so it is read as Windows-1252. Pass "
+        + option("encoding", "cp1252")
+        + " to confirm that, or another encoding if accented labels look wrong.",
         UnicodeWarning,
-        stacklevel=4,  # the caller of the reader
     )
     return "cp1252"
 

@@ -92,7 +92,7 @@ def _read_hdf5(file: IO[bytes], name: str | None) -> Any:
             variables = {key: _describe_node(root[key]) for key in root if not key.startswith("#")}
         name = choose_variable(variables, name)
         with parsing("MATLAB v7.3"):
-            node, (kind, shape, _) = root[name], variables[name]
+            node, (kind, shape, *_) = root[name], variables[name]
             if kind in _TOOLBOX_FIELDS:
                 return {field: _load_dataset(node[field]) for field in _TOOLBOX_FIELDS[kind]}
             if "MATLAB_sparse" in node.attrs:

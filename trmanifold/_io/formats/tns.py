@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
 from trmanifold._data.notation import to_number
 from trmanifold._io.entries import Entries, declared_shape, from_subscripts
 from trmanifold._io.errors import quoted
@@ -83,7 +84,9 @@ def read_tns(text: str, base: int | None, shape: tuple[int, ...] | None) -> Entr
     if kind in ("tensor", "sptensor"):
         declared = _read_header(lines, kind)
         if shape not in (None, declared):
-            raise ValueError(f"shape is {shape}, but the header says {declared}. Leave shape out.")
+            raise ValueError(
+                option("shape") + f" is {shape}, but the header says {declared}. Leave it out."
+            )
         if kind == "tensor":
             return lines.numbers(1, "a value").reshape(declared, order="F")
         shape, order = declared, len(declared)

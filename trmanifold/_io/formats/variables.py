@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from trmanifold._base.checks import option
+
 _SUBSCRIPT_NAMES = ("indices", "subs", "coords")  # matrices, but of positions
 
 
@@ -12,6 +14,7 @@ class Variable(NamedTuple):
     kind: str
     shape: tuple[int, ...]
     is_numeric: bool
+    is_likely: bool = True  # false for what only describes other variables
 
 
 def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
@@ -29,16 +32,18 @@ def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
                 f"variable {name!r} is not an array of numbers. Save one by itself. {listing}"
             )
         return name
-    candidates = [
-        key
+    orders = {
+        key: min(sum(n > 1 for n in item.shape), 2)
         for key, item in variables.items()
-        if item.is_numeric and sum(n > 1 for n in item.shape) >= 2 and key not in _SUBSCRIPT_NAMES
-    ]
+        if item.is_numeric and item.is_likely and key not in _SUBSCRIPT_NAMES
+    }
+    least = 2 if variables.keys() & _SUBSCRIPT_NAMES else 1  # a series, unless it lists samples
+    candidates = [key for key, order in orders.items() if order == max(least, *orders.values())]
     if not candidates:
-        raise ValueError(f"no variable is an array of numbers with 2 or more modes. {listing}")
+        raise ValueError(f"no variable is an array that holds a tensor or a series. {listing}")
     if len(candidates) > 1:
         raise ValueError(
             f"several variables may be the tensor: {', '.join(candidates)}. "
-            f"Choose one with variable=. {listing}"
+            "Choose one with " + option("variable", ...) + f". {listing}"
         )
     return candidates[0]

@@ -15,6 +15,7 @@ from trmanifold._data.observations import Observations
 from trmanifold._data.samples import Observed
 from trmanifold._io.labelled import frames, grids, plain
 from trmanifold._io.labelled.indexes import index_of
+from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
 from trmanifold._io.labelled.plain import Unpacked
 from trmanifold._io.labelled.times import warn_of_absent_times
 
@@ -36,6 +37,8 @@ def unpack(data: Any, *, fold: bool = False) -> Unpacked:
     unpacked = _unpack(data, fold)
     if unpacked.axes:
         warn_of_absent_times(unpacked.axes, _INSERT.get(_library(data)))
+    if unpacked.axes and _library(data):  # a reader has warned of its own labels
+        warn_of_lookalikes(unpacked.axes)
     return unpacked
 
 

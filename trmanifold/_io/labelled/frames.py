@@ -48,7 +48,7 @@ def unpack_pandas(data: Any, fold: bool) -> Unpacked:
         np.zeros((1, int(len(names) == 1)), int) if is_series else sides[1][1],
     )
 
-    columns = [frame.iloc[:, k] for k in dtypes]
+    columns = [frame.iloc[:, k].copy() for k in dtypes]  # to_numpy may write into them
     table = np.stack([column.to_numpy(np.float64, na_value=np.nan) for column in columns], 1)
     if np.isinf(table).any():
         raise ValueError("data must be finite, but some entries are infinite. Replace them by NaN.")

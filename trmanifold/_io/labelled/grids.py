@@ -13,14 +13,29 @@ from trmanifold._data.axes import Axes, Coordinate
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
 from trmanifold._io.labelled.plain import Unpacked, merged, observed
 
-_MARKS = "_FillValue", "missing_value"  # attributes of an array that was opened without decoding
+
+def marks_of(array: Any) -> list[Any]:
+    """Return the values that stand for a gap in an array that was opened without decoding."""
+    return [
+        x for key in ("_FillValue", "missing_value") for x in np.ravel(array.attrs.get(key, []))
+    ]
 
 
 def gaps_of(array: Any) -> HostArray:
     """Tell where a DataArray has no value."""
-    marks = [mark for key in _MARKS for mark in np.ravel(array.attrs.get(key, []))]
     values = checks.real_array("data", array.to_numpy())
-    return np.asarray(np.isnan(values) | np.isin(values, marks))
+    return np.asarray(np.isnan(values) | np.isin(values, marks_of(array)))
+
+
+def measured(dataset: Any) -> list[Hashable]:
+    """Name the variables that hold numbers, and are neither flags nor the bounds of cells."""
+    bounds = {array.attrs.get("bounds") for array in dataset.variables.values()}
+    return [
+        name
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "iuf" and array.ndim
+        if name not in bounds and "flag_meanings" not in array.attrs
+    ]
 
 
 def unpack_array(data: Any) -> Unpacked:
@@ -40,11 +55,9 @@ def groups_of(dataset: Any) -> list[list[Hashable]]:
     If none has, it is the largest one.
     """
     groups: dict[frozenset[Hashable], list[Hashable]] = {}
-    bounds = {array.attrs.get("bounds") for array in dataset.variables.values()}
-    for name, array in dataset.data_vars.items():
-        is_flag = "flag_meanings" in array.attrs or name in bounds
-        if array.dtype.kind in "iuf" and array.ndim and not is_flag and not gaps_of(array).all():
-            groups.setdefault(frozenset(array.dims), []).append(name)
+    for name in measured(dataset):
+        if not gaps_of(dataset[name]).all():
+            groups.setdefault(frozenset(dataset[name].dims), []).append(name)
     if not groups:
         raise ValueError("data has no variable with observed numbers. Check the Dataset.")
     gappy = [names for names in groups.values() if any(gaps_of(dataset[n]).any() for n in names)]

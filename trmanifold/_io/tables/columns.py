@@ -4,11 +4,12 @@ import numbers
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
 from trmanifold._io.errors import Locate, quoted
 
 Selector: TypeAlias = str | int  # a column's name, or its position from 0
@@ -24,6 +25,7 @@ class Column:
     codes: HostArray
     locate_row: Locate
     is_sorted: bool = False  # the texts already have their mode's order
+    typed: Any = None  # a pandas Index of what the texts stand for, unless that is text
 
     def locate(self, code: int) -> str:
         """Return the first place that holds ``texts[code]``."""
@@ -64,7 +66,7 @@ def find(argument: str, selector: Selector, names: Sequence[str]) -> int:
         raise TypeError(f"{argument} must give columns by name or position, got {selector!r}.")
     if len(found) != 1:
         raise ValueError(
-            f"{argument} asks for the column {selector!r}, but the table has "
+            option(argument) + f" asks for the column {selector!r}, but the table has "
             f"{len(found) or 'none'} like that. {listing(names)} Give a name, or a position from 0."
         )
     return found[0]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from trmanifold._base.checks import option
 from trmanifold._data.notation import DAY_FIRST, MONTH_FIRST, UNAMBIGUOUS, leading_moments
 from trmanifold._io.errors import Locate, quoted
 
@@ -25,13 +26,13 @@ def date_order(labels: Sequence[str], locate: Locate, dayfirst: bool | None) -> 
         k = next(a for a, b in zip(orders[0], orders[-1], strict=True) if a != b)
         raise ValueError(
             f"{locate(k)}: the date {quoted(labels[k])} may start with the day or the month. "
-            "Pass dayfirst=True or dayfirst=False."
+            "Pass " + option("dayfirst", True) + " or " + option("dayfirst", False) + "."
         )
     if not orders and all(map(_YEAR_LAST.match, labels)):
         k = max(map(len, readings))
         raise ValueError(
             f"{locate(k)}: {quoted(labels[k])} is not a date in the form of its column. "
-            "Check dayfirst, or write all dates like 2024-01-31."
+            "Check " + option("dayfirst") + ", or write all dates like 2024-01-31."
         )
     return orders[0] if orders else None
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as arrow
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._io.tables.columns import Column, clean
@@ -13,7 +14,7 @@ from trmanifold._io.tables.numbers import to_numbers
 class FrameTable:
     """A DataFrame, whose named index levels count as its first columns."""
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: Any, rows: Sequence[int] | None = None) -> None:
         if frame.empty:
             raise ValueError("it is empty. Give it a row per observed entry.")
         levels = [
@@ -22,31 +23,15 @@ class FrameTable:
             if name is not None and name not in frame.columns
         ]
         self._series = levels + [series for _, series in frame.items()]
+        self._rows = rows or range(len(frame))
         self.names = [clean(str(series.name)) for series in self._series]
 
-    def selector(self, key: Any) -> Any:
-        """Prefer a column's label to a position, as pandas does."""
-        return str(key) if str(key) in self.names else key
-
     def locate(self, row: int) -> str:
-        """Return the place of a row, counted as `iloc` counts."""
-        return f"row {row}"
+        """Return the place of a row: as `iloc` counts, unless the rows' numbers were given."""
+        return f"row {self._rows[row]}"
 
-    def read(
-        self, index: Sequence[int], value: int, decimal: str | None, fix: str
-    ) -> tuple[list[Column], HostArray]:
-        """Read the columns of labels, and one of numbers."""
-        labels, series = [self._column(k) for k in index], self._series[value]
-        if series.dtype.kind in "biuf":
-            single = series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) <= 4
-            return labels, series.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-        column = self._column(value)
-        numbers = to_numbers(
-            [column.texts], column.locate, decimal=decimal, usual_mark=".", fix=fix
-        )
-        return labels, numbers[column.codes]
-
-    def _column(self, position: int) -> Column:
+    def column(self, position: int) -> Column:
+        """Read a column of labels."""
         series, name = self._series[position], self.names[position] or str(position)
         has_order = series.dtype.kind in "biufmM" or bool(getattr(series.dtype, "ordered", False))
         try:
@@ -56,4 +41,19 @@ class FrameTable:
         texts = list(distinct.astype(str))
         if (absent := codes < 0).any():
             codes, texts = np.where(absent, len(texts), codes), [*texts, ""]
-        return Column(name, texts, codes, self.locate, is_sorted=has_order)
+        typed = None if distinct.inferred_type == "string" else distinct.rename(name)
+        return Column(name, texts, codes, self.locate, has_order, typed)
+
+    def numbers(self, positions: Sequence[int], decimal: str | None, fix: str) -> HostArray:
+        """Read columns of numbers as the rows of a masked matrix."""
+        return np.ma.stack([self._numbers(k, decimal, fix) for k in positions])
+
+    def _numbers(self, position: int, decimal: str | None, fix: str) -> HostArray:
+        if (series := self._series[position]).dtype.kind in "biuf":
+            dtype = getattr(series.dtype, "numpy_dtype", getattr(series.dtype, "subtype", None))
+            values = series.copy().to_numpy(dtype, na_value=False)  # which may write into it
+            return np.ma.array(values, mask=series.isna())
+        column = self.column(position)
+        return to_numbers([arrow.array(column.texts)], column.locate, decimal, ".", fix)[
+            column.codes
+        ]

@@ -13,14 +13,18 @@ from trmanifold._io.tables.dates import date_order
 
 
 def index_labels(
-    column: Column, decimal: str | None, dayfirst: bool | None
+    column: Column, decimal: str | None, dayfirst: bool | None, as_given: bool
 ) -> tuple[list[str], HostArray]:
-    """Return a column's distinct labels in order, and each row's index into them."""
+    """Return a column's distinct labels, sorted or `as_given`, and the index of each text."""
     texts = _texts(column)
-    labels = list(dict.fromkeys(texts))
-    if not column.is_sorted:
+    if column.is_sorted and not as_given and len(set(texts)) == len(texts):
+        return texts, np.arange(len(texts), dtype=np.int32)
+    met = column.codes[np.sort(np.unique(column.codes, return_index=True)[1])] if as_given else ()
+    labels = list(dict.fromkeys([texts[code] for code in met] or texts))
+    if not (column.is_sorted or as_given):
         labels = _sorted(labels, lambda label: column.locate(texts.index(label)), decimal, dayfirst)
-    return labels, match_labels(column, labels)
+    known = dict(zip(labels, range(len(labels)), strict=True))
+    return labels, np.fromiter(map(known.__getitem__, texts), np.int32)
 
 
 def match_labels(column: Column, labels: Sequence[str], fix: str = "") -> HostArray:
@@ -31,13 +35,13 @@ def match_labels(column: Column, labels: Sequence[str], fix: str = "") -> HostAr
         code = indices.index(-1)
         raise ValueError(
             f"{column.locate(code)}: the label {quoted(column.texts[code])} is unknown. Labels "
-            f"must match as text, and known ones look like {quoted(labels[0])}.{fix}"
+            f"must match as text, and known ones look like {quoted(labels[0])}." + fix
         )
     return np.array(indices, np.int32)[column.codes]
 
 
 def _texts(column: Column) -> list[str]:
-    texts = [clean(text) for text in column.texts]
+    texts = list(map(str.strip if "".join(column.texts).isascii() else clean, column.texts))
     if "" in texts:
         raise ValueError(
             f"{column.locate(texts.index(''))}: the label is empty. Fill it in, or remove the row "

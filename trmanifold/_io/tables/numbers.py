@@ -1,64 +1,70 @@
-"""Numbers as people write them: with a decimal point or comma, and digits in groups."""
+"""Columns of numbers, with a decimal point or comma."""
 
 import contextlib
-from array import array
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as arrow
+import pyarrow.compute as compute
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
 from trmanifold._data.notation import OTHER_MARK, is_number, to_number
 from trmanifold._io.errors import Locate, quoted
 
+_USUAL_GAPS = "", "NA", "N/A", "#N/A", "NULL", "null"
+
 
 def to_numbers(
-    batches: Iterable[Sequence[str]],
-    locate: Locate,
-    *,
-    decimal: str | None,
-    usual_mark: str,
-    fix: str,
+    chunks: Sequence[Any], locate: Locate, decimal: str | None, usual_mark: str, fix: str
 ) -> HostArray:
-    """Read numbers that share a decimal mark: `decimal`, or else the one that fits them all.
+    """Read Arrow's texts with one decimal mark: `decimal`, or else the one that fits them all.
 
     If both fit and the less usual mark occurs, as in 1,234, the user must choose.
     """
-    unusual_mark = OTHER_MARK[usual_mark]
-    readings = {mark: array("d") for mark in decimal or (usual_mark, unusual_mark)}
-    count, doubt = 0, None
-    for texts in batches:
-        parsed = {mark: _leading_numbers(texts, mark) for mark in readings}
-        best = max(parsed, key=lambda mark: len(parsed[mark]))
-        if (k := len(parsed[best])) < len(texts):
-            like = f" with the decimal mark {best!r}" if is_number(texts[k]) else ""
-            raise ValueError(
-                f"{locate(count + k)}: {quoted(texts[k])} is not a number{like}. Correct it, or "
-                f"write NA if it is missing.{fix}"
-            )
-        readings = {mark: kept for mark, kept in readings.items() if len(parsed[mark]) == k}
-        for mark, numbers in readings.items():
-            numbers.fromlist(parsed[mark])
-        if len(readings) == 2 and not doubt and unusual_mark in "".join(texts):
-            doubt = next(item for item in enumerate(texts, count) if unusual_mark in item[1])
-        count += len(texts)
-    if doubt and len(readings) == 2:
-        k, text = doubt
+    texts, unusual_mark = arrow.chunked_array(chunks), OTHER_MARK[usual_mark]
+    readings = {mark: _leading(chunks, mark) for mark in decimal or (usual_mark, unusual_mark)}
+    best = max(readings, key=lambda mark: len(readings[mark]))
+    if (k := len(readings[best])) < len(texts):
+        like = f" with the decimal mark {best!r}" if is_number(str(texts[k])) else ""
         raise ValueError(
-            f"{locate(k)}: {quoted(text)} may be {readings['.'][k]:g} or {readings[','][k]:g}. "
-            "Pass decimal='.' or decimal=',' to name the decimal mark."
+            f"{locate(k)}: {quoted(str(texts[k]).strip())} is not a number{like}. Correct it, or "
+            "write NA if it is missing." + fix
         )
-    return np.asarray(next(iter(readings.values())))
+    both_fit = [len(numbers) for numbers in readings.values()] == [k, k]
+    if (
+        both_fit
+        and (k := compute.index(compute.match_substring(texts, unusual_mark), True).as_py()) >= 0
+    ):
+        raise ValueError(
+            f"{locate(k)}: {quoted(str(texts[k]))} may be {readings['.'][k]:g} or "
+            f"{readings[','][k]:g}. Pass "
+            + option("decimal", ".")
+            + " or "
+            + option("decimal", ",")
+            + " to name the decimal mark."
+        )
+    return readings[best]
 
 
-def _leading_numbers(texts: Sequence[str], mark: str) -> list[float]:
+def _leading(chunks: Sequence[Any], mark: str) -> HostArray:
     """Read up to the first text that is no number."""
-    joined = "".join(texts)
-    if OTHER_MARK[mark] not in joined and "_" not in joined:
-        with contextlib.suppress(ValueError):  # the common case, without a Python call per text
-            return list(map(float, texts if mark == "." else [t.replace(mark, ".") for t in texts]))
-    numbers = []
-    for text in texts:
-        if (number := to_number(text, mark)) is None:
+    parts = []
+    for texts in chunks:
+        parts.append(_leading_in(texts, mark))
+        if len(parts[-1]) < len(texts):
             break
-        numbers.append(number)
-    return numbers
+    return np.concatenate(parts)
+
+
+def _leading_in(texts: Any, mark: str) -> HostArray:
+    if mark == "." or not compute.any(compute.match_substring(texts, ".")).as_py():
+        plain = texts if mark == "." else compute.replace_substring(texts, ",", ".")
+        if compute.any(gaps := compute.is_in(plain, arrow.array(_USUAL_GAPS))).as_py():
+            plain = compute.if_else(gaps, "nan", plain)
+        with contextlib.suppress(arrow.ArrowInvalid):
+            return np.asarray(plain.cast(arrow.float64()))
+    numbers = (to_number(text.as_py(), mark) for text in texts)  # grouped digits, and the like
+    return np.fromiter(itertools.takewhile(lambda number: number is not None, numbers), float)

@@ -1,14 +1,19 @@
-"""Long tables: a row per entry, with a column of labels per mode and a column of values."""
+"""Tables: long, with a row per entry, or wide, with a column per index of the last mode."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
+from trmanifold._data.axes import Axes
 from trmanifold._data.notation import is_number, to_number
-from trmanifold._data.observations import _may_repeat
+from trmanifold._data.repeats import find_repeats
 from trmanifold._io.entries import Entries
+from trmanifold._io.labelled.indexes import coordinate_of, distinct
 from trmanifold._io.tables.columns import Column, Selector, find, listing, name_key
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.frame import FrameTable
@@ -19,51 +24,99 @@ _MOST_MODES = 12  # that are assumed without being asked for
 _FEWEST_WIDE_CELLS = 50  # a smaller table can look wide by chance
 
 
-def read_table(
-    table: TextTable | FrameTable,
-    index: Sequence[Selector] | None,
-    value: Selector | None,
-    decimal: str | None,
-    dayfirst: bool | None,
-) -> Entries:
+class Request(NamedTuple):
+    """The options of `read_observations` that say what a table's columns are."""
+
+    index: Sequence[Selector] | None  # type: ignore[assignment]
+    value: Sequence[Selector]
+    weight: Selector | None
+    wide: bool
+    decimal: str | None
+    dayfirst: bool | None
+
+
+def read_table(table: TextTable | FrameTable, request: Request) -> Entries:
     """Read the entries. By default the column "value", or the last, holds the values."""
-    choose = f"Choose with index= and value=. {listing(table.names)}"
-    modes, measured = _choose_columns(table.names, index, value, choose)
-    fix = f" If this is the wrong column, pass value=. {listing(table.names)}"
-    columns, values = table.read(modes, measured, decimal, fix if value is None else "")
-    if index is None:
-        if any(table.names) and modes and not table.names[modes[0]] and _numbers_rows(columns[0]):
+    names, listed = table.names, listing(table.names)
+    choose = "Choose with " + option("index", ...) + " and " + option("value", ...) + f". {listed}"
+    modes, measured, weighing = _choose_columns(names, request, choose)
+    fix = "" if request.value else " If this is the wrong column: " + choose
+    values = table.numbers(measured, request.decimal, fix)
+    weights = table.numbers(weighing, request.decimal, "")[0] if weighing else None
+    columns = [table.column(k) for k in modes]
+    if request.wide and any(names) and not names[modes[0] if modes else 0]:
+        columns[:1] = [replace(column, name="index") for column in columns[:1]]
+    if request.index is None and not request.wide:
+        if any(names) and modes and not names[modes[0]] and _numbers_rows(columns[0]):
             del columns[0]
-        if value is None:
-            if name_key(table.names[measured]) != "value" and _is_wide(columns):
+        if not request.value:
+            if name_key(names[measured[0]]) != "value" and _is_wide(columns):
                 raise ValueError(
-                    "the table looks wide, with several values in a row. Give each entry a row, as "
-                    f"pandas.melt does, or confirm which columns are modes. {choose}"
+                    "the table looks wide, with several values in a row. Pass "
+                    + option("wide", True)
+                    + ", or confirm which columns are modes. "
+                    + choose
                 )
-            _refuse_doubtful_defaults(columns, values, choose)
-    if len(columns) < 2:
-        raise ValueError(f"a tensor needs at least 2 columns of labels. {choose}")
-    if len({column.name for column in columns}) < len(columns):
-        raise ValueError(f"two modes have the same name. Rename one. {listing(table.names)}")
-    labels, indices = zip(*(index_labels(c, decimal, dayfirst) for c in columns), strict=True)
-    named = {column.name: texts for column, texts in zip(columns, labels, strict=True)}
-    return Entries(np.stack(indices, 1), values, tuple(map(len, labels)), table.locate, named)
+            _refuse_doubtful_defaults(columns, np.ma.filled(values[0], 0), choose)
+    if not columns:
+        raise ValueError("the table needs a column of labels. " + choose)
+    series = [names[k] or str(k) for k in measured]
+    if len({column.name for column in columns}) < len(columns) or len(set(series)) < len(series):
+        raise ValueError(f"two columns have the same name. Rename one. {listed}")
+    return _entries(table, request, columns, series, values, weights)
+
+
+def _entries(
+    table: TextTable | FrameTable,
+    request: Request,
+    columns: Sequence[Column],
+    series: Sequence[str],
+    values: HostArray,
+    weights: HostArray | None,
+) -> Entries:
+    labels, coordinates, indices, (width, height) = {}, {}, [], values.shape
+    keeps_rows = request.wide and len(columns) == 1
+    for column in columns:
+        texts, of_code = index_labels(column, request.decimal, request.dayfirst, keeps_rows)
+        labels[column.name] = tuple(texts)
+        indices.append(np.broadcast_to(of_code.take(column.codes), values.shape))
+        if column.typed is not None:
+            typed = column.typed[np.unique(of_code, return_index=True)[1]]
+            coordinates[column.name] = coordinate_of(column.name, typed)
+    shape = tuple(map(len, labels.values())) + (width,) * request.wide
+    if request.wide or len(columns) == 1:
+        labels[distinct([*labels, "series"])[-1]] = tuple(series)
+        indices.append(np.broadcast_to(np.arange(width, dtype=np.int32)[:, None], values.shape))
+    return Entries(
+        np.stack(indices, -1).reshape(values.size, -1),
+        values.ravel(),
+        shape,
+        lambda entry: table.locate(entry % height),
+        Axes(labels, coordinates, is_wide=request.wide),
+        None if weights is None else np.tile(np.ma.filled(weights.astype(float), np.nan), width),
+    )
 
 
 def _choose_columns(
-    names: Sequence[str], index: Sequence[Selector] | None, value: Selector | None, choose: str
-) -> tuple[list[int], int]:
+    names: Sequence[str], request: Request, choose: str
+) -> tuple[list[int], list[int], list[int]]:
+    index = [0] if request.wide and request.index is None else request.index
     modes = [find("index", selector, names) for selector in index or ()]
-    others = [k for k in range(len(names)) if k not in modes]
-    if value is None and index is not None and len(others) != 1:
-        raise ValueError(f"index leaves {len(others)} columns that may hold the values. {choose}")
+    measured = [find("value", selector, names) for selector in request.value]
+    weighing = [] if request.weight is None else [find("weight", request.weight, names)]
+    others = [k for k in range(len(names)) if k not in modes + weighing]
+    if not measured and (
+        not others or (index is not None and len(others) > 1 and not request.wide)
+    ):
+        raise ValueError(
+            option("index") + f" leaves {len(others)} columns that may hold the values. " + choose
+        )
     likely = [k for k in others if name_key(names[k]) == "value"] or others
-    measured = likely[-1] if value is None else find("value", value, names)
-    if index is None:
-        modes = [k for k in others if k != measured]
-    if len({*modes, measured}) <= len(modes):
-        raise ValueError(f"index and value use a column twice. {choose}")
-    return modes, measured
+    measured = measured or (others if request.wide else likely[-1:])
+    modes = [k for k in others if k not in measured] if index is None else modes
+    if len(set(used := modes + measured + weighing)) < len(used):
+        raise ValueError("a column is used twice. " + choose)
+    return modes, measured, weighing
 
 
 def _numbers_rows(column: Column) -> bool:
@@ -81,7 +134,7 @@ def _is_wide(columns: Sequence[Column]) -> bool:
             rows * len(rest) >= _FEWEST_WIDE_CELLS
             and rows <= math.prod(len(column.texts) for column in key) <= 2 * rows
             and all(map(_holds_measurements, rest))
-            and not _may_repeat(np.stack([column.codes for column in key], 1))
+            and not len(find_repeats(np.stack([column.codes for column in key], 1))[0])
         ):
             return True
     return False
@@ -95,12 +148,12 @@ def _holds_measurements(column: Column) -> bool:
 def _refuse_doubtful_defaults(columns: Sequence[Column], values: HostArray, choose: str) -> None:
     earliest, latest = _UNIX_TIMES
     if ((values > earliest) & (values < latest) & (values == np.floor(values))).all():
-        raise ValueError(f"the last column looks like time stamps, not values. {choose}")
+        raise ValueError("the last column looks like time stamps, not values. " + choose)
     for column in columns:
         texts = column.texts
         seldom_repeats = len(texts) > max(len(column.codes) / 2, 3)
         if seldom_repeats and all(map(is_number, texts)) and set("".join(texts)) & set(".,"):
             raise ValueError(
                 f"column {column.name} looks like values, not labels; a table must have one row "
-                f"per entry. {choose}"
+                "per entry. " + choose
             )

@@ -40,7 +40,10 @@ def test_a_mode_too_long_for_the_rlimit(flag, size):
 
 
 def test_a_ring_needs_only_the_room_of_its_cores(flag):
-    assert trm.TensorRing.random((5, 5, 5), 500).rank == (500,) * 3
+    ring = trm.TensorRing.random((5, 5, 5), 500)
+    assert ring.rank == (500,) * 3
+    with pytest.raises(MemoryError, match="Lower the ranks"):
+        ring.norm()
     with pytest.raises(MemoryError, match="Lower the rank"):
         trm.TensorRing.random((5, 5, 5), 10**4)
 

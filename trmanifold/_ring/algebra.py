@@ -67,6 +67,7 @@ def _cycle(first: Cores, second: Cores) -> tuple[Array, Array]:
     """Return t and s with t s² = tr Π_k Σ_i A_k(i) ⊗ B_k(i), such that neither overflows."""
     bonds = [a.shape[0] * b.shape[0] for a, b in zip(first, second, strict=True)]
     count, start, root = min(bonds), bonds.index(min(bonds)), 1.0
+    checks.fits_in_memory("Contracting two rings", 16 * count * max(bonds), "Lower the ranks.")
 
     def scaled(array: Array) -> Array:
         nonlocal root

@@ -1,7 +1,7 @@
 """Tensor ring completion by preconditioned Riemannian optimization."""
 
 from trmanifold import _moved, plot
-from trmanifold._complete.api import complete
+from trmanifold._complete.api import complete, fill
 from trmanifold._complete.fit import Fit
 from trmanifold._complete.saved import load, save
 from trmanifold._data.observations import Observations
@@ -64,6 +64,7 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "complete",
+    "fill",
     "increase_rank",
     "kernel_info",
     "load",

@@ -190,7 +190,7 @@ def test_max_time_bounds_the_call(truth, monkeypatch, ticks):
     monkeypatch.setattr(budget, "time", type("Clock", (), {"perf_counter": clock.__next__}))
     fit = trm.complete(hide(noisy(truth, 0.01), 0.5), rank=4, max_time=ticks)
     assert fit.timed_out
-    assert fit.time <= ticks + 5
+    assert fit.time <= ticks + 12  # each stage reads the clock
     assert fit.rank == (4, 4, 4)
     assert error(fit.ring.full(), truth) < (0.1 if ticks > 100 else 1)
 
@@ -206,7 +206,7 @@ def test_ctrl_c_returns_the_best_fit_so_far(truth, monkeypatch, reads, model):
         return is_over(self)
 
     monkeypatch.setattr(budget.Budget, "is_over", pressed)
-    fit = trm.complete(hide(noisy(truth, 0.01), 0.5))
+    fit = trm.complete(hide(noisy(truth, 0.01), 0.5), local=False)
     assert (fit.interrupted, fit.model) == (True, model)
     assert "Interrupted" in str(fit)
     assert error(fit.ring.full(), truth) < 1.3 * fit.validation_error

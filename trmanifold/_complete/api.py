@@ -1,28 +1,28 @@
-"""`complete`."""
+"""`complete` and `fill`."""
 
-import contextlib
+import inspect
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
-from trmanifold._base import arrays, checks
+from trmanifold._base import checks
 from trmanifold._base.arrays import Array
-from trmanifold._complete.budget import Budget, OutOfTimeError
-from trmanifold._complete.contest import Contest
+from trmanifold._base.checks import option
+from trmanifold._complete import request as requests
+from trmanifold._complete.budget import Budget
 from trmanifold._complete.fit import Fit
-from trmanifold._complete.gaps import bridged
-from trmanifold._complete.moves import Request
-from trmanifold._data.observations import Observations
-from trmanifold._data.samples import (
-    Observed,
-    Samples,
-    samples_of,
-    warn_of_empty_slices,
-    within_range,
-)
+from trmanifold._complete.request import AnyLoss, Auto, Request
+from trmanifold._complete.run import Run
+from trmanifold._data import cluster
+from trmanifold._data.samples import Observed
+from trmanifold._io import labelled
+from trmanifold._kernels.cores import bonds
 from trmanifold._kernels.threads import serial_blas
-from trmanifold._problem.penalty import Penalty
-from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing
+
+_Data = TypeVar("_Data")
+
+_FLOPS = 5e10  # of a fast core
+_LONGEST_OVERRUN = 1.0  # seconds
 
 
 def complete(
@@ -30,36 +30,58 @@ def complete(
     rank: checks.Rank | None = None,
     *,
     regularization: float | None = None,
-    smooth: Literal["auto"] | Sequence[int] | None = "auto",
+    smooth: Literal["auto"] | Sequence[int | str] | None = "auto",
+    holdout: Literal["auto", "random"] | Array = "auto",
+    local: Auto | bool = "auto",
+    scale: int | str | None = "auto",
+    bounds: Auto | tuple[float | None, float | None] | None = "auto",
+    loss: AnyLoss = "squared",
+    where: Array | None = None,
     initial: TensorRing | Fit | None = None,
     seed: checks.Seed = 0,
     max_time: float | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fill in the gaps of a tensor, choosing the rank and the penalties by validation.
+    """Fill in the gaps of a tensor, choosing every setting by validation.
 
-    A tenth of the samples is held out. Rings are fitted to the rest along a decreasing path of λ,
-    and the best is refitted to all. The mean and the additive model (the mean plus one effect per
-    index) compete too. Ctrl-C returns the best fit so far.
+    Samples that are shaped like the gaps are held out. A ring is fitted to the rest, for what is
+    global, and a Gaussian field for what is local. The best blend of them is refitted to all
+    samples. Ctrl-C returns the best fit so far.
 
     Parameters
     ----------
-    data : array_like of shape (n_1, ..., n_d), or Observations
-        In an array, NaN and masked entries are missing.
+    data : array_like of shape (n_1, ..., n_d), Observations, or an object of xarray or pandas
+        NaN and masked entries are missing. A Dataset's variables become the last mode.
     rank : int or sequence of d ints, optional
-        The rank of the result. By default it is chosen bond by bond.
+        The rank of ``fit.ring``. By default it is chosen bond by bond.
     regularization : float, optional
-        The λ of `CompletionProblem`. If given, the result is a plain ring with this λ.
-    smooth : "auto", sequence of ints, or None
+        The λ of `CompletionProblem`. If given, ``fit.ring`` is a plain ring with this λ.
+    smooth : "auto", sequence of modes by number or name, or None
         The modes whose neighbouring slices are alike, such as pixels or times. With ``"auto"``,
-        validation decides for each mode; it always chooses the strength.
+        the data decides for each mode. Coordinates give their real order and spacing.
+    holdout : "auto", "random" or array_like of bool
+        What to validate on: samples shaped like the gaps, a random tenth, or those under a mask.
+    local : "auto" or bool
+        Whether a local field may improve on the ring. ``"auto"`` is False if `rank`,
+        `regularization` or ``smooth=None`` names the model, and on very sparse or large grids.
+    scale : "auto", a mode by number or name, or None
+        The mode whose slices are variables in their own units. Each is centred and scaled for the
+        fit. ``"auto"`` takes a Dataset's variables, or slices whose ranges differ 40-fold.
+    bounds : "auto", (low, high), or None
+        Limits of the fills; either may be None. With ``"auto"``, a variable without negative values
+        gets no negative fill, and integers of up to 16 bits stay in the range of their type.
+    loss : "squared", "huber" or Loss
+        ``"huber"`` resists outliers, and finds its own threshold. A `Loss` of your own is fitted
+        by a ring alone, whose entries are its predictions, and has no expected error or intervals.
+    where : array_like of bool, optional
+        Broadcast to the data, and False at entries that do not exist, such as land. They stay NaN.
     initial : TensorRing or Fit, optional
         A ring to start from.
     seed : int or numpy.random.Generator, optional
         Fixes the split and the start. With one seed, machine and thread count, a search that is
         not cut short gives one fit.
     max_time : float, optional
-        Seconds for the whole call. It may be overrun by one sort of the samples and one step.
+        Seconds for the whole call. It may be overrun by a few passes over the samples or the grid.
     progress : bool, optional
         Whether to show a progress bar. By default it shows in a terminal or a notebook.
 
@@ -71,7 +93,11 @@ def complete(
     -----
     UserWarning
         If a slice has no samples, unless `smooth` names its mode. It is filled from its neighbours
-        if the mode is smooth, and else with the mean of the other slices.
+        if the mode is smooth, and else with the mean of the other slices. Also of wild values.
+
+    See Also
+    --------
+    fill : Returns the data itself, with its gaps filled.
 
     Examples
     --------
@@ -81,71 +107,79 @@ def complete(
     >>> np.allclose(complete(gappy).filled(), truth)
     True
     """
-    budget = Budget(checks.time_limit(max_time), progress)
-    with budget.bar:
-        observed = _as_samples(data)
-        given = samples_of("data", observed)
-        order = len(given.shape)
-        request = Request(
-            None if rank is None else checks.rank(rank, given.shape),
-            None if regularization is None else checks.number("regularization", regularization),
-            checks.smooth(smooth, order),
+    limit = checks.time_limit(max_time)
+    budget = Budget(limit, progress)
+    with budget.bar, cluster.waiting_at_most(limit), serial_blas:
+        unpacked = labelled.unpack(data)
+        request = requests.checked(
+            unpacked,
+            rank=rank,
+            regularization=regularization,
+            smooth=smooth,
+            holdout=holdout,
+            local=local,
+            scale=scale,
+            bounds=bounds,
+            loss=loss,
+            where=where,
         )
-        samples = within_range(given)
-        start = None if initial is None else _as_start(initial, samples, request)
-        warn_of_empty_slices(samples, [k in (request.smooth or ()) for k in range(order)])
-        contest = Contest(samples, request, budget, checks.generator(seed))
+        start = (
+            None if initial is None else _as_start(initial, unpacked.observations.shape, request)
+        )
+        _check_step_time(request.rank or (start.rank if start else ()), limit)
+        run = Run(unpacked, request, budget, checks.generator(seed))
+        run.search(start)
+        run.refit()
         try:
-            with serial_blas:
-                with contextlib.suppress(OutOfTimeError):
-                    contest.search(start)
-                budget.begin_refit()
-                with contextlib.suppress(OutOfTimeError):
-                    contest.refit()
-        except KeyboardInterrupt:
+            return run.result()
+        except KeyboardInterrupt:  # only a second one loses the work
             budget.interrupted = True
-    best = contest.best
-    ring = bridged(
-        resize.added(best.parts, request.rank), given.summary.slice_counts, request.smooth
-    )
-    penalty = best.candidate.penalty if best.candidate else Penalty(0.0, (0.0,) * order)
-    return Fit(
-        ring=_cast(ring, given),
-        model=best.model,
-        regularization=penalty.regularization,
-        smoothness=penalty.smoothness,
-        smoothness_order=penalty.order,
-        validation_error=best.error,
-        mean_error=contest.mean_error,
-        samples=len(given),
-        validation_samples=contest.validation_samples,
-        path=tuple(contest.path),
-        interrupted=budget.interrupted,
-        timed_out=budget.timed_out,
-        time=budget.elapsed,
-        observations=observed if isinstance(observed, Observations) else None,
-    )
+            return run.result()
 
 
-def _as_samples(data: Array | Observed) -> Observed:
-    if isinstance(data, Observed):
-        return data
-    return (
-        Observations.from_sparse(data) if arrays.is_sparse(data) else Observations.from_dense(data)
-    )
+def fill(data: _Data, **options: Any) -> _Data:
+    """Return a copy of the data with its gaps filled by `complete`.
+
+    Observed values, coordinates, attributes, the order of rows and the time zone stay as they are.
+
+    Parameters
+    ----------
+    data : array, masked array, DataArray, Dataset, DataFrame or Series
+        A Dataset's variables with the same dimensions are fitted together, each in its own unit.
+        A DataFrame has a column per series. Each level of a MultiIndex is a mode.
+    **options
+        Those of `complete`.
+
+    Returns
+    -------
+    The type of `data`
+
+    Examples
+    --------
+    >>> fill(np.where(np.arange(30) == 12, np.nan, np.arange(30.0)))[11:14].round()
+    array([11., 12., 13.])
+    """
+    inspect.signature(complete).bind(data, **options)  # also where there is nothing to fill
+    filled: _Data = labelled.refill(data, lambda part: complete(part, **options).filled())
+    return filled
 
 
-def _as_start(initial: TensorRing | Fit, samples: Samples, request: Request) -> TensorRing:
+def _as_start(initial: TensorRing | Fit, shape: tuple[int, ...], request: Request) -> TensorRing:
     ring = initial.ring if isinstance(initial, Fit) else initial
     checks.instance("initial", ring, TensorRing, "Pass a ring, or a Fit.")
-    if ring.shape != samples.shape or ring.rank != (request.rank or ring.rank):
+    if ring.shape != shape or ring.rank != (request.rank or ring.rank):
         raise ValueError(
             f"initial has shape {ring.shape} and rank {ring.rank}. It must have the data's shape, "
-            f"{samples.shape}, and `rank` must be its rank or be left out."
+            f"{shape}, and `rank` must be its rank or be left out."
         )
-    return _cast(ring, samples)
+    return ring
 
 
-def _cast(ring: TensorRing, samples: Samples) -> TensorRing:
-    like = samples.summary.like
-    return TensorRing([arrays.floats_like(arrays.to_host(core), like) for core in ring.cores])
+def _check_step_time(rank: tuple[int, ...], limit: float) -> None:
+    """Refuse a rank whose metric, which cannot be interrupted, would alone overrun the time."""
+    seconds = sum(4 * (left * right) ** 3 for left, right in bonds(rank)) / _FLOPS if rank else 0
+    if seconds > max(limit, _LONGEST_OVERRUN):
+        raise ValueError(
+            "At " + option("rank") + f" {rank} a single step takes about {seconds:.0f} s, which is "
+            "more than " + option("max_time") + ". Lower the rank, or allow more time."
+        )

@@ -1,23 +1,25 @@
 """The clock and the progress bar of one call."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Iterator
 
 from tqdm.auto import tqdm
 
-_SEARCH_SHARE = 0.85  # of the time; the rest is for the refit on every sample
+from trmanifold._data.cluster import ClusterError
+from trmanifold._io.errors import warn
 
 
 class OutOfTimeError(Exception):
-    """Unwinds the search, also after Ctrl-C, to where its best fit so far is picked up."""
+    """Unwinds a stage, also after Ctrl-C. What it has found so far stays."""
 
 
 class Budget:
-    """Counts solver steps on a progress bar, and tells when a phase's time is over."""
+    """Counts solver steps on a progress bar, and tells when a stage's time is over."""
 
     def __init__(self, max_time: float, progress: bool | None) -> None:
-        self._began, self._max_time = time.perf_counter(), max_time
-        self._limit = _SEARCH_SHARE * max_time
+        self._began, self._limit = time.perf_counter(), max_time
         self.timed_out = self.interrupted = False
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -27,18 +29,38 @@ class Budget:
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
 
-    def begin_refit(self) -> None:
-        self._limit = self._max_time
-        self.bar.set_description("Refitting", refresh=False)
+    @contextlib.contextmanager
+    def stage(self, name: str, share: float = 1.0) -> Iterator[None]:
+        """Give a block a share of the time that is left. If it is cut short, the caller goes on."""
+        outer, now = self._limit, self.elapsed
+        try:
+            self._limit = now + share * (outer - now)
+            self.bar.set_description(name, refresh=False)
+            yield
+        except OutOfTimeError:
+            pass
+        except KeyboardInterrupt:
+            self.interrupted = True
+        except ClusterError as error:
+            if not self.interrupted:
+                warn(f"{error} This is the best fit so far.")
+            self.interrupted = True
+        finally:
+            self._limit = outer
 
     def is_over(self) -> bool:
         over = self.elapsed >= self._limit
         self.timed_out |= over
         return over or self.interrupted
 
+    def step(self) -> bool:
+        """Count a step, and tell whether it should be the last."""
+        self.bar.update()
+        return self.is_over()
+
     def check(self) -> None:
         if self.is_over():
             raise OutOfTimeError
 
-    def show(self, rank: tuple[int, ...], error: float) -> None:
-        self.bar.set_postfix_str(f"rank {rank}, validation error {error:.4g}", refresh=False)
+    def show(self, model: str, error: float) -> None:
+        self.bar.set_postfix_str(f"{model}, validation error {error:.4g}", refresh=False)

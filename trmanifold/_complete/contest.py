@@ -1,121 +1,172 @@
-"""The contest between the mean, the additive model, a ring, and a ring on top of that model."""
+"""The contest between the models on one split of the samples, and the blend of the best."""
 
 import dataclasses
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from trmanifold._complete import additive, trials
+from trmanifold._base import checks
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete import blend
 from trmanifold._complete.budget import Budget
-from trmanifold._complete.fit import Model, Trial
-from trmanifold._complete.moves import Request
-from trmanifold._complete.search import Search
-from trmanifold._complete.trials import Candidate, Trials
-from trmanifold._data.samples import RelativeError, Samples
-from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._ring.ring import TensorRing, unfoldings
+from trmanifold._complete.holdout import Split
+from trmanifold._complete.judge import Judge, is_foreign_loss
+from trmanifold._complete.models.additive import Additive, Mean, additive_rank
+from trmanifold._complete.models.base import Model, RingModel
+from trmanifold._complete.models.field import BYTES_PER_ENTRY, Field
+from trmanifold._complete.models.ring import Ring
+from trmanifold._complete.request import Request
+from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._ring.ring import TensorRing
 
-_HELD_OUT, _MOST_HELD_OUT = 0.1, 100_000
 # A ring must spend rank on the effects too. Unless it wins by this much, try it on top of them.
 _CLEAR_WIN = 0.7
 _EXACT = 1e-14
+_LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not repay its time
+_OUTCLASSED = 1.25  # a ring this far behind the field gains nothing from a field of its own
+_DENSE, _SPARSE = 20, 300  # entries per sample: a field is promising, and it is not worth trying
+_LARGEST_GRID = 3 * 10**7  # entries; a field on that many takes minutes
+_EFFORT_BESIDE_A_FIELD = 0.3
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A model of the training samples: the sum of `parts`."""
+def why_no_grid(samples: Samples, insist: bool = False) -> str:
+    """Say why the whole tensor cannot be held and worked on, if that is so."""
+    if not isinstance(samples, LocalSamples):
+        return "the samples are sharded"
+    size = math.prod(samples.shape)
+    if not insist and size > _SPARSE * len(samples):
+        return "the samples are too sparse"
+    try:
+        checks.fits_in_memory("", BYTES_PER_ENTRY * size, "")
+    except checks.TooLargeError:
+        return "the grid is too large for memory"
+    return "the grid is too large" if size > _LARGEST_GRID and not insist else ""
 
-    model: Model
-    parts: tuple[TensorRing, ...]
-    error: float
-    shrinkage: tuple[float, ...] | None = None  # of the additive part
-    candidate: Candidate | None = None  # the ring part
+
+def _is_weighted(samples: Samples) -> bool:
+    return isinstance(samples, LocalSamples) and samples.weights is not None
 
 
 class Contest:
-    """Finds the best model on one split of the samples. `best` is usable at any moment."""
+    """`ring` is the best model that is a ring, and `blend` the best mixture, at any moment."""
 
     def __init__(
-        self, samples: Samples, request: Request, budget: Budget, generator: np.random.Generator
+        self,
+        samples: Samples,
+        request: Request,
+        ordered: tuple[int, ...],
+        budget: Budget,
+        generator: np.random.Generator,
     ) -> None:
-        self._samples, self._request, self._budget = samples, request, budget
-        self._generator = generator
-        self._cut = int(np.argmin(request.rank)) if request.rank else 0
-        self.path: list[Trial] = []
-        self.best = Entry("mean", (additive.constant(samples),), math.nan)
-        self.mean_error, self.validation_samples = math.nan, 0
+        self._samples, self._request, self._ordered = samples, request, ordered
+        self._budget, self._generator = budget, generator
+        self.ring: RingModel = Mean(samples, request.loss)
+        self.rings: list[Ring] = []
+        self._fields: list[Field] = []
+        self._shares = np.ones(1)
+        self.mean_error = self._least = math.nan
+        self.no_field = why_no_grid(samples, bool(request.local))
+        if is_foreign_loss(request.loss):
+            self.no_field = "it cannot take this loss"
 
-    def search(self, initial: TensorRing | None) -> None:
-        """Try the models from the simplest on."""
-        if len(self._samples) < 2:
-            return
-        count = min(max(round(_HELD_OUT * len(self._samples)), 1), _MOST_HELD_OUT)
-        self._train, self._validation = self._samples.split(count, self._generator)
-        self.validation_samples = len(self._validation)
-        mean = additive.constant(self._train)
-        self.mean_error = RelativeError(self._validation, mean.rank)(unfoldings(mean))
-        self.best = dataclasses.replace(self.best, error=self.mean_error)
+    @property
+    def models(self) -> list[Model]:
+        """The ring, and the fields that were fitted."""
+        return [self.ring, *(field for field in self._fields if field.tensor is not None)]
+
+    @property
+    def blend(self) -> dict[Model, float]:
+        """The models that predict, with their shares."""
+        pairs = zip(self.models, self._shares.tolist(), strict=False)
+        return {model: share for model, share in pairs if share}
+
+    def predict(self, positions: HostArray) -> HostArray:
+        return np.asarray(sum(share * m.predict(positions) for m, share in self.blend.items()))
+
+    def search(self, split: Split, judge: Judge, initial: TensorRing | None) -> None:
+        """Try the models, from the quickest on."""
+        self._train, self._judge = split.train, judge
+        self.ring.fit(split.train, judge)
+        self.mean_error = self._least = self._error(self.ring)
         if self.mean_error < _EXACT:
             return
+        local = self._request.local is not False and not self.no_field
+        promising = local and self._samples.summary.inverse_rate <= _DENSE
+        # Doubtful samples must first be compared with a ring.
+        early = promising and judge.loss == "squared" and not _is_weighted(split.train)
         effects = self._additive()
-        self._ring(None, self._request, initial)
-        if effects and self.best.error > _CLEAR_WIN * effects.error:
-            rank = self._request.rank
-            if rank:
-                rank = tuple(r - used for r, used in zip(rank, effects.parts[0].rank, strict=True))
-            if not rank or min(rank) > 0:
-                self._ring(effects, dataclasses.replace(self._request, rank=rank), None)
+        field_error = self._field(on_ring=False, share=0.6) if early else math.inf
+        rival = field_error < _CLEAR_WIN * self._least
+        with self._budget.stage("Searching", 0.6 if local else 1):
+            self._search_rings(effects, initial, _EFFORT_BESIDE_A_FIELD if rival else 1.0)
+        if local and self._least > _LITTLE_LEFT * self.mean_error:
+            if not early and (promising or self._ordered):
+                field_error = self._field(on_ring=False, share=0.5)
+            if (
+                self._ordered
+                and self._least < _OUTCLASSED * field_error
+                and self.ring in self.rings
+            ):
+                self._field(on_ring=True, share=1)
 
-    def _additive(self) -> Entry | None:
-        rank, regularization = self._request.rank, self._request.regularization
-        needed = additive.additive_rank(len(self._samples.shape), self._cut)
-        # A caller who gives λ has named the cost to minimise.
-        if regularization is not None or (rank and min(np.subtract(rank, needed)) < 0):
-            return None
-        self._budget.check()
-        model = additive.Additive(self._train, self._cut, self._budget)
-        shrinkage, error = model.tuned(self._validation)
-        entry = Entry("additive", (model.ring(shrinkage),), error, shrinkage)
-        self._offer(entry)
-        return entry
-
-    def _ring(self, base: Entry | None, request: Request, initial: TensorRing | None) -> None:
-        train, validation = self._train, self._validation
-        if base:
-            train, validation = (
-                additive.minus(part, base.parts[0]) for part in (train, validation)
-            )
-        if not train.summary.norm:
-            return
-        scale = validation.summary.norm / (self._validation.summary.norm or 1) if base else 1.0
-        runs = Trials(train, validation, self._budget)
-        try:
-            Search(runs, request, self._generator).run(initial)
-        finally:  # also when time runs out, and on Ctrl-C
-            self.path += [Trial(rank, weight, scale * error) for rank, weight, error in runs.log]
-            if found := runs.best:
-                ring = ProductUnfoldingManifold(train.shape, found.rank).to_ring(found.point)
-                model: Model = "additive + ring" if base else "ring"
-                parts = (*base.parts, ring) if base else (ring,)
-                shrinkage = base.shrinkage if base else None
-                self._offer(Entry(model, parts, scale * found.error, shrinkage, found), runs.margin)
-
-    def _offer(self, entry: Entry, margin: float = 0.0) -> None:
-        """Take `entry` if it wins. The best of many rings owes a little to chance: its `margin`."""
-        if entry.error < (1 - margin) * self.best.error or self._request.regularization is not None:
-            self.best = entry
+    def choose(self) -> None:
+        """Blend the models that have been fitted."""
+        predictions = np.stack([model.predict(self._judge.positions) for model in self.models])
+        self._shares = blend.shares(predictions, self._judge)
 
     def refit(self) -> None:
-        """Fit the winner to every sample."""
-        winner, samples, parts = self.best, self._samples, []
-        self._budget.check()
-        if winner.shrinkage:
-            parts.append(additive.Additive(samples, self._cut, self._budget).ring(winner.shrinkage))
-        if found := winner.candidate:
-            rest = additive.minus(samples, parts[0]) if parts else samples
-            problem = trials.problem_for(rest, found.rank)._with_penalty(found.penalty)
-            steps = 200 if found.penalty else 1000
-            result = trials.descend(problem, found.point, self._budget, steps, 2e-3)
-            parts.append(problem.manifold.to_ring(result.point))
-        self.best = dataclasses.replace(winner, parts=tuple(parts) or winner.parts)
+        """Fit the ring, and the fields in the blend, to every sample."""
+        models = [self.ring, *(model for model in self.blend if model is not self.ring)]
+        for number, model in enumerate(models):
+            with self._budget.stage(
+                "Refitting", 1 / (len(models) - number + (number < len(models) - 1))
+            ):
+                model.refit(self._samples)
+
+    def _additive(self) -> Additive | None:
+        rank, cut = self._request.rank, int(np.argmin(self._request.rank or 0))
+        needed = additive_rank(len(self._samples.shape), cut)
+        # A caller who gives λ or a loss has named the cost to minimise.
+        if self._request.regularization is not None or is_foreign_loss(self._request.loss):
+            return None
+        if rank and min(np.subtract(rank, needed)) < 0:
+            return None
+        model = Additive(self.ring, cut, self._request.smooth, self._budget)
+        with self._budget.stage("Searching", 0.3):
+            model.fit(self._train, self._judge)
+        self._offer(model)
+        return model
+
+    def _search_rings(
+        self, effects: Additive | None, initial: TensorRing | None, effort: float
+    ) -> None:
+        request = self._request
+        self._search_ring(Ring(None, request, self._budget, self._generator, effort, initial))
+        if effects and self._least > _CLEAR_WIN * self._error(effects):
+            rank = request.rank and tuple(np.subtract(request.rank, effects.ring.rank).tolist())
+            if not rank or min(rank) > 0:
+                request = dataclasses.replace(request, rank=rank)
+                self._search_ring(Ring(effects, request, self._budget, self._generator, effort))
+
+    def _search_ring(self, model: Ring) -> None:
+        self.rings.append(model)
+        try:
+            model.fit(self._train, self._judge)
+        finally:
+            if model.best:
+                self._offer(model)
+
+    def _field(self, *, on_ring: bool, share: float) -> float:
+        field = Field(self.ring, on_ring, self._ordered, self._budget, self._generator)
+        self._fields.append(field)
+        with self._budget.stage("Local field", share):
+            field.fit(self._train, self._judge)
+        return math.inf if field.tensor is None else self._error(field)
+
+    def _offer(self, model: RingModel) -> None:
+        error = self._error(model)
+        if error < (1 - model.margin) * self._least or self._request.regularization is not None:
+            self.ring, self._least = model, error
+
+    def _error(self, model: Model) -> float:
+        return self._judge.error(model.predict(self._judge.positions))

@@ -1,14 +1,18 @@
 """What `complete` returns."""
 
+import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from trmanifold._base import arrays
-from trmanifold._base.arrays import Array
-from trmanifold._complete.trials import parameters
-from trmanifold._data.observations import Observations, local_samples
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.checks import option
+from trmanifold._complete.estimate import Estimate
+from trmanifold._complete.intervals import at
+from trmanifold._data.observations import Observations, axes_of, local_samples
+from trmanifold._io import labelled
 from trmanifold._ring.ring import TensorRing
 
 Model = Literal["mean", "additive", "ring", "additive + ring"]
@@ -31,14 +35,18 @@ class Fit:
     Attributes
     ----------
     ring : TensorRing
-        The whole model, refitted on every sample.
+        A compact completion in the data's units, refitted on every sample. `predict` and `filled`
+        may improve on it, by a local field and by the bounds.
     model : {"ring", "additive + ring", "additive", "mean"}
-        What won the validation. The additive model is the mean plus one effect per index.
+        What `ring` is. The additive model is the mean plus one effect per index.
     regularization, smoothness, smoothness_order
         The ring's penalties, as `CompletionProblem` takes them; 0 where no ring was fitted.
+    expected_error : float
+        The RMSE to expect in the gaps, in the data's units: that on the held-out samples, weighted
+        to stand for the gaps. Under Huber's loss, misses count as at most 3 standard deviations.
     validation_error : float
-        ‖X - A‖ / ‖A‖ on the held-out samples, before the refit. They also chose the model, so it is
-        a little optimistic. NaN if there was only one sample.
+        ‖X - A‖ / ‖A‖ on the same samples, after any scaling and before the refit. They also chose
+        the model, so both are a little optimistic. NaN if there was only one sample.
     mean_error : float
         The same for predicting the mean.
     samples, validation_samples : int
@@ -67,6 +75,13 @@ class Fit:
     timed_out: bool
     time: float
     observations: Observations | None
+    expected_error: float = math.nan
+    _estimate: Estimate = Estimate()  # noqa: RUF009 (it is frozen, and serves pickles that lack it)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data."""
+        return self.ring.shape[: -1 if self._estimate.is_series else None]
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -84,7 +99,9 @@ class Fit:
         return None if self.observations is None else self.observations.labels
 
     def predict(self, indices: Array) -> Array:
-        """Compute the model's value at some positions, observed or not.
+        """Compute the best estimate at some positions.
+
+        A local field passes through the samples, so for values without their noise use `ring`.
 
         Parameters
         ----------
@@ -95,7 +112,7 @@ class Fit:
         -------
         array, shape (m,)
         """
-        return self.ring.at(indices)
+        return self._returned(self._values(self._positions(indices)))
 
     def filled(self) -> Array:
         """Compute the whole tensor, with the observed entries as they were.
@@ -104,42 +121,155 @@ class Fit:
         -------
         array, shape (n_1, ..., n_d)
         """
-        if self.observations is None:
-            raise TypeError(
-                "filled() cannot gather sharded observations. Use predict() or ring.full()."
+        return self._whole(self._values(None))
+
+    def interval(self, indices: Array | None = None, level: float = 0.9) -> tuple[Array, Array]:
+        """Compute ranges that hold the true values with a given probability.
+
+        They are ``predict ± q σ``, within the bounds. σ is the error that a regression on the
+        held-out samples foretells, and q the conformal quantile of error over σ. The coverage is
+        an average over the gaps, and assumes that they are like the held-out samples.
+
+        Parameters
+        ----------
+        indices : array_like, shape (m, d), optional
+            Zero-based positions. By default the whole tensor, without width at observed entries.
+        level : float
+            The probability, between 0 and 1.
+
+        Returns
+        -------
+        low, high : arrays of shape (m,), or (n_1, ..., n_d)
+
+        Raises
+        ------
+        ValueError
+            If too few samples were held out for this level.
+        """
+        level, estimate = checks.number("level", level, positive=True, below=1), self._estimate
+        if estimate.widths is None:
+            raise ValueError(
+                "This fit has no intervals: it had one sample or a loss of your own, was cut "
+                "short, or was saved by version 0.1. Run complete again."
             )
-        full = self.ring.full()
-        host = np.require(arrays.to_host(full), requirements=["W"])
-        host[tuple(local_samples(self.observations).positions.T)] = arrays.to_host(
-            self.observations.values
-        )
-        return arrays.from_host(host, like=full)
+        positions = None if indices is None else self._positions(indices)
+        values = self._values(positions)
+        half = estimate.widths.half(values, positions, level).astype(values.dtype)
+        low, high = (estimate.limited(end, positions) for end in (values - half, values + half))
+        finished = self._whole if indices is None else self._returned
+        return finished(low), finished(high)
+
+    def to_xarray(self, *, interval: float | None = None) -> Any:
+        """Return the filled tensor with the data's coordinates and attributes.
+
+        Parameters
+        ----------
+        interval : float, optional
+            A level, at which to add the low and the high ends of `interval` as variables.
+
+        Returns
+        -------
+        xarray.DataArray, or an xarray.Dataset for several variables or with intervals
+        """
+        return labelled.to_xarray(*self._labelled(interval))
+
+    def to_pandas(self, *, interval: float | None = None) -> Any:
+        """Return the filled tensor with the data's index and columns.
+
+        Parameters
+        ----------
+        interval : float, optional
+            A level, at which to add the low and the high ends of `interval` as columns.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+        """
+        return labelled.to_pandas(*self._labelled(interval))
 
     def __repr__(self) -> str:
-        smoothed = f"modes {self.smooth}, differences of order {self.smoothness_order}"
-        rows = {
-            "model": self.model,
-            "rank": self.rank,
-            "regularization": f"{self.regularization:.3g}",
-            "smoothing": smoothed if self.smooth else "none",
-            "validation error": f"{self.validation_error:.4g} (the mean's: {self.mean_error:.4g})",
-            "time": f"{self.time:.1f} s",
-        }
-        title = f"Fit of shape {self.ring.shape} to {self.samples:,} samples"
-        lines = [f"  {name:17}{value}" for name, value in rows.items()]
-        return "\n".join([title, *lines, *self._remarks()])
+        return str(summary(self))
 
-    def _remarks(self) -> list[str]:
-        poor = not self.validation_error < 0.95 * self.mean_error and self.mean_error > 0
-        unknowns = parameters(self.ring.shape, self.rank)
-        remarks = {
-            "Interrupted: this is the best fit so far.": self.interrupted,
-            "The time ran out: this is the best fit so far. Raise max_time.": self.timed_out,
-            f"Warning: too few samples to trust this fit. Only {self.validation_samples} could be "
-            "held out to test it.": self.validation_samples < _FEW_VALIDATION_SAMPLES,
-            "Warning: it predicts hardly better than the mean. There are too few samples, or the "
-            "data has no low-rank structure.": poor,
-            f"Warning: too few samples to determine all {unknowns:,} parameters, so the fit leans "
-            "on its penalties.": "ring" in self.model and unknowns > self.samples,
-        }
-        return [remark for remark, applies in remarks.items() if applies]
+    def _positions(self, indices: Array) -> HostArray:
+        if arrays.is_foreign(indices):
+            checks.together("indices and the fit", [indices, self.ring.cores[0]])
+        if not self._estimate.is_series:
+            return checks.indices(indices, self.shape)
+        listed = arrays.to_host(indices)
+        column = checks.indices(listed[:, None] if listed.ndim == 1 else listed, self.shape)
+        return np.hstack([column, np.zeros_like(column)])
+
+    def _values(self, positions: HostArray | None) -> HostArray:
+        if (blend := self._estimate.blend) is not None:
+            values = blend if positions is None else at(blend, positions)
+        else:
+            values = self.ring.full() if positions is None else self.ring.at(positions)
+        return self._estimate.limited(arrays.to_host(values), positions)
+
+    def _whole(self, tensor: HostArray) -> Array:
+        if self.observations is None:
+            raise TypeError(
+                "A whole tensor cannot be gathered from sharded observations. Give indices to "
+                "predict() or interval(), or use ring.full()."
+            )
+        samples, tensor = local_samples(self.observations), np.array(tensor)
+        tensor[tuple(samples.positions.T)] = arrays.to_host(samples.values)
+        if self._estimate.exists is not None:
+            tensor[~np.broadcast_to(self._estimate.exists, tensor.shape)] = np.nan
+        return self._returned(tensor.reshape(self.shape))
+
+    def _returned(self, values: HostArray) -> Array:
+        return arrays.from_host(values, like=self.ring.cores[0])
+
+    def _labelled(self, level: float | None) -> tuple[Any, dict[str, HostArray]]:
+        tensors = {"value": self.filled()}
+        if level is not None:
+            tensors["low"], tensors["high"] = self.interval(level=level)
+        axes = self.observations and axes_of(self.observations)
+        return axes, {name: arrays.to_host(tensor) for name, tensor in tensors.items()}
+
+
+def estimate_of(fit: Fit) -> Estimate:
+    """Return what a fit holds beyond its public fields."""
+    return fit._estimate
+
+
+def summary(fit: Fit) -> checks.Message:
+    """Return the text of a printed fit."""
+    smoothed = f"modes {fit.smooth}, differences of order {fit.smoothness_order}"
+    rows = {
+        "model": fit.model,
+        "rank": fit.rank,
+        "regularization": f"{fit.regularization:.3g}",
+        "smoothing": smoothed if fit.smooth else "none",
+        **fit._estimate.rows,
+        "validation error": f"{fit.validation_error:.4g} (the mean's: {fit.mean_error:.4g})",
+    }
+    if not math.isnan(fit.expected_error):
+        rows["expected error"] = f"{fit.expected_error:.3g} (RMSE in the gaps, in the data's units)"
+    rows["time"] = f"{fit.time:.1f} s"
+    title = f"Fit of shape {fit.shape} to {fit.samples:,} samples"
+    text = checks.message_of("\n".join([title, *(f"  {k:17}{v}" for k, v in rows.items())]))
+    for remark in *_remarks(fit), *fit._estimate.remarks:
+        text = text + "\n" + remark
+    return text
+
+
+def _remarks(fit: Fit) -> list[str]:
+    poor = not fit.validation_error < 0.95 * fit.mean_error and fit.mean_error > 0
+    # The zeros and ones that make a sum of models one ring are not parameters.
+    cores = map(arrays.to_host, fit.ring.cores)
+    unknowns = sum(np.count_nonzero((core != 0) & (core != 1)) for core in cores)
+    remarks = {
+        "Interrupted: this is the best fit so far.": fit.interrupted,
+        "The time ran out: this is the best fit so far. Raise "
+        + option("max_time")
+        + ".": fit.timed_out,
+        f"Warning: too few samples to trust this fit. Only {fit.validation_samples} could be "
+        "held out to test it.": fit.validation_samples < _FEW_VALIDATION_SAMPLES,
+        "Warning: it predicts hardly better than the mean. There are too few samples, or the "
+        "data has no structure that it can use.": poor,
+        f"Warning: too few samples to determine all {unknowns:,} parameters, so the ring leans "
+        "on its penalties.": "ring" in fit.model and unknowns > fit.samples,
+    }
+    return [remark for remark, applies in remarks.items() if applies]

@@ -1,44 +1,108 @@
-"""Slices without any sample, on which a fit has nothing to say."""
+"""The shape of the gaps in a mask: how far they reach, and how far they lie from samples."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray
-from trmanifold._kernels.cores import unfold
-from trmanifold._ring.ring import TensorRing
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.statistics import along
+
+_CLUSTERED = 0.1  # the correlation of neighbouring gaps, beyond that of distant ones
+_SOLID = 0.5  # a correlation that uneven sampling alone does not reach
+_FEW = 0.05  # of the gaps
 
 
-def bridged(
-    ring: TensorRing, counts: Sequence[HostArray], smooth: tuple[int, ...] | None
-) -> TensorRing:
-    """Interpolate empty slices between their neighbours in smooth modes; elsewhere, use the mean.
+class EmptyFibres(NamedTuple):
+    """The fibres along a mode that have no sample, where chance does not explain them."""
 
-    A tensor is linear in each core, so this does the same to the tensor's slices. With `smooth`
-    None, a mode is smooth if neighbours predict its slices better than the mean does.
-    """
-    cores = ring.cores
-    for mode, seen in enumerate(np.flatnonzero(mode_counts) for mode_counts in counts):
-        size = ring.shape[mode]
-        if len(seen) == size:
-            continue
-        known = arrays.to_host(cores[mode])[:, seen, :]
-        mean = known.mean(axis=1, keepdims=True)
-        if neighbour_correlation(unfold(known)) > 0.5 if smooth is None else mode in smooth:
-            place = np.interp(np.arange(size), seen, np.arange(len(seen)))
-            share = (place % 1)[:, None]
-            before, after = (known[:, side(place).astype(int)] for side in (np.floor, np.ceil))
-            core = (1 - share) * before + share * after
-        else:
-            core = np.repeat(mean, size, axis=1)
-            core[:, seen] = known
-        cores[mode] = arrays.floats_like(core, cores[mode])
-    return TensorRing(cores)
+    mode: int
+    mask: HostArray  # of size 1 in that mode
+    are_permanent: bool  # they form regions, as land does, beside gaps that come and go
 
 
-def neighbour_correlation(unfolding: Array) -> float:
-    """Return the correlation of neighbouring rows: near 1 in a smooth mode, and 0 without order."""
-    centred = unfolding - arrays.namespace(unfolding).mean(unfolding, axis=0)
-    variance = arrays.dot([centred], [centred])
-    return arrays.dot([centred[1:, :]], [centred[:-1, :]]) / (variance or 1)
+class Gaps:
+    """The entries that exist and are not seen. `targets` leaves out the permanent ones."""
+
+    def __init__(self, seen: HostArray, exists: HostArray | None) -> None:
+        self.seen, self.exists = seen, np.ones_like(seen) if exists is None else exists
+        self.empty = self._empty_fibres()
+        if self.empty and self.empty.are_permanent:
+            self.exists = self.exists & ~self.empty.mask
+        self.targets = self.exists & ~seen
+
+    @functools.cached_property
+    def extents(self) -> tuple[int, ...]:
+        """How far a gap typically reaches along each mode: all 1 if they are scattered."""
+        extents = [self._extent(mode) for mode in range(self.seen.ndim)]
+        if self.empty:
+            lost = np.count_nonzero(self.targets & self.empty.mask)
+            if lost > _FEW * np.count_nonzero(self.targets):
+                extents[self.empty.mode] = self.seen.shape[self.empty.mode]
+        return tuple(extents)
+
+    def _extent(self, mode: int) -> int:
+        size = self.seen.shape[mode]
+        correlation = functools.partial(_correlation, self.targets, self.exists, mode)
+        if size == 1 or (near := correlation(1)) < _CLUSTERED:
+            return 1
+        pairs = np.count_nonzero(self.exists)
+        if near < 4 / math.sqrt(pairs):  # chance
+            return 1
+        if near < _SOLID and near - min(map(correlation, {size // 3 or 1, size // 2})) < _CLUSTERED:
+            return 1
+        lags = np.unique(np.geomspace(1, size - 1, 12).round().astype(int)).tolist()
+        return int(next((lag + 1 for lag in lags if correlation(lag) < near / 4), size))
+
+    def _empty_fibres(self) -> EmptyFibres | None:
+        seen, order = self.seen, self.seen.ndim
+        # Under independent sampling at each slice's own rate, how many would be empty?
+        rates = []
+        for mode in range(order):
+            counts = seen.sum(axis=tuple(k for k in range(order) if k != mode))
+            counts = counts.clip(counts[counts > 0].min())
+            rates.append(along(counts / counts.mean(), mode, order))
+        found, gaps = [], int(np.count_nonzero(self.exists & ~seen))
+        for mode, size in enumerate(seen.shape):
+            empty = np.asarray(
+                self.exists.any(mode, keepdims=True) & ~seen.any(mode, keepdims=True)
+            )
+            rate = seen.mean() * math.prod(rates[:mode] + rates[mode + 1 :])
+            if size > 1 and empty.sum() > 3 * np.sum((1 - np.minimum(rate, 1)) ** size):
+                whole = np.ones_like(empty)
+                solid = [k for k in range(order) if _correlation(empty, whole, k, 1) > _SOLID]
+                passing = int(gaps - np.count_nonzero(empty & self.exists))
+                found.append(EmptyFibres(mode, empty, len(solid) > 1 and passing > _FEW * gaps))
+        # Long fibres say more: a cloud may well cover a short one.
+        return max(found, key=lambda f: f.mask.sum() * seen.shape[f.mode] ** 2, default=None)
+
+
+def _correlation(mask: HostArray, exists: HostArray, mode: int, lag: int) -> float:
+    """Return the correlation of `mask` with itself `lag` further, over the pairs that exist."""
+    mask, exists = np.moveaxis(mask, mode, 0), np.moveaxis(exists, mode, 0)
+    pairs = exists[lag:] & exists[:-lag]
+    ahead, behind = mask[lag:] & pairs, mask[:-lag] & pairs
+    n, a, b, both = (int(np.count_nonzero(x)) for x in (pairs, ahead, behind, ahead & behind))
+    return (n * both - a * b) / (math.sqrt(a * (n - a) * b * (n - b)) or 1)
+
+
+def remoteness(seen: HostArray) -> Iterator[HostArray]:
+    """Yield the logarithm of each entry's distance to a sample: along each mode, then the least."""
+    least = None
+    for mode, size in enumerate(seen.shape):
+        steps = along(np.arange(size, dtype=np.int32), mode, seen.ndim)
+        behind, ahead = (
+            steps - np.maximum.accumulate(np.where(mask, steps, -size), axis=mode)
+            for mask in (seen, np.flip(seen, mode))
+        )
+        distances = np.minimum(behind, np.flip(ahead, mode)).clip(1, size)
+        logs = np.log(distances, dtype=np.float32)
+        if size > 1:
+            # An empty fibre offers no sample, however short it is.
+            reach = np.where(distances < size, logs, math.log(max(seen.shape)))
+            least = reach if least is None else np.minimum(least, reach)
+            yield logs
+    if least is not None:
+        yield least

@@ -1,4 +1,4 @@
-"""The file format of rings and fits. docs/files.md defines it; old versions must always load."""
+"""The file format of rings and fits. docs/saving.md defines it; old versions must always load."""
 
 import json
 import os
@@ -11,13 +11,17 @@ from numpy.lib.npyio import NpzFile
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.fit import Fit, Model, Trial
-from trmanifold._data.observations import Observations, local_samples
+from trmanifold._complete.estimate import Estimate
+from trmanifold._complete.fit import Fit, Model, Trial, estimate_of
+from trmanifold._complete.intervals import Widths
+from trmanifold._data.axes import Axes
+from trmanifold._data.observations import Observations, axes_of, local_samples, with_axes
 from trmanifold._io.atomic import replacing
 from trmanifold._io.errors import naming, parsing
 from trmanifold._ring.ring import TensorRing
 
-_VERSION_KEY, _VERSION = "trmanifold_format", 1
+_VERSION_KEY, _VERSION = "trmanifold_format", 2
+_RING_VERSION = 1  # rings have not changed, so older releases still read them
 _SCALARS: dict[str, type] = {
     "model": np.str_,
     "regularization": np.float64,
@@ -42,7 +46,7 @@ def save(path: str | os.PathLike[str], ring_or_fit: TensorRing | Fit) -> None:
     path : str or path
         The file's name, used as given.
     ring_or_fit : TensorRing or Fit
-        Of any array library. A fit is saved with its observations and their labels.
+        Of any array library. A fit is saved with its observations, coordinates and intervals.
 
     See Also
     --------
@@ -58,7 +62,7 @@ def save(path: str | os.PathLike[str], ring_or_fit: TensorRing | Fit) -> None:
         stored = {"kind": "fit", **_ring_arrays(ring_or_fit.ring), **_fit_arrays(ring_or_fit)}
     else:
         stored = {"kind": "ring", **_ring_arrays(ring_or_fit)}
-    stored[_VERSION_KEY] = np.int64(_VERSION)
+    stored[_VERSION_KEY] = np.int64(_VERSION if isinstance(ring_or_fit, Fit) else _RING_VERSION)
     with replacing(file_name) as file:
         np.savez(file, **stored)
 
@@ -98,7 +102,7 @@ def load(path: str | os.PathLike[str]) -> TensorRing | Fit:
         with parsing("trmanifold model"):
             kind = checks.choice("kind", _field(archive, "kind", np.str_), ("ring", "fit"))
             ring = _read_ring(archive)
-            return ring if kind == "ring" else _read_fit(archive, ring)
+            return ring if kind == "ring" else _read_fit(archive, ring, version)
 
 
 def _as_path(path: Any) -> Path:
@@ -114,6 +118,7 @@ def _ring_arrays(ring: TensorRing) -> dict[str, Any]:
 
 def _fit_arrays(fit: Fit) -> dict[str, Any]:
     order, data = len(fit.rank), fit.observations
+    axes, weights = (axes_of(data), data.weights) if data else (None, None)
     # JSON, because NumPy's strings drop trailing NULs and are all as wide as the longest.
     labels = json.dumps(fit.labels and list(fit.labels.items()))
     return {
@@ -127,8 +132,47 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
         if data is None
         else local_samples(data).positions,
         "values": np.empty(0) if data is None else arrays.to_host(data.values),
+        "weights": np.empty(0) if weights is None else arrays.to_host(weights),
         "labels": np.bytes_(labels),
+        "expected_error": np.float64(fit.expected_error),
+        **(axes.to_arrays() if axes else {}),
+        **_estimate_arrays(estimate_of(fit)),
     }
+
+
+def _estimate_arrays(estimate: Estimate) -> dict[str, Any]:
+    stored = {"blend": estimate.blend, "exists": estimate.exists}
+    if estimate.bounds:
+        stored["bounds"] = np.stack(estimate.bounds)
+    if widths := estimate.widths:
+        stored |= {f"width_{k}": term for k, term in enumerate(widths.terms)}
+        stored["width_law"] = np.array([widths.offset, widths.power])
+        stored["width_quantiles"] = np.stack([widths.levels, widths.scores])
+    present = {name: array for name, array in stored.items() if array is not None}
+    notes = {
+        "arrays": list(present),  # listed, so that a lost one is noticed
+        "series": estimate.is_series,
+        "rows": estimate.rows,
+        "remarks": estimate.remarks,
+    }
+    return {"notes": np.bytes_(json.dumps(notes)), **present}
+
+
+def _read_estimate(archive: Mapping[str, HostArray], shape: tuple[int, ...]) -> Estimate:
+    notes = json.loads(_field(archive, "notes", np.bytes_))
+    stored = {name: archive[name] for name in notes["arrays"]}
+    law, quantiles = stored.pop("width_law", None), stored.pop("width_quantiles", None)
+    bounds = stored.pop("bounds", None)
+    for tensor in *stored.values(), *(() if bounds is None else bounds):
+        if tensor.ndim != len(shape) or np.broadcast_shapes(tensor.shape, shape) != shape:
+            raise ValueError(f"an array of shape {tensor.shape} does not fit the shape {shape}")
+    blend, exists, widths = stored.pop("blend", None), stored.pop("exists", None), None
+    if law is not None and quantiles is not None:
+        (offset, power), (levels, scores) = law.tolist(), quantiles
+        widths = Widths(tuple(stored.values()), offset, power, scores, levels)
+    ends = None if bounds is None else (bounds[0], bounds[1])
+    texts = notes["rows"], tuple(notes["remarks"])
+    return Estimate(blend, ends, exists, widths, notes["series"], *texts)
 
 
 def _field(archive: Mapping[str, HostArray], name: str, kind: type, ndim: int = 0) -> Any:
@@ -146,7 +190,7 @@ def _read_ring(archive: Mapping[str, HostArray]) -> TensorRing:
     return ring
 
 
-def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing) -> Fit:
+def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing, version: int) -> Fit:
     scalars = {name: _field(archive, name, kind) for name, kind in _SCALARS.items()}
     checks.choice("model", scalars["model"], get_args(Model))
     trials = zip(
@@ -155,11 +199,17 @@ def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing) -> Fit:
         _field(archive, "path_validation_error", np.float64, 1),
         strict=True,
     )
-    observations = None
+    observations = weights = None
+    if version > 1:
+        scalars["expected_error"] = _field(archive, "expected_error", np.float64)
+        scalars["_estimate"] = _read_estimate(archive, ring.shape)
+        weights = archive["weights"] if len(archive["weights"]) else None
     if len(indices := archive["indices"]):
         pairs = json.loads(_field(archive, "labels", np.bytes_))
         labels = None if pairs is None else dict(pairs)
-        observations = Observations(indices, archive["values"], ring.shape, labels=labels)
+        observations = Observations(indices, archive["values"], ring.shape, weights, labels=labels)
+        if labels and version > 1:
+            observations = with_axes(observations, Axes.from_arrays(archive))
     return Fit(
         ring=ring,
         smoothness=tuple(_field(archive, "smoothness", np.float64, 1)),

@@ -3,61 +3,60 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 
 import numpy as np
 
-from trmanifold._complete.gaps import neighbour_correlation
-from trmanifold._complete.trials import Candidate, Trials, parameters
+from trmanifold._base import checks
+from trmanifold._complete.request import Request
+from trmanifold._complete.search.candidate import Candidate, parameters
+from trmanifold._complete.search.constants import (
+    FIRST_SMOOTHING,
+    GROWTH_FACTOR,
+    LOWEST_LEVEL,
+    ORDERED,
+    OVERFIT,
+    PARAMETERS_PER_SAMPLE,
+    SMOOTHING_FACTOR,
+    WIDEST_SLICE,
+)
+from trmanifold._complete.search.fitter import Fitter
+from trmanifold._complete.search.slices import neighbour_correlation
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring import resize
 
-LOWEST_LEVEL = 1e-10  # of λ, in `Moves.unit`; the next is 0
-SMOOTHING_FACTOR = 4.0
-_GROWTH_FACTOR = 1.4
-_FIRST_SMOOTHING = 8.0  # times λ
-_WIDEST_SLICE = 400  # entries; factorising the metric costs the cube of this
-_OVERFIT = 1.02  # validation over training error; below this, more smoothing can only add bias
-_ORDERED = 0.1  # neighbouring slices that correlate less have nothing to tell each other
-
 Move = Callable[[Candidate], Candidate | None]  # None where it does not apply
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the caller has fixed. None leaves the choice to the search."""
-
-    rank: tuple[int, ...] | None
-    regularization: float | None
-    smooth: tuple[int, ...] | None
 
 
 class Moves:
     """The moves that a request leaves open."""
 
-    def __init__(self, trials: Trials, request: Request, generator: np.random.Generator) -> None:
-        self._trials, self._request, self._generator = trials, request, generator
-        self._shape = trials.train.shape
+    def __init__(self, fitter: Fitter, request: Request, generator: np.random.Generator) -> None:
+        self._fitter, self._request, self._generator = fitter, request, generator
+        self._shape = fitter.train.shape
         self._free_bonds = range(0 if request.rank else len(self._shape))
-        self.unit = trials.train.summary.full_norm ** (2 - 2 / len(self._shape))  # of λ
+        self.unit = fitter.train.summary.full_norm ** (2 - 2 / len(self._shape))  # of λ
         self.floor = request.regularization or 0.0
 
     def first_penalty(self, level: float) -> Penalty:
         """Return λ at that level, with some smoothness on the modes that the caller named."""
         weight, named = max(level * self.unit, self.floor), self._request.smooth or ()
         modes = range(len(self._shape))
-        return Penalty(weight, tuple(_FIRST_SMOOTHING * weight * (k in named) for k in modes))
+        return Penalty(weight, tuple(FIRST_SMOOTHING * weight * (k in named) for k in modes))
 
     def affords(self, rank: tuple[int, ...]) -> bool:
-        """Allow more parameters than samples, which the penalties tame, but not many more."""
+        """Tell whether a rank is within reach of the samples, the time and the memory."""
         widest = max(rank[k - 1] * rank[k] for k in range(len(rank)))
-        samples = len(self._trials.train)
-        return widest <= _WIDEST_SLICE and parameters(self._shape, rank) <= 5 * samples
+        most = PARAMETERS_PER_SAMPLE * len(self._fitter.train)
+        try:
+            checks.room_to_fit(self._shape, rank)
+        except checks.TooLargeError:
+            return False
+        return widest <= WIDEST_SLICE and parameters(self._shape, rank) <= most
 
     def on_the_path(self, current: Candidate) -> dict[Hashable, Move]:
         """Return the moves that a lower λ may have made worthwhile, by name."""
         moves: dict[Hashable, Move] = {}
-        if current.error > _OVERFIT * current.training_error:
+        if current.error > OVERFIT * current.training_error:
             moves = self._smoothings(self._ordered_modes(current), SMOOTHING_FACTOR)
             moves["differences"] = self._other_differences
         moves["rougher"] = functools.partial(self.smoothed, current.smooth, 1 / SMOOTHING_FACTOR)
@@ -81,7 +80,7 @@ class Moves:
         penalty = dataclasses.replace(old.scaled(new / old.regularization), regularization=new)
         # A direction that the penalty has driven to zero would never return without a nudge.
         start = resize.nudged(current.point, 0.3 * current.training_error, self._generator)
-        return self._trials.fit(current.rank, penalty, start, 100 if new else 1000)
+        return self._fitter.fit(current.rank, penalty, start, 100 if new else 1000)
 
     def smoothed(
         self, modes: tuple[int, ...], factor: float, current: Candidate
@@ -92,7 +91,7 @@ class Moves:
         base = max(penalty.regularization, 0.01 * current.error**2 * self.unit)
         weights = list(penalty.smoothness)
         for mode in modes:
-            weights[mode] = factor * weights[mode] or _FIRST_SMOOTHING * base * (factor > 1)
+            weights[mode] = factor * weights[mode] or FIRST_SMOOTHING * base * (factor > 1)
             if weights[mode] < base and factor < 1:
                 weights[mode] = base if self._request.smooth else 0.0
         return self._refit(current, dataclasses.replace(penalty, smoothness=tuple(weights)))
@@ -101,7 +100,7 @@ class Moves:
         if self._request.smooth is not None:
             return self._request.smooth
         correlations = enumerate(map(neighbour_correlation, current.point))
-        return tuple(mode for mode, correlation in correlations if correlation > _ORDERED)
+        return tuple(mode for mode, correlation in correlations if correlation > ORDERED)
 
     def _smoothings(self, modes: tuple[int, ...], factor: float) -> dict[Hashable, Move]:
         groups = [modes, *((mode,) for mode in modes)] if modes else []
@@ -118,23 +117,23 @@ class Moves:
     def _refit(self, current: Candidate, penalty: Penalty) -> Candidate | None:
         if penalty == current.penalty or current.error < current.exact:
             return None
-        return self._trials.fit(current.rank, penalty, current.point)
+        return self._fitter.fit(current.rank, penalty, current.point)
 
     def _grown(self, bond: int, current: Candidate) -> Candidate | None:
         old, error = current.rank, current.training_error
-        rank = _with(old, bond, max(round(_GROWTH_FACTOR * old[bond]), old[bond] + 1))
+        rank = _with(old, bond, max(round(GROWTH_FACTOR * old[bond]), old[bond] + 1))
         if current.error < current.exact or not self.affords(rank):
             return None
         start = resize.grown(current.point, old, rank, error, self._generator)
-        start = self._trials.loosened(rank, current.penalty, start)
-        return self._trials.fit(rank, current.penalty, start)
+        loosened = self._fitter.loosened(rank, current.penalty, start)
+        return self._fitter.fit(rank, current.penalty, loosened)
 
     def _shrunk(self, bond: int, current: Candidate) -> Candidate | None:
-        size = min(round(current.rank[bond] / _GROWTH_FACTOR), current.rank[bond] - 1)
+        size = min(round(current.rank[bond] / GROWTH_FACTOR), current.rank[bond] - 1)
         if not size:
             return None
         start = resize.truncated(current.point, current.rank, bond, size)
-        return self._trials.fit(_with(current.rank, bond, size), current.penalty, start)
+        return self._fitter.fit(_with(current.rank, bond, size), current.penalty, start)
 
 
 def _with(rank: tuple[int, ...], bond: int, size: int) -> tuple[int, ...]:

@@ -11,35 +11,49 @@ from collections.abc import Hashable
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._complete.moves import LOWEST_LEVEL, SMOOTHING_FACTOR, Move, Moves, Request
-from trmanifold._complete.trials import Candidate, Trials, step_work
+from trmanifold._complete.request import Request
+from trmanifold._complete.search.candidate import Candidate
+from trmanifold._complete.search.constants import (
+    FIRST_LEVEL,
+    FIRST_RANK,
+    FORGETTING,
+    LOWEST_LEVEL,
+    NO_SIGNAL,
+    OPENING_FACTOR,
+    OPENING_SAMPLES,
+    OPENINGS,
+    PATH_FACTOR,
+    PATIENCE,
+    POLISHING_SWEEPS,
+    SMOOTHING_FACTOR,
+    WORK,
+    WORK_STEPS,
+)
+from trmanifold._complete.search.fitter import Fitter, step_work
+from trmanifold._complete.search.moves import Move, Moves
+from trmanifold._problem.start import random_start
+from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing, unfoldings
-
-_FIRST_RANK = 3
-_FIRST_LEVEL = 0.2  # λ / N^(2 - 2/d), for data of norm N
-_OPENING_FACTOR, _PATH_FACTOR = 1.25, 3.0
-_NO_SIGNAL = 0.9  # validation error
-_OPENINGS, _OPENING_SAMPLES = 10, 200_000  # the most fresh starts, and their samples in all
-_PATIENCE = 6  # levels in a row without a gain; one that overfits counts as three
-_POLISHING_SWEEPS = 2
-# Optional moves end after this much work, in the units of `step_work`, plus that of so many steps
-# at the first rank. The last few percent of accuracy would cost several times as much.
-_WORK, _WORK_STEPS = 5.0, 3000
 
 
 class Search:
-    """One search. It leaves its result in ``trials.best``, whenever it is stopped."""
+    """One search. It leaves its result in ``fitter.best``, whenever it is stopped."""
 
-    def __init__(self, trials: Trials, request: Request, generator: np.random.Generator) -> None:
-        self._trials, self._request, self._generator = trials, request, generator
-        self._moves, self._work_limit = Moves(trials, request, generator), math.inf
+    def __init__(
+        self, fitter: Fitter, request: Request, generator: np.random.Generator, effort: float
+    ) -> None:
+        self._effort = effort
+        self._fitter, self._request, self._generator = fitter, request, generator
+        self._moves, self._work_limit = Moves(fitter, request, generator), math.inf
         self._refusals: collections.Counter[Hashable] = collections.Counter()
         self._rests: collections.Counter[Hashable] = collections.Counter()
 
     def run(self, initial: TensorRing | None) -> None:
         """Search from a given ring, or from a random one."""
         current = self._resume(initial) if initial else self._open()
-        self._work_limit = _WORK + _WORK_STEPS * step_work(self._trials.train, current.rank)
+        self._work_limit = self._effort * (
+            WORK + WORK_STEPS * step_work(self._fitter.train, current.rank)
+        )
         if self._request.regularization is None:
             self._follow_path(current)
         else:
@@ -52,41 +66,49 @@ class Search:
         There the penalty smooths out most local minima. Where the survivor predicts nothing, it has
         fitted noise, and another start may do better.
         """
-        trials, moves, order = self._trials, self._moves, len(self._trials.train.shape)
-        fitting = (r for r in range(_FIRST_RANK, 1, -1) if moves.affords((r,) * order))
+        fitter, moves, order = self._fitter, self._moves, len(self._fitter.train.shape)
+        fitting = (r for r in range(FIRST_RANK, 1, -1) if moves.affords((r,) * order))
         rank = self._request.rank or (next(fitting, 1),) * order
 
         def afresh(level: float) -> Candidate:
-            start = trials.problem(rank).initial_point(self._generator)
-            return trials.fit(rank, moves.first_penalty(level), start)
+            start = random_start(fitter.train.summary, rank, self._generator)
+            return fitter.fit(rank, moves.first_penalty(level), start)
 
         # A dense ring collapses above the first level, but one that fits a few samples survives.
-        level = _FIRST_LEVEL
-        while not (candidate := afresh(level)).collapsed and candidate.error > _NO_SIGNAL:
-            level *= _PATH_FACTOR
-        survivors, attempts = [], min(max(_OPENING_SAMPLES // len(trials.train), 1), _OPENINGS)
+        level = FIRST_LEVEL
+        while not (candidate := afresh(level)).collapsed and candidate.error > NO_SIGNAL:
+            level *= PATH_FACTOR
+        survivors, attempts = [], min(max(OPENING_SAMPLES // len(fitter.train), 1), OPENINGS)
         while True:
             if candidate.collapsed and (level - LOWEST_LEVEL) * moves.unit > moves.floor:
-                level /= _OPENING_FACTOR
+                level /= OPENING_FACTOR
             else:
-                if candidate.error > _NO_SIGNAL:  # escaping from a fit to noise is slow
-                    candidate = trials.fit(rank, candidate.penalty, candidate.point, 200, 1e-5)
+                if candidate.error > NO_SIGNAL:  # escaping from a fit to noise is slow
+                    candidate = fitter.fit(rank, candidate.penalty, candidate.point, 200, 1e-5)
                 survivors.append(candidate)
-                if candidate.error <= _NO_SIGNAL or len(survivors) == attempts:
+                if candidate.error <= NO_SIGNAL or len(survivors) == attempts:
                     return min(survivors, key=lambda survivor: survivor.error)
             candidate = afresh(level)
 
     def _resume(self, ring: TensorRing) -> Candidate:
-        """Continue from above the λ at which `ring` would be stationary."""
-        point = unfoldings(ring)
-        gradient = self._trials.problem(ring.rank).euclidean_gradient(point)
+        """Continue from above the λ at which `ring` would be stationary.
+
+        The ring may have seen the held-out samples. Noise of several times its own error makes it
+        forget them, or they would flatter it.
+        """
+        point, train = unfoldings(ring), self._fitter.train
+        squares, gradient = train.sums(ring.rank).squares_and_gradient(
+            point, train.summary.inverse_rate
+        )
         implied = abs(arrays.dot(gradient, point)) / (arrays.dot(point, point) or 1)
-        level = min(max(_PATH_FACTOR**2 * implied / self._moves.unit, LOWEST_LEVEL), 1e-2)
-        return self._trials.fit(ring.rank, self._moves.first_penalty(level), point)
+        level = min(max(PATH_FACTOR**2 * implied / self._moves.unit, LOWEST_LEVEL), 1e-2)
+        noise = min(FORGETTING * train.summary.relative(squares), 1)
+        start = resize.nudged(point, noise, self._generator)
+        return self._fitter.fit(ring.rank, self._moves.first_penalty(level), start)
 
     def _follow_path(self, current: Candidate) -> None:
-        record, misses, factor, margin = current.score, 0, _PATH_FACTOR, self._trials.margin
-        while misses < _PATIENCE and current.penalty.regularization:
+        record, misses, factor, margin = current.score, 0, PATH_FACTOR, self._fitter.margin
+        while misses < PATIENCE and current.penalty.regularization:
             previous, current = current, self._moves.lowered(current, factor)
             # While the error falls in step with λ it is all bias, and nothing else can be judged.
             biased = current.error < previous.error * factor**-0.6
@@ -96,16 +118,16 @@ class Search:
                 current = self._sweep(current, self._moves.on_the_path(current))
             misses = 0 if current.score < record - margin else misses + (1 if idle else 3)
             record = min(record, current.score)
-            factor = _PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
+            factor = PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
 
     def _settle(self, current: Candidate) -> None:
         """Go down to the caller's λ, and adapt there."""
         moves = self._moves
         while current.penalty.regularization > moves.floor:
-            current = moves.lowered(current, _PATH_FACTOR)
+            current = moves.lowered(current, PATH_FACTOR)
         if self._request.smooth and not current.smooth:  # it went to zero with λ
             current = moves.smoothed(self._request.smooth, SMOOTHING_FACTOR, current) or current
-        previous, self._trials.best = None, current  # the fits before only led the way
+        previous, self._fitter.best = None, current  # the fits before only led the way
         while current is not previous:
             previous, current = current, self._sweep(current, moves.on_the_path(current))
 
@@ -113,9 +135,9 @@ class Search:
         """Try every kind of move from the best fit."""
         self._refusals.clear()
         self._rests.clear()
-        assert self._trials.best
-        current = self._trials.best
-        for _ in range(_POLISHING_SWEEPS):
+        assert self._fitter.best
+        current = self._fitter.best
+        for _ in range(POLISHING_SWEEPS):
             previous, current = current, self._sweep(current, self._moves.all(current))
             if current is previous:
                 break
@@ -127,8 +149,8 @@ class Search:
                 self._rests[name] -= 1
                 continue
             start, rival = current, None
-            while self._trials.work < self._work_limit and (rival := move(current)):
-                if not rival.score < current.score - self._trials.margin:
+            while self._fitter.work < self._work_limit and (rival := move(current)):
+                if not rival.score < current.score - self._fitter.margin:
                     break
                 current = rival
                 if (rival.rank, rival.penalty.order) != (start.rank, start.penalty.order):

@@ -1,0 +1,116 @@
+"""The regular grid on which a fit works: ordered modes are sorted, at their real spacing."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
+from trmanifold._complete.statistics import is_ordered
+from trmanifold._data.axes import Axes
+from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._io.errors import warn
+from trmanifold._ring.ring import TensorRing
+
+_MOST_CELLS_PER_INDEX, _SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the least step
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """For each mode, the cell of each index; None where that is the index itself."""
+
+    cells: tuple[HostArray | None, ...]
+    shape: tuple[int, ...]
+    ordered: tuple[int, ...]  # the modes whose neighbouring slices are alike
+
+    @classmethod
+    def of(cls, home: LocalSamples, axes: Axes | None, smooth: tuple[int, ...] | None) -> "Grid":
+        """Lay out the modes that `smooth` names, or else those that the samples show to be so."""
+        cells: list[HostArray | None] = [None] * len(home.shape)
+        ordered = []
+        for mode in smooth or range(len(cells)):
+            places = axes.places(mode) if axes and home.shape[mode] > 2 else None
+            if not smooth and not is_ordered(home, mode, places):
+                continue
+            ordered.append(mode)
+            if places is not None:
+                cells[mode] = _cells(places)
+            elif smooth and axes and home.shape[mode] > 2:
+                warn(
+                    option("smooth") + f" names {axes.names[mode]!r}, but its labels have no known "
+                    f"order, so they are taken as they stand: {', '.join(_first(axes, mode))}, ... "
+                    "If that is wrong, label them with numbers or dates."
+                )
+        sizes = zip(home.shape, cells, strict=True)
+        shape = tuple(n if c is None else int(c.max()) + 1 for n, c in sizes)
+        return cls(tuple(cells), shape, tuple(ordered))
+
+    @property
+    def _moved(self) -> list[tuple[int, HostArray]]:
+        return [(mode, cells) for mode, cells in enumerate(self.cells) if cells is not None]
+
+    def place(self, samples: Samples) -> Samples:
+        """Move samples to their cells."""
+        return samples.map(functools.partial(_placed, self)) if self._moved else samples
+
+    def place_mask(self, mask: HostArray | None) -> HostArray | None:
+        """Move a mask to the grid, with False in the cells between indices. None is all True."""
+        if not self._moved:
+            return mask
+        placed = np.zeros(self.shape, bool)
+        rows = (
+            np.arange(n) if c is None else c for n, c in zip(self.shape, self.cells, strict=True)
+        )
+        placed[np.ix_(*rows)] = True if mask is None else mask
+        return placed
+
+    def place_ring(self, ring: TensorRing) -> TensorRing:
+        """Move a ring to the grid, giving each cell the slice of the next index."""
+        rows = []
+        for mode, cells in self._moved:
+            order = np.argsort(cells)
+            rows.append((mode, order[np.searchsorted(cells[order], np.arange(self.shape[mode]))]))
+        return _sliced(ring, rows)
+
+    def pick_ring(self, ring: TensorRing) -> TensorRing:
+        """Return the ring of the caller's indices."""
+        return _sliced(ring, self._moved)
+
+    def pick(self, tensor: HostArray) -> HostArray:
+        """Return the caller's entries of a tensor that broadcasts to the grid."""
+        for mode, cells in self._moved:
+            tensor = tensor.take(cells, axis=mode) if tensor.shape[mode] > 1 else tensor
+        return tensor
+
+
+def _first(axes: Axes, mode: int) -> tuple[str, ...]:
+    return axes.labels[axes.names[mode]][:3]
+
+
+def _cells(places: HostArray) -> HostArray | None:
+    order = np.argsort(places)
+    steps = np.diff(places[order])
+    # The typical short step, so that months of 28 to 31 days each take one cell.
+    unit = np.median(steps[steps < 1.5 * steps.min()])
+    unit = max(unit, steps.sum() / (_MOST_CELLS_PER_INDEX * len(places) + _SPARE_CELLS))
+    cells = np.zeros(len(places), np.int32)
+    cells[order[1:]] = np.cumsum(np.maximum(np.rint(steps / unit), 1))
+    in_place = np.arange(len(places))
+    return None if (cells == in_place).all() or (cells[::-1] == in_place).all() else cells
+
+
+def _placed(grid: Grid, part: LocalSamples) -> LocalSamples:
+    positions = part.positions.copy()
+    for mode, cells in grid._moved:
+        positions[:, mode] = cells[positions[:, mode]]
+    return replace(part, positions=positions, shape=grid.shape)
+
+
+def _sliced(ring: TensorRing, rows: list[tuple[int, HostArray]]) -> TensorRing:
+    cores = ring.cores
+    for mode, ids in rows:
+        ids = arrays.from_host(ids, like=cores[mode])
+        cores[mode] = arrays.namespace(ids).take(cores[mode], ids, axis=1)
+    return TensorRing(cores)

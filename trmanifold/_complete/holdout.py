@@ -1,0 +1,140 @@
+"""Splitting the samples so that the held-out ones are as hard to predict as the gaps.
+
+References
+----------
+Beckers and Rixen (2003) validate on cloud-shaped samples. Milà, Mateu, Pebesma and Meyer (2022)
+match the distribution of the distance to the nearest sample.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
+from trmanifold._complete.gaps import Gaps, remoteness
+from trmanifold._complete.statistics import at_home
+from trmanifold._data.samples import LocalSamples, Samples
+
+_RANDOM_SHARE, _SHAPED_SHARE, _MOST_HELD_OUT = 0.1, 0.12, 100_000
+_BLOCK_FACTORS = (1, 2, 4, 16)  # times the extent of a gap
+_FEWEST_BLOCKS = 5  # held out; fewer would say more about themselves than about the gaps
+_STIFFNESS = 0.1  # of the weights, which trades their bias against their variance
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Samples to fit, and samples on the host to judge by, weighted to stand for the gaps."""
+
+    train: Samples
+    validation: LocalSamples
+    groups: HostArray  # of the validation samples; errors within one are not independent
+    kind: str
+
+
+def at_random(samples: Samples, generator: np.random.Generator, why: str = "") -> Split:
+    """Hold out a tenth."""
+    count = min(max(round(_RANDOM_SHARE * len(samples)), 1), _MOST_HELD_OUT)
+    if not isinstance(samples, LocalSamples):
+        train, validation = samples.split(count, generator)
+        return Split(train, at_home(validation), np.arange(count), "at random" + why)
+    held = np.arange(len(samples)) < count
+    generator.shuffle(held)
+    spared = _sparing_slices(samples, held)
+    return _split(samples, spared if spared.any() else held, "at random" + why)
+
+
+def by_mask(samples: LocalSamples, mask: HostArray) -> Split:
+    """Hold out the samples that the caller chose."""
+    held = mask[tuple(samples.positions.T)]
+    if held.all() or not held.any():
+        raise ValueError(
+            option("holdout") + f" covers {'all' if held.any() else 'none'} of the samples. "
+            "Make it True at some observed entries, to validate on."
+        )
+    return _split(samples, held, "as the mask says")
+
+
+def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator) -> Split:
+    """Hold out blocks of the samples that the gaps would cover if they were shifted."""
+    if max(gaps.extents) == 1:
+        return at_random(samples, generator, ", as the gaps are scattered")
+    places, shape = tuple(samples.positions.T), samples.shape
+    wanted = np.array([logs[gaps.targets].mean() for logs in remoteness(gaps.seen)])
+    shifts = [generator.integers(n // 4, n - n // 4) or 1 for n in shape]
+    shifted = (np.roll(gaps.targets, shift, mode)[places] for mode, shift in enumerate(shifts))
+    covered = max(shifted, key=np.count_nonzero)
+    attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
+    for factor in _BLOCK_FACTORS:
+        sides = [
+            min(n, e * factor) if e > 1 else 1 for e, n in zip(gaps.extents, shape, strict=True)
+        ]
+        blocks = (
+            samples.positions + generator.integers(sides) % np.subtract(shape, sides).clip(1)
+        ) // sides
+        blocks *= np.less(sides, shape)
+        ids = np.ravel_multi_index(tuple(blocks.T), blocks.max(axis=0) + 1)
+        held = _sparing_slices(samples, _thinned(covered, ids, generator), gaps.exists)
+        if not held.any() or held.all():
+            continue
+        if attempts and len(np.unique(ids[held])) < _FEWEST_BLOCKS:
+            break
+        left, chosen = gaps.seen.copy(), tuple(samples.positions[held].T)
+        left[chosen] = False
+        excess = np.stack([logs[chosen] for logs in remoteness(left)], axis=1) - wanted
+        attempts.append((float(np.square(excess.mean(axis=0)).sum()), held, ids, excess))
+        if excess[:, -1].mean() > -0.05:  # far enough; larger blocks would only be fewer
+            break
+    if not attempts:
+        return at_random(samples, generator, ", as too few lie under shifted gaps")
+    _, held, ids, excess = min(attempts, key=lambda attempt: attempt[0])
+    return _split(samples, held, "in the shape of the gaps", ids[held], _balancing(excess))
+
+
+def _thinned(covered: HostArray, blocks: HostArray, generator: np.random.Generator) -> HostArray:
+    """Keep whole blocks, in a random order, until they hold enough samples."""
+    count = min(math.ceil(_SHAPED_SHARE * len(covered)), _MOST_HELD_OUT)
+    if np.count_nonzero(covered) <= count:
+        return covered
+    turns = generator.permutation(blocks.max() + 1)[blocks]
+    return np.asarray(covered & (turns <= np.partition(turns[covered], count - 1)[count - 1]))
+
+
+def _sparing_slices(
+    samples: LocalSamples, held: HostArray, exists: HostArray | None = None
+) -> HostArray:
+    """Give back the samples of a slice that would have none left, unless gaps are like that."""
+    for mode, counts in enumerate(samples.summary.slice_counts):
+        others = tuple(k for k in range(len(samples.shape)) if k != mode)
+        if (counts if exists is None else counts[exists.any(axis=others)]).all():
+            column = samples.positions[:, mode]
+            held = held & (np.bincount(column[held], minlength=len(counts)) < counts)[column]
+    return held
+
+
+def _balancing(excess: HostArray) -> HostArray:
+    """Return weights exp(θ · excess) under which the mean of each column is close to 0."""
+    tilt, ridge = np.zeros(excess.shape[1]), _STIFFNESS * np.eye(excess.shape[1])
+    for _ in range(20):  # damped Newton steps on log Σ exp(θ · excess) + stiffness ‖θ‖² / 2
+        scores = excess @ tilt
+        weights: HostArray = np.exp(scores - scores.max())
+        mean = np.average(excess, axis=0, weights=weights)
+        covariance = np.atleast_2d(np.cov(excess.T, aweights=weights, ddof=0))
+        tilt -= 0.5 * np.linalg.solve(covariance + ridge, mean + ridge @ tilt)
+    return weights.clip(1e-6)
+
+
+def _split(
+    samples: LocalSamples,
+    held: HostArray,
+    kind: str,
+    groups: HostArray | None = None,
+    weights: HostArray | None = None,
+) -> Split:
+    validation = at_home(samples.subset(held), len(samples))
+    if weights is not None:
+        own = 1.0 if validation.weights is None else validation.weights
+        validation = validation.with_weights(own * weights)
+    groups = np.arange(len(validation)) if groups is None else groups
+    return Split(samples.subset(~held), validation, groups, kind)

@@ -1,0 +1,172 @@
+"""How wrong each fill may be: a regression of the held-out errors, calibrated conformally.
+
+References
+----------
+Lei, G'Sell, Rinaldo, Tibshirani and Wasserman (2018), Distribution-free predictive inference for
+regression. Tibshirani, Barber, Candès and Ramdas (2019), Conformal prediction under covariate
+shift.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.gaps import remoteness
+from trmanifold._complete.judge import Judge
+from trmanifold._complete.statistics import along, dense
+from trmanifold._data.samples import LocalSamples, Samples
+
+_FOLDS = 4
+_RIDGE = 30.0  # samples' worth of evidence that a clue says nothing
+_WINDOWS = (3, 9)  # entries, along each ordered mode
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A fit to some samples. The tensors are None where the grid is too large to hold."""
+
+    residuals: Samples  # of its ring
+    ordered: tuple[int, ...]
+    fill: HostArray | None
+    rivals: Sequence[HostArray]  # what each model would fill
+
+    def clues(self) -> Iterator[HostArray]:
+        """Yield logarithms that may foretell the error, as arrays that broadcast to the grid."""
+        order = len(self.residuals.shape)
+        for mode, counts in enumerate(self.residuals.summary.slice_counts):
+            sums = sum(self.residuals.collect(functools.partial(_slice_sizes, mode)))
+            yield along(_log_mean(np.asarray(sums), counts), mode, order)
+            yield along(np.log1p(counts), mode, order)
+        if self.fill is not None:
+            assert isinstance(self.residuals, LocalSamples)
+            yield from self._local_clues(self.residuals, self.fill)
+
+    def _local_clues(self, residuals: LocalSamples, fill: HostArray) -> Iterator[HostArray]:
+        def nearby(tensor: HostArray, width: int) -> HostArray:
+            smooth = scipy.ndimage.uniform_filter(tensor, width, axes=self.ordered)
+            return np.asarray(np.maximum(smooth, 0))
+
+        seen, sizes = dense(residuals, True), np.abs(arrays.to_host(residuals.values))
+        yield from remoteness(seen)
+        unit = float(np.ptp(fill) + sizes.max()) or 1.0  # which keeps float32 in range
+        misfit = dense(residuals, (sizes / unit).astype(np.float32))
+        present = seen.astype(np.float32)
+        for mode in range(fill.ndim if fill.ndim > 2 else 0):
+            yield _log_mean(misfit.sum(mode, keepdims=True), present.sum(mode, keepdims=True))
+        spread = sum(np.abs((rival - fill) / unit, dtype=np.float32) for rival in self.rivals)
+        yield _log(nearby(np.asarray(spread), _WINDOWS[0]))
+        if self.ordered:
+            height = ((fill - fill.min()) / unit).astype(np.float32)
+            detail = np.abs(height - nearby(height, 3))
+            for width in _WINDOWS:
+                counts = nearby(present, width) * width ** len(self.ordered)
+                yield np.log1p(counts)
+                yield _log(nearby(detail, width))
+            yield _log_mean(nearby(misfit, width) * width ** len(self.ordered), counts)
+
+
+def _slice_sizes(mode: int, part: LocalSamples) -> HostArray:
+    sizes = np.abs(arrays.to_host(part.values))
+    return np.bincount(part.positions[:, mode], sizes, part.shape[mode])
+
+
+def _log(sizes: HostArray) -> HostArray:
+    """Return logarithms relative to the mean, which zeros do not drag to minus infinity."""
+    return np.asarray(np.log(sizes / (float(sizes.mean()) or 1.0) + 0.02))
+
+
+def _log_mean(sums: HostArray, counts: HostArray) -> HostArray:
+    """Return `_log` of means, each with one more sample of the usual size."""
+    return _log((sums + float(sums.sum()) / float(counts.sum())) / (counts + 1))
+
+
+def at(tensor: HostArray, positions: HostArray) -> HostArray:
+    """Look up a tensor that broadcasts to the grid."""
+    columns = zip(positions.T, tensor.shape, strict=True)
+    return np.asarray(tensor[tuple(column * (size > 1) for column, size in columns)])
+
+
+@dataclass(frozen=True, eq=False)
+class Widths:
+    """half-width = quantile × exp(Σ terms) × (|prediction| + offset)^power."""
+
+    terms: tuple[HostArray, ...]  # each broadcasts to the tensor
+    offset: float
+    power: float
+    scores: HostArray  # held-out error over foretold error, ascending
+    levels: HostArray  # the level up to which each score serves as the quantile
+
+    def half(self, predictions: HostArray, positions: HostArray | None, level: float) -> HostArray:
+        """Return the half-widths at some positions, or of the whole tensor."""
+        if (rank := np.searchsorted(self.levels, level - 1e-12)) == len(self.levels):
+            needed = math.ceil(level / (1 - level) - 1e-9)
+            raise ValueError(
+                f"level {level} needs at least {needed:,} held-out samples, and this fit had "
+                f"{len(self.scores):,}. Lower the level, or hold out more with a mask as holdout."
+            )
+        logs = sum(term if positions is None else at(term, positions) for term in self.terms)
+        sizes = np.exp(logs, dtype=np.float64) * (np.abs(predictions) + self.offset) ** self.power
+        return np.asarray(self.scores[rank] * sizes)
+
+
+class Calibration:
+    """Learns from a fit to the training samples how its clues relate to its held-out errors."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        judge: Judge,
+        groups: HostArray,
+        predictions: HostArray,
+        sized: bool,
+    ) -> None:
+        self._offset = 0.05 * float(np.abs(predictions).mean()) or 1.0
+        size = np.log(np.abs(predictions) + self._offset) * sized
+        clues = np.stack([size, *(at(clue, judge.positions) for clue in evidence.clues())], axis=1)
+        self._ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
+        self._centres, weights = judge.weights @ clues, judge.weights
+        design = np.column_stack([np.ones(len(clues)), clues - self._centres])
+        sizes = np.abs(judge.misses(predictions))
+        self._slopes = _regression(design, sizes, weights)
+        # Scored by a regression that has not seen them, or a few large blocks would flatter it.
+        foretold, folds = np.zeros(len(sizes)), np.unique(groups, return_inverse=True)[1] % _FOLDS
+        for fold in np.unique(folds):
+            rest = (folds != fold) | (not folds.any())
+            slopes = _regression(design[rest], sizes[rest], weights[rest])
+            foretold[folds == fold] = design[folds == fold] @ slopes
+        scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
+        order, count = np.argsort(scores), len(scores)
+        self._scores, self._levels = scores[order], np.cumsum(weights[order]) * count / (count + 1)
+
+    def widths(self, evidence: Evidence, units: HostArray) -> Widths:
+        """Return the widths of the final fit, whose errors are multiplied by `units`."""
+        constant, power, *slopes = self._slopes.tolist()
+        terms = {units.shape: np.log(units) + constant - self._centres @ self._slopes[1:]}
+        for clue, slope, (low, high) in zip(
+            evidence.clues(), slopes, self._ranges[1:], strict=True
+        ):
+            # A little beyond what was held out, for the middle of the widest gaps.
+            term = slope * clue.clip(float(low) - 0.5, float(high) + 0.5)
+            terms[clue.shape] = terms.get(clue.shape, 0) + term
+        kept = tuple(term.astype(np.float32) for term in terms.values())
+        return Widths(kept, self._offset, power, self._scores, self._levels)
+
+
+def _regression(design: HostArray, sizes: HostArray, weights: HostArray) -> HostArray:
+    """Fit sizes ≈ exp(design @ slopes) under the gamma loss, by Fisher scoring."""
+    weights = weights / weights.sum()
+    ridge = _RIDGE * (weights @ weights) * np.diag(np.arange(design.shape[1]) > 0)
+    step = np.linalg.inv((design.T * weights) @ design + ridge)
+    slopes = np.zeros(design.shape[1])
+    slopes[0] = math.log(weights @ sizes or 1e-300)
+    for damping in itertools.repeat(0.7, 15 * bool(sizes.any())):
+        pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
+        slopes += damping * step @ ((weights * pulls) @ design - ridge @ slopes)
+    return slopes

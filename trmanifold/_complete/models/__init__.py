@@ -1,0 +1,1 @@
+"""The models that `complete` tries, which share the interface of `base.Model`."""

@@ -1,0 +1,109 @@
+"""Variables in their own units: centred and scaled for the fit, and restored after it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.request import Request
+from trmanifold._complete.statistics import along
+from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._ring.ring import TensorRing
+
+# Counts at large and small stations are one unit, and their ranges differ by less than this.
+_MIXED_UNITS = 40.0
+_FEWEST_PER_SLICE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """value = centre + spread × scaled value, with a centre and a spread per slice of one mode."""
+
+    mode: int | None
+    centres: HostArray
+    spreads: HostArray
+
+    @classmethod
+    def of(cls, home: LocalSamples, request: Request) -> "Scaling":
+        """Scale the mode that the caller named, or one whose slices differ by magnitudes."""
+        mode = _mode_of_variables(home) if request.scale == "auto" else request.scale
+        if mode is None:
+            return cls(None, np.zeros(1), np.ones(1))
+        column, size = home.positions[:, mode], home.shape[mode]
+        low, high, counts = _ranges(home, mode)
+        reach = np.where(high > low, high - low, np.inf)  # wild values must not set the unit
+        values = home.values.clip((low - reach)[column], (high + reach)[column])
+        centres = np.bincount(column, values, size) / counts.clip(1)
+        squares = np.bincount(column, (values - centres[column]) ** 2, size)
+        spreads = np.sqrt(squares / counts.clip(1))
+        # A constant gets a unit so small that its fills stay constant.
+        spreads = np.maximum(spreads, 1e-12 * np.where(centres, np.abs(centres), spreads == 0))
+        if request.rank:  # centres would take a rank of their own
+            centres, spreads = np.zeros(size), np.hypot(centres, spreads)
+        return cls(mode, centres, spreads)
+
+    def apply(self, samples: Samples) -> Samples:
+        """Return the samples without their units."""
+        return samples if self.mode is None else samples.map(functools.partial(_scaled, self))
+
+    def slices(self, positions: HostArray) -> HostArray:
+        """Return the variable that each position belongs to."""
+        return np.zeros(len(positions), int) if self.mode is None else positions[:, self.mode]
+
+    def broadcast(self, per_variable: HostArray, order: int) -> HostArray:
+        """Shape a value per variable so that it broadcasts against the tensor."""
+        return along(per_variable, self.mode or 0, order)
+
+    def restore(self, tensor: HostArray) -> HostArray:
+        """Return a whole tensor in the data's units."""
+        if self.mode is None:
+            return tensor
+        centres, spreads = (self.broadcast(v, tensor.ndim) for v in (self.centres, self.spreads))
+        return np.asarray(centres + spreads * tensor)
+
+    def restore_ring(self, ring: TensorRing) -> TensorRing:
+        """Return a ring in the data's units. The centres add to its rank."""
+        return self._affine(ring, self.spreads, self.centres)
+
+    def apply_ring(self, ring: TensorRing) -> TensorRing:
+        """Undo `restore_ring`."""
+        return self._affine(ring, 1 / self.spreads, -self.centres / self.spreads)
+
+    def _affine(self, ring: TensorRing, factors: HostArray, terms: HostArray) -> TensorRing:
+        if self.mode is None:
+            return ring
+        cores, ones = ring.cores, [np.ones((1, size, 1)) for size in ring.shape]
+        cores[self.mode] = cores[self.mode] * arrays.floats_like(factors[:, None], cores[0])
+        ones[self.mode] = terms.reshape(1, -1, 1)
+        offsets = TensorRing([arrays.floats_like(core, cores[0]) for core in ones])
+        return TensorRing(cores) + offsets if terms.any() else TensorRing(cores)
+
+
+def _scaled(scaling: Scaling, part: LocalSamples) -> LocalSamples:
+    slices = scaling.slices(part.positions)
+    values = (arrays.to_host(part.values) - scaling.centres[slices]) / scaling.spreads[slices]
+    return part.with_values(arrays.floats_like(values, part.values))
+
+
+def _ranges(home: LocalSamples, mode: int) -> tuple[HostArray, HostArray, HostArray]:
+    """Return each slice's least and greatest value but for the outer 1%, and its count."""
+    by_value = np.argsort(home.values)
+    values = home.values[by_value[np.argsort(home.positions[by_value, mode], kind="stable")]]
+    counts = np.bincount(home.positions[:, mode], minlength=home.shape[mode])
+    ends, outer = np.cumsum(counts), counts // 100 + (counts >= _FEWEST_PER_SLICE)
+    low, high = (values.take(i, mode="clip") for i in (ends - counts + outer, ends - 1 - outer))
+    return low, high, counts
+
+
+def _mode_of_variables(home: LocalSamples) -> int | None:
+    ratios = {}
+    for mode, size in enumerate(home.shape):
+        if size > 1 and np.median(home.summary.slice_counts[mode]) >= _FEWEST_PER_SLICE:
+            low, high, counts = _ranges(home, mode)
+            ranges = np.sort((high - low)[(high > low) & (counts >= _FEWEST_PER_SLICE)])
+            if len(ranges) > 1:  # among many slices, a few quiet or busy ones mean nothing
+                ratios[mode] = ranges[-1 - len(ranges) // 16] / ranges[len(ranges) // 16]
+    mixed = [mode for mode, ratio in ratios.items() if ratio >= _MIXED_UNITS]
+    return max(mixed, key=ratios.__getitem__, default=None)

@@ -1,0 +1,1 @@
+"""The search for a ring's rank and penalties."""

@@ -1,0 +1,33 @@
+"""The search's constants. A level is λ / N^(2 - 2/d), for data of norm N."""
+
+# The opening
+FIRST_RANK = 3  # the least at which a ring differs much from a train
+FIRST_LEVEL = 0.2  # a ring that fits all of the data collapses to zero above this
+OPENING_FACTOR = 1.25  # just below the collapse the penalty smooths out most local minima
+NO_SIGNAL = 0.9  # a validation error above which a ring has fitted noise
+OPENINGS, OPENING_SAMPLES = 10, 200_000  # the most fresh starts, and their samples in all
+FORGETTING = 10.0  # times its training error: the noise that is added to a caller's ring
+
+# The path of λ
+PATH_FACTOR = 3.0  # the validation error is flat over about this range
+LOWEST_LEVEL = 1e-10  # the next is 0, at which exact data is fitted to rounding
+PATIENCE = 6  # levels in a row without a gain; one that overfits counts as three
+POLISHING_SWEEPS = 2
+
+# The moves
+GROWTH_FACTOR = 1.4  # a bond of 30 is reached in seven moves
+WIDEST_SLICE = 400  # entries; factorising the metric costs the cube of this
+PARAMETERS_PER_SAMPLE = 5  # penalties tame more parameters than samples, but not many more
+SMOOTHING_FACTOR = 4.0
+FIRST_SMOOTHING = 8.0  # times λ; less has no effect that validation could see
+OVERFIT = 1.02  # validation over training error; below this, more smoothing can only add bias
+ORDERED = 0.1  # neighbouring slices that correlate less have nothing to tell each other
+PRICE_OF_SIZE = 0.01  # doubling the parameters has to lower the error by 0.7%
+
+# Each fit
+WINDOW, HEADWAY = 5, 4e-3  # it ends when so many steps gain less than this share of the misfit
+HUBER_THRESHOLD = 1.345  # standard deviations: 95% as efficient as least squares on normal noise
+
+# Optional moves end after this much work, in the units of `step_work`, plus that of so many steps
+# at the first rank. The last few percent of accuracy would cost several times as much.
+WORK, WORK_STEPS = 5.0, 3000

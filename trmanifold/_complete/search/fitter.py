@@ -1,0 +1,188 @@
+"""Fitting one choice of rank and penalties, and judging it on held-out samples."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray, Point
+from trmanifold._complete.budget import Budget
+from trmanifold._complete.judge import Judge
+from trmanifold._complete.search.candidate import Candidate, as_ring, parameters
+from trmanifold._complete.search.constants import HEADWAY, HUBER_THRESHOLD, WINDOW
+from trmanifold._complete.search.slices import bridged
+from trmanifold._complete.statistics import at_home
+from trmanifold._data.samples import Samples, Summary, Wrap
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._kernels.contractions import Contractions, Sums
+from trmanifold._kernels.cores import bonds
+from trmanifold._problem.losses import HuberLoss, Loss
+from trmanifold._problem.penalty import Penalty
+from trmanifold._problem.problem import CompletionProblem
+from trmanifold._ring.ring import TensorRing
+from trmanifold._solvers.lbfgs import LBFGS
+from trmanifold._solvers.loop import Progress
+from trmanifold._solvers.result import Result
+
+
+def step_work(samples: Samples, rank: Sequence[int]) -> float:
+    """Estimate one solver step in seconds of a typical core. Unlike a clock, this is repeatable."""
+    widths = [left * right for left, right in bonds(rank)]
+    kernels = len(samples) * (len(rank) + sum(widths) / 15)
+    algebra = 50 * parameters(samples.shape, rank) + sum(width**3 for width in widths) / 2
+    return 1e-9 * (3e5 * len(rank) + kernels + algebra)
+
+
+class Fitter:
+    """Fits candidates to the training samples, and keeps the best."""
+
+    def __init__(
+        self, train: Samples, judge: Judge, smooth: tuple[int, ...] | None, budget: Budget
+    ) -> None:
+        self.train, self._judge, self._smooth, self._budget = _Planned(train), judge, smooth, budget
+        self.margin, self.work = judge.margin, 0.0
+        self.best: Candidate | None = None
+        self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
+        # A solver's own training error is that of least squares.
+        probe = None if judge.loss == "squared" else at_home(train, 20_000)
+        self._probe = probe and replace(judge, samples=probe)
+
+    def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
+        """Take a few steps under a weaker penalty, as the full one would erase new directions."""
+        self.work += WINDOW * step_work(self.train, rank)
+        problem = _problem(self.train, rank, penalty.scaled(0.1), self._loss())
+        return list(
+            _descend(problem, self.train.summary, start, self._budget, WINDOW, 0.0, 0.0).point
+        )
+
+    def fit(
+        self,
+        rank: tuple[int, ...],
+        penalty: Penalty,
+        start: Point,
+        steps: int = 100,
+        headway: float = HEADWAY,
+    ) -> Candidate:
+        """Solve from `start`. Raises `OutOfTimeError` rather than begin too late."""
+        self._budget.check()
+        judge, loss = self._judge, self._loss()
+        noise = self.best.error * judge.unit if self.best else judge.unit
+        problem = _problem(self.train, rank, penalty, loss)
+        result = _descend(problem, self.train.summary, start, self._budget, steps, headway, noise)
+        assert result.history.training_error is not None
+        ring, counts = as_ring(result.point, rank), self.train.summary.slice_counts
+        smoothed = np.flatnonzero(penalty.smoothness).tolist()
+        predictions = _at(bridged(ring, counts, smoothed, self._smooth), judge)
+        misses = np.abs(judge.misses(predictions)) / judge.unit
+        training_error = float(result.history.training_error[-1])
+        if self._probe:
+            training_error = self._probe.error(_at(ring, self._probe))
+        errors = judge.rms(misses), float(judge.weights @ misses), training_error
+        candidate = Candidate(rank, penalty, loss, result.point, *errors, training_error > 0.999)
+        self.work += (result.iterations + 3) * step_work(self.train, rank)
+        self.log.append((rank, penalty.regularization, candidate.error))
+        if self.best is None or candidate.score < self.best.score:
+            self.best = candidate
+            self._budget.show(f"rank {rank}", candidate.error)
+        return candidate
+
+    def _loss(self) -> Loss | None:
+        """Return the loss. Huber's threshold follows the best validation error down."""
+        if self._judge.loss != "huber":
+            return self._judge.loss if isinstance(self._judge.loss, Loss) else None
+        error = self.best.error + self.best.exact if self.best else 1.0
+        return HuberLoss(HUBER_THRESHOLD * error * self._judge.unit)
+
+
+def refitted(candidate: Candidate, samples: Samples, noise: float, budget: Budget) -> Candidate:
+    """Solve on more samples, given the RMS error to expect."""
+    problem = _problem(samples, candidate.rank, candidate.penalty, candidate.loss)
+    steps = 200 if candidate.penalty else 1000
+    result = _descend(problem, samples.summary, candidate.point, budget, steps, HEADWAY / 2, noise)
+    return replace(candidate, point=result.point)
+
+
+def _at(ring: TensorRing, judge: Judge) -> HostArray:
+    return arrays.to_host(ring.at(judge.positions)).astype(np.float64)
+
+
+def _problem(
+    samples: Samples, rank: tuple[int, ...], penalty: Penalty, loss: Loss | None
+) -> CompletionProblem:
+    return CompletionProblem(
+        ProductUnfoldingManifold(samples.shape, rank, seed=0),
+        samples,
+        penalty.regularization,
+        smoothness=penalty.smoothness,
+        smoothness_order=penalty.order,
+        loss=loss,
+    )
+
+
+def _descend(
+    problem: CompletionProblem,
+    summary: Summary,
+    start: Point,
+    budget: Budget,
+    steps: int,
+    headway: float,
+    noise: float,
+) -> Result:
+    """Run L-BFGS until a few steps lower the cost by less than the share `headway` of the misfit.
+
+    The whole cost would be a poor yardstick, as the penalty on the largest component may dwarf it.
+    So would outliers, which is why under another loss the misfit counts as at most `noise`.
+    """
+    costs: list[float] = []
+    most = noise / (summary.rms or 1) if problem.loss else math.inf
+
+    def done(progress: Progress) -> bool:
+        costs.append(progress.cost)
+        misfit = (min(progress.training_error or 0, most) * summary.full_norm) ** 2 / 2
+        stalled = len(costs) > 2 * WINDOW and costs[-1 - WINDOW] - costs[-1] < headway * misfit
+        return budget.step() or stalled
+
+    tolerance = 50 * arrays.epsilon(start[0])
+    solver = LBFGS(max_iterations=steps, tolerance=tolerance, min_relative_change=0.0)
+    try:
+        return solver.run(problem, initial_point=start, callback=done)
+    except KeyboardInterrupt as interrupt:  # keep this run too; the budget stops the next
+        result: Result | None = getattr(interrupt, "result", None)
+        if result is None:
+            raise
+        budget.interrupted = True
+        return result
+
+
+class _Planned(Samples):
+    """Samples that keep their plans for two ranks: the current one, and a rival."""
+
+    def __init__(self, samples: Samples) -> None:
+        self._samples, self.shape = samples, samples.shape
+        self._sums = functools.lru_cache(2)(samples.sums)
+
+    def sums(self, rank: tuple[int, ...], wrap: Wrap | None = None) -> Sums:
+        sums = self._sums(rank)
+        if wrap is None:
+            return sums
+        return wrap(sums) if isinstance(sums, Contractions) else self._samples.sums(rank, wrap)
+
+    @property
+    def summary(self) -> Summary:
+        return self._samples.summary
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def split(self, count: int, generator: np.random.Generator) -> tuple[Samples, Samples]:
+        return self._samples.split(count, generator)
+
+    def map(self, function: Any) -> Samples:
+        return self._samples.map(function)
+
+    def collect(self, function: Any) -> list[Any]:
+        return self._samples.collect(function)

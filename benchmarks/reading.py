@@ -19,7 +19,7 @@ def row(folder, name, frame, **options):
         ours=lambda: trm.read_observations(path),
         theirs=lambda: pd.read_csv(path, sep=options.get("sep", ",")),
     ).values()
-    return [name, f"{ours:.1f}", f"{ours / theirs:.1f}×"]
+    return [name, f"{ours:.2f}", f"{ours / theirs:.1f}×"]
 
 
 def main():
@@ -29,9 +29,11 @@ def main():
     many["value"] = generator.random(ROWS)
     plain = many.assign(i=flat // 10**5, j=flat // 100 % 1000, k=flat % 100)
     dated = many.assign(i=pd.Timestamp("2024-01-01") + pd.to_timedelta(many.i, unit="h"))
+    gappy = plain.assign(value=plain.value.round(2).mask(plain.value < 0.2))
     with tempfile.TemporaryDirectory() as folder:
         rows = [
             row(folder, "CSV", plain),
+            row(folder, "CSV with 2-digit values, a fifth empty", gappy),
             row(folder, "CSV with every field quoted", plain, quoting=1),
             row(folder, "CSV with 100,000 distinct dates", dated),
             row(folder, "`.tns`", plain, sep=" ", header=False),

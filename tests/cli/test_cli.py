@@ -1,3 +1,5 @@
+import dataclasses
+import functools
 import os
 import re
 import shlex
@@ -12,7 +14,7 @@ import pytest
 import trmanifold as trm
 from trmanifold._cli import outputs
 from trmanifold._cli.main import main
-from trmanifold._complete import api, contest
+from trmanifold._complete import api
 
 TRUTH = trm.TensorRing.random((7, 8, 6), 1, seed=0)
 FILES = {
@@ -71,6 +73,16 @@ def test_fitting_flags_reach_complete(run, monkeypatch):
     ]
 
 
+def test_no_repeated_flag_is_dropped_silently(run):
+    np.save("marked.npy", [[1, -9999, 3], [-1e30, -999, 6]])
+    flags = "--missing -9999 --missing -1e30,-999 --max-time 0 --seed 1 --seed=2"
+    printed = run(f"complete {flags} marked.npy -o a.npy --smooth 0 --smooth 1")
+    assert "Read 3 entries" in printed.out
+    assert re.findall(r"(\S+) is overridden", printed.err) == ["--seed"]
+    printed = run("complete cube.npy -o a.npy --max-time 0 --smooth 0 --no-smooth --output b.npy")
+    assert re.findall(r"(\S+) is overridden", printed.err) == ["-o", "--smooth"]
+
+
 def test_labels_come_back(run):
     run("complete sales.csv --index shop,1 --value SALES -o all.csv --model a.npz")
     header, first, gap, *rest = Path("all.csv").read_text().splitlines()
@@ -118,13 +130,20 @@ def test_a_model_without_labels_takes_indices(run, flag, index):
         ("complete marks.csv -o a.npy", "Pass --decimal '.' or --decimal ','"),
         ("complete dates.csv -o a.npy", "Pass --dayfirst or --no-dayfirst."),
         ("complete quoted.csv -o a.npy", "'pass header=True' is not a number"),
+        ("complete cube.npy -o a.npy --interval 90", "--interval must be above 0 and below 1"),
+        ("complete cube.npy --model a.npz --interval 0.9", "--interval needs -o"),
+        ("complete cube.npy -o a.png", "Write a .tif file"),
+        ("complete cube.npy -o a.npy --where two.npz:a", "--where has shape (2, 2)"),
+        ("complete cube.npy -o two.npz --mask two.npz:a", "would overwrite two.npz"),
+        ("complete sales.csv -o a.npy --value 1 --value 2", "which needs --wide"),
+        ("predict ring.npz ask.csv -o a.csv --interval 0.9", "only a ring"),
         ("predict cube.npy ask.csv -o a.csv", "not a trmanifold model"),
         ("predict ring.npz ask.csv -o ask.csv", "would overwrite"),
         ("predict ring.npz huge.tns -o a.csv --index 0 1 2", "Give --base"),
     ],
 )
 def test_mistakes_get_one_line_before_any_work(run, monkeypatch, line, message):
-    monkeypatch.delattr(contest.Contest, "search")
+    monkeypatch.setattr(api, "complete", functools.partial(api.complete, max_time=0))
     before = {path: path.read_bytes() for path in Path().iterdir()}
     (error,) = run(line, 1).err.splitlines()
     assert error.startswith("trmanifold: error: ")
@@ -173,7 +192,10 @@ def interrupt(*_):
 
 
 def test_ctrl_c_saves_the_best_fit(run, monkeypatch):
-    monkeypatch.setattr(contest.Contest, "refit", interrupt)
+    def stopped(*data, complete=api.complete, **options):
+        return dataclasses.replace(complete(*data, **options), interrupted=True)
+
+    monkeypatch.setattr(api, "complete", stopped)
     assert "Interrupted" in run("complete sales.csv -o a.npy --model a.npz", 130).out
     np.testing.assert_array_equal(np.load("a.npy"), trm.load("a.npz").filled())
 

@@ -113,6 +113,16 @@ def test_refusals(data, message):
         unpack(data)
 
 
+@pytest.mark.parametrize("fill", [7.0, 4000.0])
+def test_fills_survive_the_packing_that_came_with_the_data(tmp_path, fill):
+    array = xr.DataArray(GAPPY)
+    array.encoding = {"dtype": "i2", "scale_factor": 0.1, "_FillValue": -32768}
+    unpack(array).restore(np.full((3, 2), fill)).to_netcdf(tmp_path / "a.nc")
+    found = xr.load_dataarray(tmp_path / "a.nc")
+    np.testing.assert_allclose(found, array.fillna(fill))
+    assert (found.encoding["dtype"] == "i2") == (fill == 7)
+
+
 def test_dataset():
     def dataset(values):
         variables = {

@@ -255,7 +255,3 @@ def _spread(weights: Array, shape: tuple[int, ...]) -> HostArray:
             f"weights has shape {host.shape}, which does not broadcast to the array's {shape}. "
             "Give it a size of 1 in each mode along which it is constant."
         ) from None
-
-
-def _may_repeat(positions: HostArray) -> bool:
-    return bool(len(find_repeats(positions)[0]))

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import re
 from pathlib import Path
 
@@ -96,4 +97,4 @@ def _guess_encoding(data: bytes, path: Path) -> str:
 
 
 def _with_line_feeds(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return io.IncrementalNewlineDecoder(None, True).decode(text, True) if "\r" in text else text

@@ -4,6 +4,7 @@ They are opened without decoding, so that all but the gaps is written back as it
 """
 
 import contextlib
+import dataclasses
 import posixpath
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,9 +33,7 @@ def _opened(path: Path) -> Iterator[dict[str, Any]]:
     """Yield the Dataset of each group, by its path."""
     engine = "zarr" if path.is_dir() else "netCDF4"
     _, xarray = (optional.require(module, f"Reading {path}") for module in (engine, "xarray"))
-    raw = dict.fromkeys(
-        ["mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"], False
-    )
+    raw = {"mask_and_scale": False, "decode_times": False, "decode_coords": False}
     with warnings.catch_warnings(action="ignore"), contextlib.ExitStack() as stack:
         with parsing("NetCDF or Zarr"):
             groups = xarray.open_groups(path, engine=engine.lower(), **raw)
@@ -104,15 +103,16 @@ def to_entries(dataset: Any) -> Entries:
     names = list(dataset)
     if all(dataset[name].isnull().all() for name in names):
         raise ValueError("no entry is observed: every value is missing. Check the data.")
+    joint = len(names) > 1
     found = (
-        grids.unpack_variables(dataset, names)
-        if names[1:]
-        else grids.unpack_array(dataset[names[0]])
+        grids.unpack_variables(dataset, names) if joint else grids.unpack_array(dataset[names[0]])
     )
     assert isinstance(found.observations, Observations)
+    assert found.axes
     samples = local_samples(found.observations)
     values = samples.values.astype(np.result_type(*(dataset[n].encoding["dtype"] for n in names)))
-    return Entries(samples.positions, values, found.shape, "sample {}".format, found.axes)
+    axes = dataclasses.replace(found.axes, is_wide=joint)
+    return Entries(samples.positions, values, found.shape, "sample {}".format, axes)
 
 
 def write_grid(
@@ -173,8 +173,12 @@ def _packed(raw: Any, is_new: HostArray, tensor: HostArray) -> HostArray:
     scale, offset = raw.attrs.get("scale_factor", 1), raw.attrs.get("add_offset", 0)
     fills = in_dtype(np.clip((tensor[is_new] - offset) / scale, low, high), values.dtype)
     marks = np.array(grids.marks_of(raw)).astype(raw.dtype).view(values.dtype)
-    while (taken := np.isin(fills, marks)).any() and values.dtype.kind != "f":
-        fills[taken] = fills[taken].astype(np.int64) + (1 if marks.min() <= 0 else -1)
+    inwards = np.where(
+        fills > (np.iinfo(fills.dtype).max / 2 if fills.dtype.kind != "f" else 0), -1, 1
+    )
+    while (taken := np.isin(fills, marks)).any():
+        unit = np.abs(np.spacing(fills[taken])) if fills.dtype.kind == "f" else 1
+        fills[taken] = fills[taken] + inwards[taken] * unit
     (values := values.copy())[is_new] = fills
     return np.asarray(values.view(raw.dtype))
 
@@ -185,12 +189,8 @@ def _save(draft: Path, groups: Mapping[str, Any], original: Path) -> None:
             variable.encoding |= {} if "_FillValue" in variable.attrs else {"_FillValue": None}
         with warnings.catch_warnings(action="ignore"):  # about the drafts of Zarr's specification
             if draft.is_dir():
-                group.to_zarr(
-                    draft,
-                    mode="a",
-                    group=key,
-                    zarr_format=2 if (original / ".zgroup").exists() else 3,
-                )
+                version = 2 if (original / ".zgroup").exists() else 3
+                group.to_zarr(draft, mode="a", group=key, zarr_format=version)
                 continue
             mode, form = "w" if key == "/" else "a", _CLASSIC.get(_start(original), "NETCDF4")
             try:

@@ -48,7 +48,7 @@ def refill(data: Any, fill: Callable[[Unpacked], Array]) -> Any:
     It is called for each group of a Dataset's variables, and not at all where nothing is missing.
     """
     if is_instance(data, "xarray", "Dataset"):
-        for names in grids.groups_of(data):
+        for names in grids.groups_of(data := data.compute()):
             data = data.assign(_refilled(unpack(data[names]), fill).data_vars)
         return data.copy(deep=True)
     return _refilled(unpack(data, fold=True), fill)
@@ -73,7 +73,7 @@ def _unpack(data: Any, fold: bool) -> Unpacked:
     if _library(data) == "pandas":
         return frames.unpack_pandas(data, fold)
     if is_instance(data, "xarray", "Dataset"):
-        if len(groups := grids.groups_of(data)) > 1:
+        if len(groups := grids.groups_of(data := data.compute())) > 1:
             raise ValueError(
                 f"data has gaps in variables with different dimensions: {groups}. Choose one "
                 f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."

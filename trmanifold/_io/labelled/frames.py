@@ -29,24 +29,17 @@ def unpack_pandas(data: Any, fold: bool) -> Unpacked:
     frame = data.to_frame() if is_series else data
     dtypes = {k: d for k, (_, column) in enumerate(frame.items()) if (d := _dtype(column))}
     if not dtypes or frame.empty:
-        raise TypeError(
-            "data must hold real numbers, but has none. Convert with pandas.to_numeric."
-        )
+        raise TypeError("data has no real numbers. Convert it with pandas.to_numeric.")
     rows, others = frame.index, [k for k in range(frame.shape[1]) if k not in dtypes]
+    _warn_of_text(frame.iloc[:100, others])
     counts_rows = rows.name is None and rows.dtype.kind == "i"
     if counts_rows and len(others) == 1 and frame.iloc[:, others[0]].is_unique:
         rows = frame.set_index(frame.iloc[:, others[0]]).index  # dates that were left as a column
-    else:
-        _warn_of_text(frame.iloc[:100, others])
-    sides = [_modes(rows, "index", math.inf if is_series else _SPARSEST_FOLD * fold)]
-    sides += (
-        [] if is_series else [_modes(frame.columns[[*dtypes]], "columns", _SPARSEST_FOLD * fold)]
-    )
-    names, indexes = zip(*(mode for modes, _ in sides for mode in modes), strict=True)
-    down, across = (
-        sides[0][1],
-        np.zeros((1, int(len(names) == 1)), int) if is_series else sides[1][1],
-    )
+    modes, down = _modes(rows, "index", math.inf if is_series else _SPARSEST_FOLD * fold)
+    more, across = _modes(frame.columns[[*dtypes]], "columns", _SPARSEST_FOLD * fold)
+    if is_series:  # whose one column is a mode only if there would be no second
+        more, across = [], np.zeros((1, int(len(modes) == 1)), int)
+    names, indexes = zip(*modes, *more, strict=True)
 
     columns = [frame.iloc[:, k].copy() for k in dtypes]  # to_numpy may write into them
     table = np.stack([column.to_numpy(np.float64, na_value=np.nan) for column in columns], 1)
@@ -108,10 +101,11 @@ def _warn_of_text(frame: Any) -> None:
     to_numeric = optional.require("pandas", "A DataFrame").to_numeric
     for name, column in frame.items():
         texts = column.dropna().astype(str)
-        if to_numeric(texts, errors="coerce").notna().sum() / max(len(texts), 1) > 0.5:
+        is_id = not column.hasnans and texts.str.isdecimal().all()
+        if to_numeric(texts, errors="coerce").notna().sum() > len(texts) / 2 and not is_id:
             warn(
-                f"Column {name!r} holds text, so it is neither used nor filled. If it is meant as "
-                "numbers, convert it with pandas.to_numeric(column, errors='coerce')."
+                f"Column {name!r} holds text, so it is neither fitted nor filled. If it is meant "
+                "as numbers, convert it with pandas.to_numeric(column, errors='coerce')."
             )
 
 
@@ -146,13 +140,11 @@ def to_pandas(axes: Axes | None, tensors: Mapping[str, Array]) -> Any:
     indexes = [index_of(axes, mode) for mode in range(len(shape))]
     columns = indexes.pop() if axes.is_wide else None
     rows = indexes[0] if len(indexes) == 1 else pandas.MultiIndex.from_product(indexes)
-    cells = {key: arrays.to_host(tensor).reshape(len(rows), -1) for key, tensor in tensors.items()}
     parts = {
-        key: pandas.DataFrame(part, rows, columns)
-        if axes.is_wide
-        else pandas.Series(part[:, 0], rows)
-        for key, part in cells.items()
+        key: pandas.DataFrame(arrays.to_host(tensor).reshape(len(rows), -1), rows, columns)
+        for key, tensor in tensors.items()
     }
+    parts = parts if axes.is_wide else {key: part[0] for key, part in parts.items()}
     result = pandas.concat(parts, axis=1) if len(parts) > 1 else parts["value"]
     result.attrs = copy.deepcopy(dict(axes.attributes))
     return result.rename(axes.name) if result.ndim == 1 else result

@@ -10,6 +10,7 @@ import numpy as np
 from trmanifold._base import arrays, checks, optional
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._data.axes import Axes, Coordinate
+from trmanifold._io.errors import warn
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
 from trmanifold._io.labelled.plain import Unpacked, merged, observed
 
@@ -28,25 +29,25 @@ def gaps_of(array: Any) -> HostArray:
 
 
 def measured(dataset: Any) -> list[Hashable]:
-    """Name the variables that hold numbers, and are neither flags nor the bounds of cells."""
+    """Name the variables that hold numbers, and are no flags, ids or bounds of cells."""
     bounds = {array.attrs.get("bounds") for array in dataset.variables.values()}
     return [
         name
         for name, array in dataset.data_vars.items()
         if array.dtype.kind in "iuf" and array.ndim
-        if name not in bounds and "flag_meanings" not in array.attrs
+        if name not in bounds and not array.attrs.keys() & {"flag_meanings", "cf_role"}
     ]
 
 
 def unpack_array(data: Any) -> Unpacked:
     """Take a DataArray."""
-    values, gaps = data.to_numpy(), gaps_of(data)
+    gaps = gaps_of(data := data.compute())
     axes = _axes(data, data.dims, [], name=data.name, is_wide=data.ndim == 2)
 
     def restore(tensor: Array) -> Any:
-        return data.copy(data=merged(values, gaps, arrays.to_host(tensor).reshape(data.shape)))
+        return _filled(data, gaps, arrays.to_host(tensor).reshape(data.shape))
 
-    return Unpacked(observed(values, gaps, axes), data.shape, restore)
+    return Unpacked(observed(data.to_numpy(), gaps, axes), data.shape, restore)
 
 
 def groups_of(dataset: Any) -> list[list[Hashable]]:
@@ -56,7 +57,9 @@ def groups_of(dataset: Any) -> list[list[Hashable]]:
     """
     groups: dict[frozenset[Hashable], list[Hashable]] = {}
     for name in measured(dataset):
-        if not gaps_of(dataset[name]).all():
+        if gaps_of(dataset[name]).all():
+            warn(f"Variable {name!r} has no observed value, so it is left as it is.")
+        else:
             groups.setdefault(frozenset(dataset[name].dims), []).append(name)
     if not groups:
         raise ValueError("data has no variable with observed numbers. Check the Dataset.")
@@ -76,11 +79,22 @@ def unpack_variables(dataset: Any, names: Sequence[Hashable]) -> Unpacked:
     def restore(tensor: Array) -> Any:
         result, fills = dataset.copy(deep=True), arrays.to_host(tensor)
         for k, (name, part) in enumerate(zip(names, parts, strict=True)):
-            filled = part.copy(data=merged(part.to_numpy(), gaps[..., k], fills[..., k]))
-            result[name].data = filled.transpose(*dataset[name].dims).data
+            filled = _filled(part, gaps[..., k], fills[..., k])
+            result[name] = filled.transpose(*dataset[name].dims).variable
         return result
 
     return Unpacked(observed(values, gaps, axes), values.shape, restore)
+
+
+def _filled(array: Any, gaps: HostArray, fills: HostArray) -> Any:
+    result = array.copy(data=merged(array.to_numpy(), gaps, fills))
+    packing = result.encoding
+    if np.dtype(packing.get("dtype", float)).kind in "iu":
+        stored = (fills[gaps] - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
+        limits = np.iinfo(packing["dtype"])
+        if ((stored < limits.min + 2) | (stored > limits.max - 2)).any():
+            result.encoding = {}  # or saving would wrap these fills round, or mark them as missing
+    return result
 
 
 def _axes(data: Any, dims: Sequence[Hashable], more: list[Any], **fields: Any) -> Axes:

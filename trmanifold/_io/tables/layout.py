@@ -41,11 +41,12 @@ def detect_layout(
 ) -> Layout:
     """Find the table. A row that holds all the `names` is its header; else `header` decides."""
     heads = {separator: _head(text, separator) for separator in _SEPARATORS}
+    fewest = min_columns or 2
     min_columns = min_columns or (2 if wide or _is_series(text, heads) else 3)
     head = heads[separator := _likeliest(heads, min_columns)]
     if not _support(head, min_columns):
         raise ValueError(
-            f"no table of at least {min_columns} columns was found from line "
+            f"no table of at least {fewest} columns was found from line "
             f"{head[0].first_line if head else 1} on. Give each entry a row, separate its fields "
             "with commas, semicolons, tabs or '::', and close every quote."
         )

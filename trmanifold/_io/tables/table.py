@@ -1,6 +1,7 @@
 """Tables: long, with a row per entry, or wide, with a column per index of the last mode."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from trmanifold._io.tables.frame import FrameTable
 from trmanifold._io.tables.labels import index_labels
 
 _UNIX_TIMES = (6e8, 4e9)  # seconds, from 1989 to 2096
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\W*", re.IGNORECASE)
 _MOST_MODES = 12  # that are assumed without being asked for
 _FEWEST_WIDE_CELLS = 50  # a smaller table can look wide by chance
 
@@ -60,6 +62,8 @@ def read_table(table: TextTable | FrameTable, request: Request) -> Entries:
             _refuse_doubtful_defaults(columns, np.ma.filled(values[0], 0), choose)
     if not columns:
         raise ValueError("the table needs a column of labels. " + choose)
+    if len(columns) == 1:  # with more, the other labels of such a row are empty
+        _refuse_a_total(columns[0])
     series = [names[k] or str(k) for k in measured]
     if len({column.name for column in columns}) < len(columns) or len(set(series)) < len(series):
         raise ValueError(f"two columns have the same name. Rename one. {listed}")
@@ -105,9 +109,8 @@ def _choose_columns(
     measured = [find("value", selector, names) for selector in request.value]
     weighing = [] if request.weight is None else [find("weight", request.weight, names)]
     others = [k for k in range(len(names)) if k not in modes + weighing]
-    if not measured and (
-        not others or (index is not None and len(others) > 1 and not request.wide)
-    ):
+    is_open = index is not None and len(others) > 1 and not request.wide
+    if not measured and (is_open or not others):
         raise ValueError(
             option("index") + f" leaves {len(others)} columns that may hold the values. " + choose
         )
@@ -143,6 +146,11 @@ def _is_wide(columns: Sequence[Column]) -> bool:
 def _holds_measurements(column: Column) -> bool:
     texts = column.texts
     return len(texts) > 1 and all(is_number(text) or to_number(text) is not None for text in texts)
+
+
+def _refuse_a_total(column: Column) -> None:
+    if _TOTAL.fullmatch(column.texts[last := column.codes[-1]].strip()):
+        raise ValueError(f"{column.locate(last)} looks like a summary of the others. Remove it.")
 
 
 def _refuse_doubtful_defaults(columns: Sequence[Column], values: HostArray, choose: str) -> None:

@@ -498,8 +498,8 @@ def test_a_cluster_without_workers_is_given_up_on_and_can_be_used_again(lone, lo
         pytest.raises(RuntimeError, match=r"no workers for 0\.1 s"),
     ):
         trm.complete(data)
-    with cluster.waiting_at_most(0), pytest.raises(RuntimeError, match="no workers for 0 s"):
-        data.split(0.5)
+    with pytest.raises(RuntimeError, match=r"no workers for 0\.2 s"):
+        trm.complete(data, max_time=0.2)
     with warnings.catch_warnings():
         warnings.simplefilter("always")
         warnings.showwarning = lambda text, *_: (

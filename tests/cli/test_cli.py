@@ -9,7 +9,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import trmanifold as trm
 from trmanifold._cli import outputs
@@ -65,11 +67,22 @@ def test_fitting_flags_reach_complete(run, monkeypatch):
 
     monkeypatch.setattr(api, "complete", spy)
     flags = "--rank 1,2,3 --smooth 0 2 --regularization 0.5 --seed 4 --max-time 9"
-    run(f"complete cube.npy --model a.npz {flags}")
-    run("complete cube.npy --model a.npz --no-smooth")
+    assert "Raise --max-time" in run(f"complete cube.npy --model a.npz {flags}").out
+    run("complete cube.npy --model a.npz --no-smooth --no-local --no-scale --no-bounds")
+    run("complete sales.csv --model a.npz --smooth day --scale shop --bounds -1e3 none --local")
+    run("complete cube.npy --model a.npz --loss huber --holdout random")
     assert calls == [
         {"rank": [1, 2, 3], "smooth": [0, 2], "regularization": 0.5, "seed": 4, "max_time": 9},
-        {"rank": None, "smooth": [], "seed": 0},
+        {"rank": None, "smooth": [], "local": False, "scale": None, "bounds": None, "seed": 0},
+        {
+            "rank": None,
+            "smooth": ["day"],
+            "scale": "shop",
+            "bounds": [-1e3, None],
+            "local": True,
+            "seed": 0,
+        },
+        {"rank": None, "loss": "huber", "holdout": "random", "seed": 0},
     ]
 
 
@@ -81,6 +94,39 @@ def test_no_repeated_flag_is_dropped_silently(run):
     assert re.findall(r"(\S+) is overridden", printed.err) == ["--seed"]
     printed = run("complete cube.npy -o a.npy --max-time 0 --smooth 0 --no-smooth --output b.npy")
     assert re.findall(r"(\S+) is overridden", printed.err) == ["-o", "--smooth"]
+
+
+def test_netcdf_with_land_and_intervals(run):
+    noisy = TRUTH.full() + np.random.default_rng(0).normal(0, 0.01, TRUTH.shape)
+    truth = xr.DataArray(noisy, dims=("t", "y", "x"), attrs={"units": "K"})
+    sea, seen = truth.isel(t=0).copy(data=~np.eye(8, 6, dtype=bool)), np.load("cube.npy") != -9
+    xr.Dataset({"sst": truth.where(seen).where(sea), "sea": sea.T}).to_netcdf("in.nc")
+    run("complete in.nc --rank 1 --where in.nc:sea --interval 0.5 -o out.nc --model a.npz")
+    found = xr.load_dataset("out.nc")
+    xr.testing.assert_allclose(found.sst, truth.where(sea), atol=0.1)
+    np.testing.assert_array_equal(found.sst_filled, ~seen & sea.values)
+    np.testing.assert_array_equal(found.sst_high > found.sst_low, found.sst_filled)
+    t, y, x = np.argwhere(found.sst_filled.values)[0]
+    Path("ask.csv").write_text(f"x,y,t\n{x},{y},{t}")
+    run("predict a.npz ask.csv --interval 0.5 -o a.parquet")
+    expected = [t, y, x, *(found[name].values[t, y, x] for name in ("sst", "sst_low", "sst_high"))]
+    np.testing.assert_allclose(pd.read_parquet("a.parquet").iloc[0], expected)
+
+
+def test_a_series_with_absent_days(run):
+    rows = [f"2024-01-{day:02},{day if day != 2 else ''}" for day in (1, 2, 3, 4, 5, 6, 9, 10, 11)]
+    Path("in.csv").write_text("\n".join(["day,flow", *rows]))
+    assert "--insert-times" in run("complete in.csv -o a.npy --max-time 0").err
+    assert np.load("a.npy").shape == (9,)
+    run("complete in.csv -o a.csv --insert-times --smooth day --model a.npz")
+    np.testing.assert_allclose(pd.read_csv("a.csv").value, np.arange(1, 12), atol=0.5)
+    run("predict a.npz a.csv -o b.csv")
+    assert pd.read_csv("b.csv").value[1] == pd.read_csv("a.csv").value[1]
+
+
+def test_the_fill_is_written_where_there_is_no_interval(run):
+    assert "The fit is in a.csv" in run("complete sales.csv -o a.csv --interval 0.9", 1).err
+    assert len(pd.read_csv("a.csv")) == 4
 
 
 def test_labels_come_back(run):
@@ -208,8 +254,15 @@ def test_a_fit_that_cannot_be_written_is_kept(run, monkeypatch, tmp_path):
     assert "The fit is in a.npz." in run("complete sales.csv -o a.npy --model a.npz", 130).err
 
 
+def test_importing_the_package_loads_no_large_reader():
+    code = "import sys; sys.modules.update(torch=None, jax=None); import trmanifold"
+    code += "; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert {"trmanifold", "pandas", "pyarrow", "xarray"} & set(loaded.split()) == {"trmanifold"}
+
+
 def test_the_module_runs_without_any_extra():
-    for extra in "torch", "jax", "tensorflow", "matplotlib", "pandas", "h5py":
+    for extra in "torch", "jax", "tensorflow", "matplotlib", "pandas", "h5py", "xarray", "PIL":
         Path(f"{extra}.py").write_text("raise ImportError")  # -m looks in this folder first
     command = [sys.executable, "-m", "trmanifold", "complete", "sales.csv", "-o"]
     subprocess.run([*command, "a.csv"], check=True)

@@ -104,6 +104,7 @@ def test_single_series():
         (pd.Series(1.0, pd.MultiIndex.from_tuples([(1, 2), (1, 2)])), "repeated"),
         (pd.DataFrame({"a": ["x"]}), "real numbers"),
         (pd.DataFrame([[np.inf, 1]]), "infinite"),
+        ("data.csv", "read_observations"),
         (pd.DataFrame([[np.nan]]), "no samples"),
         (xr.Dataset({"a": ("x", ["u"])}), "no variable"),
     ],

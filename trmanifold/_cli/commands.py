@@ -10,7 +10,7 @@ from trmanifold._cli import outputs
 from trmanifold._cli.arguments import PLOT_FORMATS, name_or_number
 from trmanifold._cli.messages import with_flags
 from trmanifold._complete import api
-from trmanifold._complete.fit import Fit
+from trmanifold._complete.fit import Fit, summary
 from trmanifold._complete.saved import load
 from trmanifold._data.observations import axes_of
 from trmanifold._io import labelled, read, write
@@ -43,9 +43,9 @@ def complete(options: Namespace) -> int:
     modes = f" ({', '.join(data.axes.names[: len(data.shape)])})" if data.axes else ""
     print(f"Read {len(data.observations):,} entries of shape {data.shape}{modes}.", flush=True)
     rank = options.rank[0] if options.rank and len(options.rank) == 1 else options.rank
-    fit = api.complete(data.observations, rank, seed=options.seed, **fitting)
+    fit = api.complete(data, rank, seed=options.seed, **fitting)
     outputs.write(fit, source, options)
-    print(with_flags(repr(fit), vars(options)))
+    print(with_flags(summary(fit), vars(options)))
     return INTERRUPTED if fit.interrupted else 0
 
 
@@ -82,13 +82,8 @@ def predict(options: Namespace) -> int:
         raise ValueError(f"{options.queries}: .tns files differ in their first index. Give --base.")
     base = options.base or 0
     reading = {name: getattr(options, name) for name in ("index", "header", "encoding")}
-    indices = read_queries(
-        options.queries,
-        (fit.ring if fit else model).shape,
-        axes.labels if axes else None,
-        base=base,
-        **reading,
-    )
+    labels = axes.labels if axes else None
+    indices = read_queries(options.queries, model.shape, labels, base=base, **reading)
     values = {"value": model.predict(indices) if isinstance(model, Fit) else model.at(indices)}
     if fit and options.interval is not None:
         level = checks.number("interval", options.interval, positive=True, below=1)

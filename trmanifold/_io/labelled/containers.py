@@ -1,6 +1,7 @@
 """One way in for every kind of data, and for masks that go with it."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,8 @@ def unpack(data: Any, *, fold: bool = False) -> Unpacked:
     """
     if isinstance(data, Unpacked):
         return data
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"data is a name, {data!r}. Read the file with read_observations first.")
     if is_instance(data, "pandas", "DataFrame") and data.index.nlevels == 1:
         frames.warn_if_long(data)
     unpacked = _unpack(data, fold)

@@ -16,6 +16,7 @@ from trmanifold._io.labelled.indexes import index_of, texts_of
 
 _SLACK = 0.15  # of a step: months differ by a tenth
 _SPARSEST = 100  # steps for each one that is present; beyond it, the times are merely rounded
+_ISO = re.compile(r"(\d{4}-[\d-]+(?:([T ])[\d:]+)?)(Z?)")
 _DAY = 86400
 _MONTH = 30.44 * _DAY
 
@@ -88,6 +89,9 @@ def with_absent_times(axes: Axes) -> tuple[Axes, dict[int, HostArray]]:
         kept = {key: c for key, c in axes.coordinates.items() if name not in c.modes}
         new = Coordinate((name,), np.array(full, moments.dtype), old.attributes, extras)
         axes = dataclasses.replace(axes, coordinates={**kept, name: new})
-        labels = {**axes.labels, name: texts_of(index_of(axes, mode))}
-        axes = dataclasses.replace(axes, labels=labels)
+        texts = texts_of(index_of(axes, mode))
+        if like := not is_typed and _ISO.fullmatch(axes.labels[name][0]):  # keep its spelling
+            short = [text[: len(like[1])].replace(" ", like[2] or " ") + like[3] for text in texts]
+            texts = tuple(short) if set(axes.labels[name]) <= set(short) else texts
+        axes = dataclasses.replace(axes, labels={**axes.labels, name: texts})
     return axes, moves

@@ -42,7 +42,8 @@ def read_table(table: TextTable | FrameTable, request: Request) -> Entries:
     names, listed = table.names, listing(table.names)
     choose = "Choose with " + option("index", ...) + " and " + option("value", ...) + f". {listed}"
     modes, measured, weighing = _choose_columns(names, request, choose)
-    fix = "" if request.value else " If this is the wrong column: " + choose
+    wide = "" if request.wide else "; for several, pass " + option("wide", True)
+    fix = "" if request.value else " Or the values are in another column" + wide + ". " + choose
     values = table.numbers(measured, request.decimal, fix)
     weights = table.numbers(weighing, request.decimal, "")[0] if weighing else None
     columns = [table.column(k) for k in modes]

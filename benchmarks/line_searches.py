@@ -1,114 +1,57 @@
-"""Pymanopt's optimizers on the paper's noiseless problem, by line search and by metric.
+"""Pymanopt's optimizers on the paper's noiseless problem, by line search and by start.
 
 Usage: python benchmarks/line_searches.py [number of seeds]
-
-"Gram" is the least eigenvalue of a Gram matrix over its mean, and "Core" the greatest condition
-number of an unfolding, both at every fifth iterate. They and the test error are medians over seeds.
 """
 
 import sys
 
+import cases
 import numpy as np
-import pymanopt
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
-from pymanopt.optimizers.line_search import BackTrackingLineSearcher
 from timing import table
 
 import trmanifold as trm
 
-SHAPE, RANK, MAX_ITERATIONS, SOLVED = (100, 100, 100), 6, 500, 1e-9
-
-
-def as_given(problem, train, start):
-    return problem, start
-
-
-def without_preconditioner(problem, train, start):
-    function = pymanopt.function.numpy(problem.manifold)
-    plain = pymanopt.Problem(
-        problem.manifold,
-        function(lambda *point: problem.cost(point)),
-        euclidean_gradient=function(lambda *point: problem.euclidean_gradient(point)),
-    )
-    return plain, start
-
-
-def shifted(problem, train, start):
-    gram = problem.manifold.gram_matrices(start)[0]
-    metric = trm.PreconditionedMetric(delta=0.01 * np.trace(gram) / len(gram))
-    return trm.CompletionProblem(trm.ProductUnfoldingManifold(SHAPE, RANK, metric), train), start
-
-
-def warmed_up(problem, train, start):
-    return problem, trm.SteepestDescent(tolerance=1e-3).run(problem, initial_point=start).point
-
-
-def stranded(problem, train, start):
-    stock = SteepestDescent(max_iterations=200, verbosity=0)
-    return problem, stock.run(problem, initial_point=start).point
-
-
-# Each is made from the length of the start.
-SEARCHES = {
-    "stock": lambda size: None,
-    "stock, long first step": lambda size: BackTrackingLineSearcher(initial_step_size=size),
-    "Armijo": lambda size: trm.Armijo(),
-    "parabolic": lambda size: trm.ParabolicLineSearch(),
-    "exact": lambda size: trm.ExactLineSearch(),
-}
+SHAPE, RANK, SAMPLES, MAX_ITERATIONS, SOLVED = (100, 100, 100), 6, 300_000, 500, 1e-9
+DEFAULT, MATCHED = "`initial_point`", "At the data's norm"
 RUNS = [
-    *((SteepestDescent, search, as_given) for search in SEARCHES),
-    (SteepestDescent, "stock", shifted),
-    (SteepestDescent, "stock", warmed_up),
-    (SteepestDescent, "parabolic", stranded),
-    (ConjugateGradient, "stock", without_preconditioner),
-    *((ConjugateGradient, name, as_given) for name in ("stock", "Armijo", "parabolic", "exact")),
+    (SteepestDescent, None, DEFAULT),
+    (SteepestDescent, None, MATCHED),
+    (SteepestDescent, trm.Armijo, MATCHED),
+    (ConjugateGradient, None, DEFAULT),
+    (ConjugateGradient, trm.ParabolicLineSearch, DEFAULT),
 ]
 
 
 def measure(seed):
-    """Yield each run's iterations, test error, and worst conditioning along the way."""
-    dense = trm.TensorRing.random(SHAPE, RANK, seed=seed).full()
-    train, rest = trm.Observations.from_dense(dense).split(0.7, seed=seed)
-    test = rest.split(0.01, seed=seed)[1]
+    """Yield each run's iterations and test error."""
+    case = cases.exact_ring(SHAPE, RANK, SAMPLES, seed)
     manifold = trm.ProductUnfoldingManifold(SHAPE, RANK)
-    original = trm.CompletionProblem(manifold, train)
-    for optimizer, search, prepare in RUNS:
-        problem, start = prepare(original, train, original.initial_point(seed))
-        searcher = SEARCHES[search](manifold.norm(start, start))
+    problem = trm.CompletionProblem(manifold, case.train)
+    point = problem.initial_point(seed)
+    norm = np.linalg.norm(case.train.values) * np.sqrt(np.prod(SHAPE) / SAMPLES)
+    factor = (norm / manifold.to_ring(point).norm()) ** (1 / len(SHAPE))
+    starts = {DEFAULT: point, MATCHED: [factor * matrix for matrix in point]}
+    for optimizer, search, start in RUNS:
         result = optimizer(
-            line_searcher=searcher, max_iterations=MAX_ITERATIONS, verbosity=0, log_verbosity=1
-        ).run(problem, initial_point=start)
-        misfit = manifold.to_ring(result.point).at(test.indices) - test.values
-        path = result.log["iterations"]["point"][::5]
-        spectra = [np.linalg.eigvalsh(manifold.gram_matrices(point)) for point in path]
-        yield (
-            result.iterations,
-            np.linalg.norm(misfit) / np.linalg.norm(test.values),
-            min((spectrum[:, 0] / spectrum.mean(axis=1)).min() for spectrum in spectra),
-            max(np.linalg.cond(point).max() for point in path),
-        )
+            line_searcher=search and search(), max_iterations=MAX_ITERATIONS, verbosity=0
+        ).run(problem, initial_point=starts[start])
+        misfit = manifold.to_ring(result.point).at(case.test.indices) - case.test.values
+        yield result.iterations, np.linalg.norm(misfit) / np.linalg.norm(case.test.values)
 
 
 def rows(seeds):
-    figures = np.array([list(measure(seed)) for seed in range(seeds)])
-    for (optimizer, search, prepare), run in zip(RUNS, figures.swapaxes(0, 1), strict=True):
-        iterations, errors = run[:, 0], run[:, 1]
-        _, error, gram, core = np.median(run, axis=0)
+    figures = np.array([list(measure(seed)) for seed in range(seeds)]).transpose(1, 2, 0)
+    for (optimizer, search, start), (iterations, errors) in zip(RUNS, figures, strict=True):
         yield (
-            optimizer.__name__,
-            search,
-            prepare.__name__.replace("_", " "),
+            f"`{optimizer.__name__}`",
+            f"`{search.__name__}`" if search else "Stock",
+            start,
             f"{(errors < SOLVED).sum()} of {seeds}",
             f"{iterations.min():.0f} to {iterations.max():.0f}",
-            f"{error:.0e}",
-            f"{gram:.0e}",
-            f"{core:.0f}",
         )
 
 
 if __name__ == "__main__":
-    table(
-        ["Optimizer", "Search", "Set-up", "Solved", "Iterations", "Test error", "Gram", "Core"],
-        rows(int(sys.argv[1]) if len(sys.argv) > 1 else 5),
-    )
+    header = ["Optimizer", "Line search", "Start", "Solved", "Iterations"]
+    table(header, rows(int(sys.argv[1]) if len(sys.argv) > 1 else 5))

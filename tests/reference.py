@@ -5,6 +5,7 @@ import itertools
 import tracemalloc
 
 import numpy as np
+import pymanopt
 from numpy.polynomial import polynomial
 
 import trmanifold as trm
@@ -20,6 +21,16 @@ RINGS = [
     ((1, 6, 1, 5), (2, 3, 2, 2)),
     ((4, 3, 5), (1, 1, 1)),
 ]
+OPTIMIZERS = {
+    "rgd": trm.SteepestDescent(tolerance=1e-8),
+    "rcg": trm.ConjugateGradient(tolerance=1e-8),
+    "lbfgs": trm.LBFGS(tolerance=1e-8),
+    "gauss-newton": trm.GaussNewton(tolerance=1e-8),
+    "als": trm.AlternatingLeastSquares(tolerance=1e-8),
+    "pymanopt-sd": pymanopt.optimizers.SteepestDescent(verbosity=0, min_gradient_norm=1e-5),
+    "pymanopt-cg": pymanopt.optimizers.ConjugateGradient(verbosity=0, min_gradient_norm=1e-5),
+    "pymanopt-tr": pymanopt.optimizers.TrustRegions(verbosity=0, max_iterations=60),
+}
 
 
 def cores_of(point, rank):

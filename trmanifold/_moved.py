@@ -5,6 +5,10 @@ import sys
 from collections.abc import Iterable
 from types import ModuleType
 
+from trmanifold._solvers.descent import ConjugateGradient
+from trmanifold._solvers.line_search import LineSearch
+from trmanifold._solvers.loop import Solver
+
 # The modules that version 0.1 wrote into pickles, and where their names are now.
 _MOVED = {
     "_manifold": "_geometry.manifold",
@@ -17,6 +21,24 @@ _MOVED = {
     "_snapshot": "_geometry.snapshot",
     "_tangent": "_geometry.tangent",
 }
+# The attributes of its solvers and line searches. The others have only lost their underscore.
+_RENAMED = {
+    "_min_change": "min_relative_change",
+    "_min_gradient": "min_relative_gradient",
+    "_max_inner": "max_inner_iterations",
+    "_decrease": "sufficient_decrease",
+    "_rule": "initial_step",
+    "_last": "_last",
+    "_last_step": "_last_step",
+}
+
+
+def _restore(self: object, state: dict[str, object]) -> None:
+    if "_min_change" in state or "_decrease" in state:
+        state = {_RENAMED.get(key, key.removeprefix("_")): value for key, value in state.items()}
+        if isinstance(self, ConjugateGradient):
+            state["restart_margin"] = 0.1
+    vars(self).update(state)
 
 
 def install(public: Iterable[object]) -> None:
@@ -27,6 +49,7 @@ def install(public: Iterable[object]) -> None:
         for key, value in vars(target).items():
             if isinstance(value, type):
                 setattr(module, key, value)
+    Solver.__setstate__ = LineSearch.__setstate__ = _restore  # type: ignore[attr-defined]
     for value in public:
         if isinstance(value, type):
             value.__module__ = "trmanifold"

@@ -10,6 +10,7 @@ import baselines
 import numpy as np
 
 import trmanifold as trm
+from trmanifold._problem.start import random_start
 
 SOLVERS = {
     "TR-RGD": trm.SteepestDescent,
@@ -50,7 +51,9 @@ def fit_ring(name, train, rank, *, test=None, regularization=0.0, plain=False, s
     options = {"damped": not plain} if name == "TR-ALS" else {}
     problem = ring_problem(train, rank, metric, regularization)
     solver = SOLVERS[name](**options, **rules)
-    result = solver.run(problem, initial_point=problem.initial_point(seed), test=test)
+    # At the data's own norm, as the baselines start.
+    start = random_start(problem.cost.summary, problem.manifold.rank, np.random.default_rng(seed))
+    result = solver.run(problem, initial_point=start, test=test)
     manifold, history = problem.manifold, result.history
     predict = manifold.to_ring(result.point).at
     return Outcome(predict, manifold.dim, history.time, history.training_error, history.test_error)

@@ -1,8 +1,6 @@
-"""A cost of your own at kernel speed: Huber's loss, on data with outliers."""
+"""Huber's loss against least squares, on data with outliers."""
 
 import numpy as np
-import pymanopt
-import scipy.special
 
 import trmanifold as trm
 
@@ -14,29 +12,8 @@ noise = np.where(rng.random(len(clean)) < 0.05, 1.0, 0.01) * rng.standard_normal
 train = trm.Observations(clean.indices, clean.values + noise, shape)
 
 manifold = trm.ProductUnfoldingManifold(shape, rank)
-least_squares = trm.CompletionProblem(manifold, train)
-threshold = 0.03  # larger residuals count linearly
-
-
-def residual(point):
-    return least_squares.sampled_values(point) - train.values
-
-
-@pymanopt.function.numpy(manifold)
-def cost(*point):
-    return scipy.special.huber(threshold, residual(point)).sum()
-
-
-@pymanopt.function.numpy(manifold)
-def gradient(*point):
-    return least_squares.sampled_adjoint(point, residual(point).clip(-threshold, threshold))
-
-
-huber = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
-
 errors = {}
-for name, problem in [("least squares", least_squares), ("Huber", huber)]:
-    result = trm.LBFGS().run(problem, initial_point=least_squares.initial_point(seed=0))
-    misfit = manifold.to_ring(result.point).at(test.indices) - test.values
-    errors[name] = np.linalg.norm(misfit) / np.linalg.norm(test.values)
+for name, loss in [("least squares", None), ("Huber", trm.HuberLoss(threshold=0.03))]:
+    result = trm.LBFGS().run(trm.CompletionProblem(manifold, train, loss=loss), test=test)
+    errors[name] = result.history.test_error[-1]
     print(f"{name}: test error {errors[name]:.1e}")

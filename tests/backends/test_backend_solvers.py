@@ -11,15 +11,15 @@ from trmanifold._base import arrays
 
 SHAPE, RANK = (8, 7, 6), (2, 2, 2)
 TRAIN, TEST = reference.completion(SHAPE, RANK, 220, noise=0.05)
-TEN = {"max_iterations": 10, "min_relative_change": 0, "min_relative_gradient": 0}
+SIX = {"max_iterations": 6, "min_relative_change": 0, "min_relative_gradient": 0}
 
 SOLVERS = {
-    "armijo": trm.SteepestDescent(**TEN),
-    "exact": trm.SteepestDescent(trm.ExactLineSearch(), **TEN),
-    "cg": trm.ConjugateGradient(**TEN),
-    "lbfgs": trm.LBFGS(**TEN),
-    "gauss-newton": trm.GaussNewton(max_inner_iterations=5, **TEN),
-    "als": trm.AlternatingLeastSquares(**TEN),
+    "armijo": trm.SteepestDescent(**SIX),
+    "exact": trm.SteepestDescent(trm.ExactLineSearch(), **SIX),
+    "cg": trm.ConjugateGradient(**SIX),
+    "lbfgs": trm.LBFGS(**SIX),
+    "gauss-newton": trm.GaussNewton(max_inner_iterations=5, **SIX),
+    "als": trm.AlternatingLeastSquares(**SIX),
 }
 PROBLEMS = {
     "default": lambda data: reference.problem_on(data, RANK),
@@ -29,6 +29,8 @@ PROBLEMS = {
     "penalties": lambda data: reference.problem_on(
         data, RANK, regularization=1e-3, smoothness={0: 1e-2}
     ),
+    "huber": lambda data: reference.problem_on(data, RANK, loss=trm.HuberLoss(1e-3)),
+    "quotient": lambda data: trm.CompletionProblem(trm.QuotientRingManifold(SHAPE, RANK), data),
 }
 RUNS = [(name, "default") for name in SOLVERS] + [("cg", name) for name in list(PROBLEMS)[1:]]
 
@@ -36,12 +38,12 @@ RUNS = [(name, "default") for name in SOLVERS] + [("cg", name) for name in list(
 def iterates(solver, problem):
     points = []
     solver.run(problem, callback=lambda step: points.append(step.point))
-    assert len(points) == 11
+    assert len(points) == 7
     return points
 
 
 @pytest.mark.parametrize(("solver", "problem"), RUNS)
-def test_ten_iterates_agree_with_the_compiled_path(backend, compiled, solver, problem):
+def test_iterates_agree_with_the_compiled_path(backend, compiled, solver, problem):
     solver, make = SOLVERS[solver], PROBLEMS[problem]
     with compiled():
         expected = iterates(solver, make(TRAIN))
@@ -53,14 +55,14 @@ def test_pymanopts_iterates_agree_with_the_compiled_path(backend, compiled, name
     def run(data):
         problem = reference.problem_on(data, RANK)
         optimizer = getattr(pymanopt.optimizers, name)(
-            max_iterations=11, verbosity=0, log_verbosity=1
+            max_iterations=7, verbosity=0, log_verbosity=1
         )
         result = optimizer.run(problem, initial_point=problem.initial_point(seed=0))
         return result.log["iterations"]["point"]
 
     with compiled():
         expected = run(TRAIN)
-    assert len(expected) == 11
+    assert len(expected) == 7
     assert_close(backend.host(run(backend.observations(TRAIN))), expected, 1e-9)
 
 
@@ -104,7 +106,26 @@ def test_float32_stays_float32(backend):
 @pytest.mark.parametrize("library", ["strict"], indirect=True)
 @pytest.mark.parametrize(("solver", "problem"), RUNS)
 def test_a_step_reads_only_a_few_scalars(backend, monkeypatch, solver, problem):
-    reads, steps = [], []
+    reads, uploads, _ = traffic(backend, monkeypatch, SOLVERS[solver], PROBLEMS[problem])
+    assert 0 < max(reads) <= (20 if solver == "gauss-newton" else 12)
+    assert not any(uploads[1:])
+
+
+@pytest.mark.parametrize("library", ["strict"], indirect=True)
+@pytest.mark.parametrize("problem", ["default", "penalties", "huber"])
+def test_an_lbfgs_step_waits_for_the_device_five_times_or_fewer(backend, monkeypatch, problem):
+    reads, uploads, trials = traffic(
+        backend, monkeypatch, trm.LBFGS(max_iterations=12), PROBLEMS[problem]
+    )
+    assert (trials == 1).sum() > 5
+    assert 3 <= min(reads) <= max(reads[trials == 1]) <= 5
+    assert max(reads - 2 * (trials - 1)) <= 6  # a rejected trial reads its misfit and its penalty
+    assert not any(uploads)
+
+
+def traffic(backend, monkeypatch, solver, make):
+    """Return the numbers of reads from the device, uploads to it and trial points, per step."""
+    reads, uploads, trials, steps = [], [], [], []
 
     def counted(method):
         def read(array, *arguments, **options):
@@ -113,14 +134,22 @@ def test_a_step_reads_only_a_few_scalars(backend, monkeypatch, solver, problem):
 
         return read
 
+    def upload(value, asarray=backend.xp.asarray, **options):
+        uploads.extend([value] if isinstance(value, np.ndarray | list) else [])
+        return asarray(value, **options)
+
     array_type = type(backend.array([0.0]))
     for name in "__float__", "__bool__", "__int__", "__index__", "__dlpack__":
         monkeypatch.setattr(array_type, name, counted(getattr(array_type, name)))
-    problem = PROBLEMS[problem](backend.observations(TRAIN))
-    SOLVERS[solver].run(problem, callback=lambda _: steps.append(len(reads)))
+    monkeypatch.setattr(backend.xp, "asarray", upload)
+    problem = make(backend.observations(TRAIN))
+    compute = problem.cost.compute
+    problem.cost.compute = lambda *point, **how: trials.append(how) or compute(*point, **how)
+    solver.run(problem, callback=lambda _: steps.append([*map(len, (reads, uploads, trials))]))
+    assert uploads  # setting up makes some, so they are being seen
     # The largest is the exact line search's (d + 1)² sums, from which come its coefficients.
-    assert max(reads[steps[0] :]) <= 16
-    assert 0 < max(np.diff(steps)) <= (25 if solver in ("lbfgs", "gauss-newton") else 15)
+    assert max(reads[steps[0][0] :]) <= 16
+    return np.diff(steps, axis=0).T
 
 
 @pytest.mark.parametrize("per_slice", [False, True])

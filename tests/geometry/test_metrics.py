@@ -136,6 +136,31 @@ def test_bad_delta(delta):
         trm.PreconditionedMetric(delta)
 
 
+class Scaled(trm.Metric):
+    def __init__(self):
+        self.factor, self.weights, self.inner = 1.0, [np.ones(3)], Given(weighted_rows)
+
+    def matrices(self, manifold, point):
+        parts = zip(self.weights[0], self.inner.matrices(manifold, point), strict=True)
+        return [self.factor * weight * matrix for weight, matrix in parts]
+
+
+@pytest.mark.parametrize(
+    "double",
+    [
+        lambda metric: setattr(metric, "factor", 2.0),
+        lambda metric: metric.weights[0].fill(2),
+        lambda metric: setattr(metric.inner, "function", lambda w: 2 * weighted_rows(w)),
+    ],
+)
+def test_a_changed_metric_is_noticed_at_a_known_point(double):
+    problem = reference.problem_on(OBSERVATIONS, RANK, Scaled())
+    square, gradient = problem.manifold.norm(POINT, U) ** 2, problem.riemannian_gradient(POINT)
+    double(problem.manifold.metric)
+    assert_close(problem.manifold.norm(POINT, U) ** 2, 2 * square)
+    assert_close(problem.riemannian_gradient(POINT), gradient / 2)
+
+
 def test_a_metric_without_a_connection_refuses_a_hessian():
     problem = reference.problem_on(OBSERVATIONS, RANK, Given(weighted_rows))
     with pytest.raises(NotImplementedError, match="connection"):

@@ -162,7 +162,7 @@ def test_the_start_has_the_scale_and_sign_of_the_data(scale, normal):
     problem = reference.problem_on(train, 2)
     point = problem.initial_point(seed=3)
     dense = reference.full(point, (2, 2, 2))
-    assert_close(np.mean(dense**2), np.mean(train.values**2))
+    assert_close(np.mean(dense**2), np.mean(train.values**2) * (1 if normal else 0.01))
     assert np.std([np.linalg.norm(matrix) for matrix in point]) < 1e-9 * np.linalg.norm(point[0])
     assert (dense * scale > 0).all() != normal
     assert_same(problem.initial_point(seed=3), point)

@@ -100,6 +100,63 @@ def test_barzilai_borwein_steps_follow_the_paper(rule):
         assert_close(after, next(x for x in trials if problem.cost(x) < problem.cost(now)), 1e-9)
 
 
+def algorithm_2(train, rank, point, delta, weight, first_step, steps):
+    """Run the paper's TR-RCG on dense formulas; return its iterates and count its restarts."""
+    indices, rate, sizes = train.indices, len(train) / np.prod(train.shape), map(np.size, point)
+    cuts, shapes = np.cumsum(list(sizes))[:-1], [matrix.shape for matrix in point]
+
+    def matrices(w):
+        return list(map(np.reshape, np.split(w, cuts), shapes))
+
+    def residual(w):
+        return reference.values(matrices(w), rank, indices) - train.values
+
+    def f(w):
+        return residual(w) @ residual(w) / (2 * rate) + weight / 2 * w @ w
+
+    w, path, restarts = flat(point), [], 0
+    eta, old_w, old_grad = 0 * w, None, None
+    for _ in range(steps):
+        h = [gram + delta * np.eye(len(gram)) for gram in reference.grams(matrices(w), rank)]
+        partials = flat(reference.adjoint(matrices(w), rank, indices, residual(w))) / rate
+        grad = flat(map(np.matmul, matrices(partials + weight * w), map(np.linalg.inv, h)))
+
+        def g(a, b, h=h):
+            return flat(map(np.matmul, matrices(a), h)) @ b
+
+        s, beta = first_step, 0
+        if path:
+            z, y = w - old_w, grad - old_grad
+            s, beta = abs(g(z, y)) / g(y, y), max(g(y, grad) / g(y, eta), 0)
+            if g(eta, grad) >= 0:
+                beta, restarts = 0, restarts + (beta > 0)
+        eta = -grad + beta * eta
+        while f(w) - f(w + s * eta) < -s * 1e-5 * g(grad, eta):
+            s *= 0.4
+        old_w, old_grad, w = w, grad, w + s * eta
+        path.append(matrices(w))
+    return path, restarts
+
+
+def test_conjugate_gradients_without_a_margin_are_the_papers():
+    train, _ = reference.completion((9, 8, 7), (2, 3, 2), 300)
+    problem = reference.problem_on(
+        train, (2, 3, 2), trm.PreconditionedMetric(0.1), regularization=0.01
+    )
+    solver = trm.ConjugateGradient(trm.Armijo(), restart_margin=0.0, max_iterations=25)
+    start, *points = iterates(solver, problem)
+    downhill = -problem.riemannian_gradient(start)
+    roots = np.polynomial.Polynomial(problem.line_polynomial(start, downhill)).deriv().roots()
+    exact = min(roots.real[roots.real > 0], key=lambda s: problem.cost(s * downhill + start))
+    # After the exact first step, rounding decides the sign that the restart rule looks at.
+    runs = [algorithm_2(train, (2, 3, 2), start, 0.1, 0.01, exact + e, 25) for e in (-1e-12, 1e-12)]
+    expected, restarts = min(runs, key=lambda run: abs(flat(run[0][1]) - flat(points[1])).max())
+    assert restarts > 1
+    assert_close(points, expected, 1e-7)
+    default = iterates(trm.ConjugateGradient(trm.Armijo(), max_iterations=25), problem)
+    assert not np.allclose(flat(default[-1]), flat(expected[-1]), 1e-5)
+
+
 @pytest.mark.parametrize("solver", [trm.ConjugateGradient, trm.LBFGS])
 def test_steps_are_conjugate_on_a_quadratic(solver):
     space, weights = pymanopt.manifolds.Euclidean(4), np.array([1.0, 3, 10, 30])

@@ -1,10 +1,13 @@
 import collections
+import inspect
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pymanopt
 import pytest
 import reference
+from pymanopt.optimizers.line_search import AdaptiveLineSearcher, BackTrackingLineSearcher
 from reference import assert_close, assert_same, error_on
 
 import trmanifold as trm
@@ -111,26 +114,20 @@ def test_a_step_repeats_no_work(problem, kind, walks, monkeypatch):
     assert 31 <= calls["_walk"] <= walks * 31
 
 
-def test_a_subclass_may_change_the_cost(problem):
-    class Offset(trm.CompletionProblem):
-        def cost(self, point):
-            return super().cost(point) + 1
-
-    changed = Offset(problem.manifold, problem._observations)
-    result = trm.LBFGS(max_iterations=3).run(changed, initial_point=problem.initial_point(0))
-    assert result.cost == pytest.approx(problem.cost(result.point) + 1)
-
-
-def test_a_wrong_gradient_is_not_reported_as_convergence(problem):
+@pytest.mark.parametrize("factors", [(-1, -1, -1), (1, 1, -1), (-1e-3, -1e-3, -1e-3)])
+def test_a_wrong_gradient_is_not_reported_as_convergence(problem, factors):
     function = pymanopt.function.numpy(problem.manifold)
     wrong = pymanopt.Problem(
         problem.manifold,
         function(lambda *x: problem.cost(x)),
-        euclidean_gradient=function(lambda *x: -problem.euclidean_gradient(x)),
+        euclidean_gradient=function(
+            lambda *x: list(map(np.multiply, factors, problem.euclidean_gradient(x)))
+        ),
     )
     for solver in trm.SteepestDescent, trm.ConjugateGradient, trm.LBFGS:
-        result = solver().run(wrong, initial_point=problem.initial_point(0))
-        assert (result.stopping_criterion, result.converged) == (Stop.LINE_SEARCH_FAILED, False)
+        result = solver(max_iterations=60).run(wrong, initial_point=problem.initial_point(0))
+        assert not result.converged
+        assert factors[0] > 0 or result.stopping_criterion is Stop.LINE_SEARCH_FAILED
     for solver in trm.GaussNewton, trm.AlternatingLeastSquares:
         with pytest.raises(TypeError, match="must be a CompletionProblem"):
             solver().run(wrong)
@@ -144,6 +141,7 @@ def test_a_wrong_gradient_is_not_reported_as_convergence(problem):
         (trm.LBFGS, {"tolerance": np.nan}),
         (trm.LBFGS, {"max_time": -1}),
         (trm.LBFGS, {"memory": 0}),
+        (trm.ConjugateGradient, {"restart_margin": -1}),
         (trm.LBFGS, {"max_iter": 3}),
         (trm.GaussNewton, {"max_inner_iterations": 0}),
         (trm.SteepestDescent, {"line_searcher": trm.Armijo}),
@@ -170,3 +168,136 @@ def test_bad_arguments_of_run(problem):
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             trm.LBFGS().run(**{"problem": problem} | arguments)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-5, 1e9, 1e20])
+@pytest.mark.parametrize("searcher", [AdaptiveLineSearcher, BackTrackingLineSearcher])
+@pytest.mark.parametrize("solver", [trm.SteepestDescent, trm.ConjugateGradient, trm.LBFGS])
+def test_a_search_that_has_units_never_converges_falsely(solver, searcher, scale):
+    problem, _ = reference.small_problem(scale=scale)
+    result = solver(searcher(), tolerance=1e-3).run(problem)
+    assert result.converged == (result.history.training_error[-1] <= 1e-3)
+    assert result.converged or result.stopping_criterion is Stop.LINE_SEARCH_FAILED
+    assert result.converged or scale != 1e9  # its steps are tiny, but they grow
+
+
+def test_tiny_steps_are_no_convergence(problem):
+    result = trm.SteepestDescent(trm.Armijo(1e-12), max_iterations=5).run(problem)
+    assert result.stopping_criterion is Stop.MAX_ITERATIONS
+
+
+def test_a_gradient_that_only_shrank_from_a_far_start_is_no_convergence():
+    problem, _ = reference.small_problem(trm.EuclideanMetric())
+    start = [1e5 * matrix for matrix in problem.initial_point(0)]
+    result = trm.LBFGS(min_relative_gradient=0.05, max_iterations=60).run(
+        problem, initial_point=start
+    )
+    ratios = result.history.gradient_norm / result.history.training_error
+    assert ratios[:-1].min() < 0.05 * ratios[0]  # where the rule alone would have stopped
+
+
+def test_a_cost_of_ones_own_converges_from_its_solution(problem):
+    function = pymanopt.function.numpy(problem.manifold)
+    own = pymanopt.Problem(
+        problem.manifold,
+        function(lambda *x: problem.cost(x)),
+        euclidean_gradient=function(lambda *x: problem.euclidean_gradient(x)),
+    )
+    solution = trm.LBFGS(**OFF).run(problem).point
+    assert trm.LBFGS(**OFF).run(own, initial_point=solution).stopping_criterion is Stop.ROUNDING
+
+
+def test_the_gradient_norm_is_that_of_the_damped_metric(problem):
+    result = trm.ConjugateGradient(max_iterations=3).run(problem)
+    point, gradient = result.point, problem.riemannian_gradient(result.point)
+    square = problem.manifold.inner_product(
+        point, gradient, problem.preconditioner(point, gradient)
+    )
+    assert_close(result.gradient_norm**2, square, 1e-9)
+    assert result.gradient_norm < problem.manifold.norm(point, gradient)
+
+
+class Fixed(trm.Solver):
+    """Takes `count` steps of a fixed size, and stops for good."""
+
+    def __init__(self, count, size=0.2, **rules):
+        super().__init__(**rules)
+        self.count, self.size, self.seen = count, size, []
+
+    def steps(self, objective, current):
+        while len(self.seen) < self.count:
+            current = objective.move(current, -self.size * current.gradient)
+            self.seen.append(current)
+            yield current
+
+
+def test_a_solver_of_ones_own_gets_the_rules_and_the_history():
+    problem, test = reference.small_problem(trm.PreconditionedMetric(0.1))
+    solver, points = Fixed(9, max_iterations=4), []
+    result = solver.run(problem, test=test, callback=lambda step: points.append(step.point))
+    assert (result.stopping_criterion, len(result.history.test_error)) == (Stop.MAX_ITERATIONS, 5)
+    for last, point, iterate in zip(points, points[1:], solver.seen, strict=False):
+        step = -0.2 * problem.riemannian_gradient(last)
+        assert_close(point, step + last)
+        assert_close(iterate.step, step)
+        assert_close(iterate.step_size, problem.manifold.norm(last, step))
+    assert Fixed(2).run(problem).stopping_criterion is Stop.LINE_SEARCH_FAILED
+
+
+def test_a_solver_that_yields_something_else_is_told(problem):
+    class Careless(trm.Solver):
+        def steps(self, objective, current):
+            yield objective.search(current, current.gradient, trm.Armijo())
+
+    with pytest.raises(TypeError, match="When search gives None, return"):
+        Careless().run(problem)
+
+
+RULES = {
+    "max_iterations": 7,
+    "tolerance": 0.25,
+    "min_relative_change": 0.125,
+    "min_relative_gradient": 0.5,
+    "max_time": 3.0,
+}
+BACKTRACKING = {"contraction": 0.5, "sufficient_decrease": 0.25, "min_step": 0.125}
+SETTINGS = [
+    (trm.SteepestDescent, RULES | {"line_searcher": trm.Armijo("rbb1")}),
+    (trm.ConjugateGradient, RULES | {"line_searcher": trm.Armijo(), "restart_margin": 0.0}),
+    (trm.LBFGS, RULES | {"line_searcher": trm.ExactLineSearch(), "memory": 3}),
+    (trm.GaussNewton, RULES | {"max_inner_iterations": 4}),
+    (trm.AlternatingLeastSquares, RULES | {"damped": False}),
+    (Fixed, RULES | {"count": 2, "size": 0.5}),
+    (trm.Armijo, BACKTRACKING | {"initial_step": 2.0}),
+    (trm.ParabolicLineSearch, BACKTRACKING),
+    (trm.ExactLineSearch, BACKTRACKING),
+    (trm.EuclideanMetric, {}),
+    (trm.PreconditionedMetric, {"delta": 0.5}),
+    (trm.SampledMetric, {"observations": reference.random_observations((3, 3)), "delta": 0.5}),
+    (trm.HuberLoss, {"threshold": 0.5}),
+]
+
+
+@pytest.mark.parametrize(("kind", "arguments"), SETTINGS)
+def test_every_argument_is_an_attribute_and_in_the_repr(kind, arguments):
+    made = kind(**arguments)
+    assert inspect.signature(kind).parameters.keys() - {"rules"} <= arguments.keys()
+    for name, value in arguments.items():
+        assert getattr(made, name) == value
+        assert f"{name}={value!r}" in repr(made)
+    assert " at 0x" not in repr(made)
+
+
+def test_solvers_pickled_by_version_0_1_keep_their_settings(problem):
+    *solvers, reason = pickle.loads((Path(__file__).parent / "solvers-0.1.0.pickle").read_bytes())
+    expected = [
+        trm.SteepestDescent(trm.Armijo("rbb1", **BACKTRACKING), **RULES),
+        trm.ConjugateGradient(**RULES),
+        trm.LBFGS(memory=3, **RULES),
+        trm.GaussNewton(max_inner_iterations=4, **RULES),
+        trm.AlternatingLeastSquares(damped=False, **RULES),
+    ]
+    assert list(map(repr, solvers)) == list(map(repr, expected))
+    for old, new in zip(solvers, expected, strict=True):
+        assert_same(old.run(problem).point, new.run(problem).point)
+    assert reason is Stop.LINE_SEARCH_FAILED

@@ -91,7 +91,7 @@ class EuclideanMetric(Metric):
         self, manifold: Manifold, point: Point, direction: Point, gradient: Point
     ) -> list[Array]:
         """Return zeros."""
-        return manifold.zero_vector(point)
+        return TangentVector(manifold.zero_vector(point))
 
     def _blocks(self, manifold: Manifold, point: Point) -> list[Block]:
         if type(self).matrices is EuclideanMetric.matrices:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import pymanopt
 
 from trmanifold._base import arrays, checks
@@ -90,7 +91,9 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         if loss is not None:
             checks.instance("loss", loss, Loss, "Pass HuberLoss(threshold) or a subclass of Loss.")
         samples = within_range(samples)
-        if isinstance(observations, Observed):
+        counts = samples.summary.slice_counts  # the modes of a uniform ring share their slices
+        covered = isinstance(manifold, UniformRingManifold) and np.any(counts, axis=0).all()
+        if isinstance(observations, Observed) and not covered:
             warn_of_empty_slices(samples, penalty.smoothness)
         self._observations, self._penalty, self._loss = samples, penalty, loss
         self._derive(manifold)
@@ -122,9 +125,6 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         state = {"_observations": samples_of("observations", data), "_penalty": penalty}
         problem.__setstate__({**state, "manifold": manifold, "_loss": None})
         return problem
-
-    def _with_penalty(self, penalty: Penalty) -> Self:
-        return self._unchecked(self.manifold, self._observations, penalty)
 
     @property
     def _objective(self) -> Cost:
@@ -159,7 +159,7 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         """Draw a starting point at the scale of the data, which the cores share evenly.
 
         With N = ‖P_Ω A‖ / √p, the entries are normal and the ring has the norm N. For data that is
-        mostly of one sign they are uniform, and the norm is 2 N, which keeps optimizers without
+        mostly of one sign they are uniform, and the norm is N / 10, which keeps optimizers without
         damping off a plateau.
 
         Parameters

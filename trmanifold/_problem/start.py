@@ -8,19 +8,19 @@ import numpy as np
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 from trmanifold._data.samples import Summary
-from trmanifold._kernels import transfer
-from trmanifold._kernels.cores import bonds
+from trmanifold._kernels.cores import bonds, fold
+from trmanifold._ring import algebra
 
-# Descent erases the random part of a start. If that happens before the data's weak components have
-# grown in, the unfoldings lose rank and undamped methods crawl. A larger start lasts longer.
-_HEADROOM = 2.0
+# From a start that has the data's mean already, undamped descent lets the unfoldings lose rank, and
+# then crawls. A ring that has to grow first avoids that, and needs no more steps under damping.
+_FIRST_SHARE = 0.1
 
 
 def default_start(
     summary: Summary, rank: Sequence[int], generator: np.random.Generator, *, uniform: bool
 ) -> list[Array]:
     """Draw a start that suits undamped optimizers too."""
-    factor = _HEADROOM ** (1 / len(rank)) if _one_signed(summary) else 1.0
+    factor = _FIRST_SHARE ** (1 / len(rank)) if _one_signed(summary) else 1.0
     return [factor * matrix for matrix in random_start(summary, rank, generator, uniform=uniform)]
 
 
@@ -39,7 +39,8 @@ def random_start(
     point = [draw((len(counts), left * right)) for counts, (left, right) in sides]
     point = [matrix / np.linalg.norm(matrix) for matrix in point]
     point = [point[0]] * len(point) if uniform else point
-    factor = (summary.full_norm / float(transfer.norm(point, rank))) ** (1 / len(point))
+    norm = float(algebra.norm([fold(*pair) for pair in zip(point, rank, strict=True)]))
+    factor = (summary.full_norm / norm) ** (1 / len(point))
     sign = math.copysign(1, summary.mean)
     point = [sign * matrix if uniform or not k else matrix for k, matrix in enumerate(point)]
     return [arrays.floats_like(factor * matrix, summary.like) for matrix in point]

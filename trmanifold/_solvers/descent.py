@@ -5,6 +5,7 @@ from typing import Unpack
 
 from trmanifold._base import checks
 from trmanifold._geometry.frames import Vector, read
+from trmanifold._problem.cost import Cost
 from trmanifold._solvers.line_search import (
     Armijo,
     LineSearcher,
@@ -77,6 +78,7 @@ class ConjugateGradient(Solver):
 
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         """Yield the iterate after each search along a conjugate direction."""
+        objective._conjugate = isinstance(objective.cost, Cost)  # others may be preconditioned
         direction = objective._downhill(current)
         while found := objective.search(current, direction, self.line_searcher):
             yield found

@@ -39,6 +39,7 @@ class Line:
     cost: float
     slope: float
     known_gradient: Vector | None = None
+    conjugate: bool = False  # whether the direction is -grad f + β η_old, and so of its scale
 
     @functools.cached_property
     def length(self) -> float:
@@ -259,7 +260,8 @@ class Armijo(LineSearch):
                 above, below = mixed, float(manifold.inner_product(point, change, change))
             if above > 0 and below > 0 and line.length > 0:
                 # The quotient estimates the inverse curvature; the rest is 1 along -grad f.
-                return self._last_step * above / below * -line.slope / line.length**2
+                rest = 1.0 if line.conjugate else -line.slope / line.length**2
+                return self._last_step * above / below * rest
         return line.exact_step() or line.first_guess()
 
 

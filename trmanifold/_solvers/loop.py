@@ -11,6 +11,7 @@ import pymanopt
 
 from trmanifold._base import checks
 from trmanifold._base.settings import Settings
+from trmanifold._data import cluster
 from trmanifold._data.samples import Observed, RelativeError, samples_of
 from trmanifold._geometry.frames import AnyPoint
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
@@ -18,7 +19,7 @@ from trmanifold._kernels.threads import serial_blas
 from trmanifold._solvers.objective import Iterate, Objective, objective_of, released
 from trmanifold._solvers.result import Record, Result, StoppingCriterion, history
 
-_NEGLIGIBLE = 1e-8  # a share of the cost that a line search may fail to gain
+_NEGLIGIBLE = 1e-8  # a share of the cost that is never worth going on for
 
 
 @dataclass(frozen=True)
@@ -131,9 +132,19 @@ class Solver(Settings, abc.ABC):
         KeyboardInterrupt
             On Ctrl-C, with the run so far as its ``result`` attribute.
         """
-        began, objective = time.perf_counter(), objective_of(problem)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
+        with cluster.waiting_at_most(self.max_time or math.inf):
+            return self._run(objective_of(problem), initial_point, test, callback)
+
+    def _run(
+        self,
+        objective: Objective,
+        initial_point: AnyPoint,
+        test: Observed | None,
+        callback: Callable[[Progress], object] | None,
+    ) -> Result:
+        began = time.perf_counter()
         test_error = (lambda _: None) if test is None else _error_on(test, objective)
         visited: list[tuple[Record, AnyPoint]] = []  # one write per step, so Ctrl-C cannot split it
         records: list[Record] = []
@@ -179,8 +190,8 @@ class Solver(Settings, abc.ABC):
         if last.training_error is not None and last.training_error <= self.tolerance:
             return StoppingCriterion.TOLERANCE
         expected = first.gradient_norm * math.sqrt(abs(last.cost / first.cost) if first.cost else 1)
-        share = self.min_relative_gradient
-        if last.gradient_norm <= share * expected and objective._stationary(current, share):
+        flat = last.gradient_norm <= self.min_relative_gradient * expected
+        if flat and objective._stationary(current, self.min_relative_gradient**2 + _NEGLIGIBLE):
             return StoppingCriterion.GRADIENT_NORM
         before, share = records[max(last.iteration - 1, 0)].cost, 2 * self.min_relative_change
         slow = last.iteration and abs(last.cost - before) < share * abs(before)

@@ -80,7 +80,7 @@ class Objective:
         self.cost: Callable[[AnyPoint], float] = _remembering(problem.cost)
         self._searchers: dict[int, tuple[LineSearcher, LineSearcher]] = {}
         self._typical_cost = 0.0
-        self._reuses_metric = False
+        self._reuses_metric = self._conjugate = False  # a solver may set these
 
     def move(self, current: Iterate, step: Vector) -> Iterate:
         """Take a step, whatever it does to the cost.
@@ -121,7 +121,9 @@ class Objective:
         if (key := id(line_searcher)) not in self._searchers:
             self._searchers[key] = line_searcher, copy.deepcopy(checked_searcher(line_searcher))
         step, point = searched(self._searchers[key][1], line)
-        return self._arrive(point, current, step * direction) if step > 0 else None
+        if not step > 0 or self.cost(point) == current.cost:  # Pymanopt's searches accept that
+            return None
+        return self._arrive(point, current, step * direction)
 
     def _start(self, point: AnyPoint | None) -> Iterate:
         problem, manifold = self._problem, self.manifold
@@ -181,8 +183,8 @@ class Objective:
 
     def _line(self, current: Iterate, direction: Vector) -> Line:
         [slope] = read(current._frame.pair(current._differential, direction))
-        point, gradient = current.point, current.gradient
-        return Line(self.cost, self.manifold, point, direction, current.cost, slope, gradient)
+        known = current.cost, slope, current.gradient, self._conjugate
+        return Line(self.cost, self.manifold, current.point, direction, *known)
 
     def _stationary(self, current: Iterate, share: float) -> bool:
         """Tell whether the gradient's direction has only about this share of the cost to give.

@@ -7,7 +7,7 @@ from typing import Any
 
 from trmanifold._base import checks
 from trmanifold._base.arrays import Array
-from trmanifold._data.samples import Observed, RelativeError, samples_of
+from trmanifold._data.samples import Observed, RelativeError, samples_of, within_range
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.metrics import Metric
 from trmanifold._problem.problem import CompletionProblem
@@ -85,7 +85,7 @@ def increase_rank(
         return point, trials[-1][1]
 
     manifold, refusals = first.manifold, 0
-    point, error = fit(first, random_start(first.cost.summary, manifold.rank, generator))
+    point, error = fit(first, random_start(within_range(samples).summary, manifold.rank, generator))
     for bond in itertools.cycle(range(len(shape))):
         if refusals == len(shape) or error < _EXACT:
             break

@@ -1,22 +1,22 @@
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
-def subchain_grams(point: list[NDArray[Any]], rank: tuple[int, ...]) -> list[NDArray[Any]]: ...
+_Floats: TypeAlias = NDArray[np.floating]
+
+def subchain_grams(point: list[_Floats], rank: tuple[int, ...]) -> list[_Floats]: ...
 
 class RowGrams:
-    def __init__(
+    def __init__(self, positions: NDArray[np.int32], shape: Sequence[int], mode: int) -> None: ...
+    def __call__(
         self,
-        indices: NDArray[Any],
-        order: NDArray[Any],
-        starts: NDArray[Any],
-        modes: Sequence[int],
-        tables: Sequence[NDArray[Any]],
-        products: Sequence[NDArray[Any]],
-        threads: int,
+        cores: list[_Floats],
+        start: int,
+        stop: int,
+        weights: _Floats | None,
         widest: int,
-    ) -> None: ...
-    def fill(
-        self, zeros: NDArray[Any], first: int, weights: NDArray[Any] | None, samples_per_round: int
-    ) -> None: ...
+        threads: int,
+        samples_per_round: int,
+    ) -> _Floats: ...

@@ -30,7 +30,7 @@ micro = static_library(
 
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
 checked = get_option('boundscheck') ? 'True' : 'False'
-foreach module : ['gram', 'machine', 'ordering', 'walk']
+foreach module : ['gram', 'machine', 'walk']
   python.extension_module(
     module,
     module + '.pyx',

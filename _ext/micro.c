@@ -17,16 +17,27 @@ typedef real vector32 __attribute__((vector_size(32)));
 
 #define LANES (VECTOR / ITEMSIZE)
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL _Pragma("GCC unroll 24")
 
 /* Stops the compiler from keeping a register for each offset from `pointer`, and running out. */
 #define OPAQUE(pointer) __asm__("" : "+r"(pointer))
 
-/* What fits in the 32 registers of AVX-512, or in 16. */
-#define TILE_ROWS (VECTOR == 64 ? 8 : 6)
-#define TILE_VECTORS (VECTOR == 64 ? 3 : 2)
-#define HUB_VECTORS 14
-#define STRIP_VECTORS (VECTOR == 64 ? 14 : 7) /* of a hub, and of its sum */
+/* What fits in 32 registers, or in 16. */
+#if VECTOR == 64 || defined __aarch64__
+#define SUMS 24 /* of a tile of a product */
+#else
+#define SUMS 12
+#endif
+#define HELD_VECTORS 10 /* of a hub, beside the sums of a group */
+#define STRIP_VECTORS 14
+#define LINE_TERMS 12
+#define LEAF_TERMS 4
+
+#define GROUP 4 /* samples of a fibre whose dot products are taken together */
+#define AHEAD (OVERRUN + 1 - GROUP)
+#define FAR_BYTES (1 << 19) /* of a table that outgrows the second-level cache */
+#define TILE_ROWS 8
+#define TILE_VECTORS 4
 
 /* Runs `call` with N a constant equal to `value`, if that is from 1 to `limit`. */
 #define CASE(n, N, limit, call) case n: if (n <= (limit)) { enum { N = n }; call; } break;
@@ -39,15 +50,44 @@ typedef real vector32 __attribute__((vector_size(32)));
         CASE(13, N, limit, call) CASE(14, N, limit, call)                                       \
     }
 
-INLINE vector *item(const Stack *stack, ptrdiff_t t)
+/* The size of one of the fewest pieces, all nearly equal and at most `limit`, that make `whole`. */
+INLINE ptrdiff_t share(uint32_t whole, uint32_t limit)
 {
-    return (vector *)slice_at(stack, stack->ids[t]);
+    return whole <= limit ? whole : (whole - 1) / ((whole + limit - 1) / limit) + 1;
 }
 
-/* The size of one of the fewest pieces, all nearly equal and at most `limit`, that make `whole`. */
-INLINE ptrdiff_t share(ptrdiff_t whole, ptrdiff_t limit)
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b)
 {
-    return whole <= limit ? whole : whole / ((whole + limit - 1) / limit);
+    return a < b ? a : b;
+}
+
+/* All that a loop needs of a stack to find its items. */
+typedef struct {
+    uintptr_t origin; /* of slice 0, which the stack need not hold */
+    ptrdiff_t step;
+    const int32_t *ids;
+    int far; /* and so worth fetching ahead */
+} Items;
+
+INLINE Items items(const Stack *stack, ptrdiff_t offset)
+{
+    uintptr_t origin = (uintptr_t)stack->data + offset - stack->first * stack->slice_step;
+    int far = stack->slices * stack->slice_step > FAR_BYTES;
+    return (Items){origin, stack->slice_step, stack->ids, far};
+}
+
+INLINE char *item(Items items, ptrdiff_t t)
+{
+    char *address = (char *)(items.origin + items.ids[t] * items.step);
+    OPAQUE(address);
+    return address;
+}
+
+INLINE void fetch(Items items, ptrdiff_t t, ptrdiff_t bytes)
+{
+    const char *address = item(items, t);
+    for (ptrdiff_t at = 0; at < bytes; at += 64)
+        __builtin_prefetch(address + at);
 }
 
 /* Reads a vector once. GCC would rather read it again for each use, and loads are the limit. */
@@ -75,76 +115,133 @@ INLINE vector16 fold(vector v)
 #endif
 }
 
-INLINE real total(vector v)
+/* The sums of neighbouring lanes: those of x, then those of y. */
+INLINE vector16 pairs(vector16 x, vector16 y)
 {
-    vector16 x = fold(v);
 #if ITEMSIZE == 4
-    return (x[0] + x[2]) + (x[1] + x[3]);
+    return (vector16){x[0], x[2], y[0], y[2]} + (vector16){x[1], x[3], y[1], y[3]};
 #else
-    return x[0] + x[1];
+    return (vector16){x[0], y[0]} + (vector16){x[1], y[1]};
 #endif
 }
 
-INLINE void multiply_tile(const int rows, const int vectors, const ptrdiff_t terms, const int add,
-                          ptrdiff_t count, Stack out, Stack left, Stack right)
+/* out[j * step] = the sum of the lanes of v[j], for j < count. Several share their shuffles. */
+INLINE void totals(const int count, const vector *v, real *out, const ptrdiff_t step)
 {
-    vector sum[TILE_ROWS][TILE_VECTORS] = {0};
-    for (ptrdiff_t t = 0; t < count; t++) {
-        for (ptrdiff_t term = 0; term < terms; term++) {
-            const char *a = (char *)item(&left, t) + term * left.term_step;
-            const char *b = (char *)item(&right, t) + term * right.term_step;
-            const char *lower = a + 4 * left.row_step;
-            ptrdiff_t k = left.columns;
-            do {
-                vector row[TILE_VECTORS];
-                UNROLL for (int v = 0; v < vectors; v++)
-                    row[v] = load(b + v * VECTOR);
-                UNROLL for (int i = 0; i < rows; i++) {
-                    real x = *(const real *)((i < 4 ? a : lower) + i % 4 * left.row_step);
-                    UNROLL for (int v = 0; v < vectors; v++)
-                        sum[i][v] += x * row[v];
-                }
-                a += left.column_step;
-                lower += left.column_step;
-                b += right.row_step;
-                OPAQUE(a);
-                if (rows > 4)
-                    OPAQUE(lower);
-            } while (--k);
-        }
-        if (add && t + 1 < count && out.ids[t + 1] == out.ids[t])
-            continue; /* siblings add to one parent, and stores are dear */
-        char *c = (char *)item(&out, t);
-        UNROLL for (int i = 0; i < rows; i++) {
+    enum { AT_ONCE = 16 / ITEMSIZE };
+    UNROLL for (int j = 0; j < count; j += AT_ONCE) {
+#define FOLDED(k) fold(v[least(j + k, count - 1)])
+        vector16 sums = pairs(FOLDED(0), FOLDED(1));
+        if (ITEMSIZE == 4)
+            sums = pairs(sums, j + 2 < count ? pairs(FOLDED(2), FOLDED(3)) : sums);
+        const int found = least(AT_ONCE, count - j);
+        if (__builtin_constant_p(step) && step == 1 && found == AT_ONCE)
+            memcpy(out + j, &sums, 16);
+        else
+            UNROLL for (int k = 0; k < found; k++)
+                out[(j + k) * step] = sums[k];
+    }
+}
+
+/* One tile of a batch of products: offsets into the slices, and how many terms to sum over. */
+typedef struct {
+    const Stack *out, *left, *right;
+    ptrdiff_t count, terms, out_offset, left_offset, right_offset;
+    int add, first; /* later tiles find their slices in the cache */
+} Tile;
+
+/* A column of the left matrix and a row of the right one, in few enough registers. */
+typedef struct {
+    const char *upper, *lower, *row;
+    ptrdiff_t down, down_thrice, across, next_row;
+} Outer;
+
+/* Adds their outer product to `sum`, and moves on to the next. */
+INLINE void add_outer(const int rows, const int vectors, vector sum[][TILE_VECTORS], Outer *o)
+{
+    vector row[TILE_VECTORS], column[TILE_ROWS];
+    UNROLL for (int n = 0; n < rows * vectors; n++) { /* the shorter side stays in registers */
+        const int i = rows < vectors ? n % rows : n / vectors;
+        const int v = rows < vectors ? n / rows : n % vectors;
+        const ptrdiff_t offset = i % 4 == 3 ? o->down_thrice : i % 4 * o->down;
+        if (i == 0)
+            row[v] = load(o->row + v * VECTOR);
+        if (v == 0)
+            column[i] = *(const real *)((i < 4 ? o->upper : o->lower) + offset) - (vector){0};
+        sum[i][v] += column[i] * row[v];
+    }
+    o->upper += o->across, o->lower += o->across, o->row += o->next_row;
+    OPAQUE(o->upper);
+    OPAQUE(o->row);
+    if (rows > 4)
+        OPAQUE(o->lower);
+}
+
+INLINE void multiply_tile(const int rows, const int vectors, const ptrdiff_t terms, const int add,
+                          const Tile *tile)
+{
+    const Items out = items(tile->out, tile->out_offset);
+    const Items left = items(tile->left, tile->left_offset);
+    const Items right = items(tile->right, tile->right_offset);
+    const ptrdiff_t count = tile->count, inner = tile->left->columns, out_row = tile->out->row_step;
+    Outer o = {.down = tile->left->row_step, .down_thrice = 3 * tile->left->row_step,
+               .across = tile->left->column_step, .next_row = tile->right->row_step};
+    const ptrdiff_t height = inner * o.next_row;
+    const int fetching = tile->first * (right.far + 2 * out.far); /* two flags, one register */
+    OPAQUE(o.down_thrice);
+    for (ptrdiff_t t = 0; t < count;) {
+        vector sum[TILE_ROWS][TILE_VECTORS];
+        char *c = item(out, t), *stored = c;
+        UNROLL for (int i = 0; i < rows; i++, stored += out_row) {
+            OPAQUE(stored);
             UNROLL for (int v = 0; v < vectors; v++) {
-                if (add)
-                    sum[i][v] += ((vector *)c)[v];
-                ((vector *)c)[v] = sum[i][v];
                 sum[i][v] = (vector){0};
+                if (add)
+                    sum[i][v] = ((vector *)stored)[v];
             }
-            c += out.row_step;
+        }
+        do { /* siblings add to one parent, and stores are dear */
+            const char *a = item(left, t), *b = item(right, t);
+            if (fetching && t + 2 < count) {
+                if (fetching & 1)
+                    fetch(right, t + 2, height);
+                if (fetching & 2 && out.ids[t + 2] != out.ids[t + 1])
+                    fetch(out, t + 2, rows * out_row);
+            }
+            for (ptrdiff_t term = terms;; a += tile->left->term_step, b -= tile->right->term_step) {
+                o.upper = a, o.lower = a + 4 * o.down, o.row = b;
+                const char *end = b + height;
+                do
+                    add_outer(rows, vectors, sum, &o);
+                while (o.row != end);
+                if (!--term)
+                    break;
+            }
+        } while (++t < count && add && out.ids[t] == out.ids[t - 1]);
+        UNROLL for (int i = 0; i < rows; i++, c += out_row) {
             OPAQUE(c);
+            UNROLL for (int v = 0; v < vectors; v++)
+                ((vector *)c)[v] = sum[i][v];
         }
     }
 }
 
 /* A function per tile size, as within one large function the inner loops lose their registers. */
 #define DEFINE_TILE(rows, vectors)                                                              \
-    static void tile_##rows##_##vectors(ptrdiff_t count, const Stack *out, const Stack *left,   \
-                                        const Stack *right, int add)                            \
+    static void tile_##rows##_##vectors(const Tile *tile)                                       \
     {                                                                                           \
-        if (rows > TILE_ROWS || vectors > TILE_VECTORS)                                         \
+        if (rows * vectors > SUMS)                                                              \
             return;                                                                             \
-        if (left->terms > 1)                                                                    \
-            multiply_tile(rows, vectors, left->terms, add, count, *out, *left, *right);         \
-        else if (add)                                                                           \
-            multiply_tile(rows, vectors, 1, 1, count, *out, *left, *right);                     \
+        if (tile->terms > 1)                                                                    \
+            multiply_tile(rows, vectors, tile->terms, tile->add, tile);                         \
+        else if (tile->add)                                                                     \
+            multiply_tile(rows, vectors, 1, 1, tile);                                           \
         else                                                                                    \
-            multiply_tile(rows, vectors, 1, 0, count, *out, *left, *right);                     \
+            multiply_tile(rows, vectors, 1, 0, tile);                                           \
     }
 #define NAME_TILE(rows, vectors) tile_##rows##_##vectors,
 #define EACH_HEIGHT(DO, v) DO(1, v) DO(2, v) DO(3, v) DO(4, v) DO(5, v) DO(6, v) DO(7, v) DO(8, v)
-#define EACH_TILE(DO) EACH_HEIGHT(DO, 1) EACH_HEIGHT(DO, 2) EACH_HEIGHT(DO, 3)
+#define EACH_TILE(DO) EACH_HEIGHT(DO, 1) EACH_HEIGHT(DO, 2) EACH_HEIGHT(DO, 3) EACH_HEIGHT(DO, 4)
 
 EACH_TILE(DEFINE_TILE)
 static __typeof__(tile_1_1) *const tiles[] = {EACH_TILE(NAME_TILE)};
@@ -152,88 +249,250 @@ static __typeof__(tile_1_1) *const tiles[] = {EACH_TILE(NAME_TILE)};
 static void multiply(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
                      int add)
 {
-    /* Right to left and top to bottom: where rows are packed, whatever a row's last vector spills
-       into the next row is overwritten later. */
-    ptrdiff_t column = (right->columns + LANES - 1) / LANES;
-    while (column > 0) {
-        ptrdiff_t vectors = share(column, TILE_VECTORS);
-        column -= vectors;
-        for (ptrdiff_t row = 0, rows; row < left->rows; row += rows) {
-            rows = share(left->rows - row, TILE_ROWS);
-            Stack a = *left, b = *right, c = *out;
-            a.data += row * a.row_step;
-            b.data += column * VECTOR;
-            c.data += row * c.row_step + column * VECTOR;
-            tiles[8 * (vectors - 1) + rows - 1](count, &c, &a, &b, add);
-        }
-    }
-}
-
-INLINE real dot(const ptrdiff_t vectors, const vector *x, const vector *y)
-{
-    vector even = x[0] * y[0];
-    if (vectors == 1)
-        return total(even);
-    vector odd = x[1] * y[1];
-    UNROLL for (ptrdiff_t v = 2; v + 1 < vectors; v += 2) {
-        even += x[v] * y[v];
-        odd += x[v + 1] * y[v + 1];
-    }
-    if (vectors % 2)
-        even += x[vectors - 1] * y[vectors - 1];
-    return total(even + odd);
-}
-
-/* With `held`, the hub stays in registers for the length of its fibre. */
-INLINE void dots_of_length(const ptrdiff_t vectors, const int held, Fibres fibres, Stack hubs,
-                           Stack leaves, real *out)
-{
-    for (ptrdiff_t f = 0; f < fibres.count; f++) {
-        const vector *hub = item(&hubs, f);
-        vector registers[HUB_VECTORS];
-        UNROLL for (ptrdiff_t v = 0; held && v < vectors; v++)
-            registers[v] = hub[v];
-        for (ptrdiff_t s = fibres.starts[f], stop = fibres.starts[f + 1]; s < stop; s++)
-            *out++ = dot(vectors, held ? registers : hub, item(&leaves, s));
-    }
-}
-
-static void dots(const Fibres *fibres, const Stack *hubs, const Stack *leaves, char *out)
-{
-    ptrdiff_t vectors = fibres->bytes / VECTOR;
-    real *values = (real *)out;
-    WITH_CONSTANT(V, vectors, HUB_VECTORS, dots_of_length(V, 1, *fibres, *hubs, *leaves, values))
-    if (vectors > HUB_VECTORS)
-        dots_of_length(vectors, 0, *fibres, *hubs, *leaves, values);
-}
-
-INLINE void line_dots_of_terms(const int terms, Fibres fibres, Stack hubs, Stack leaves, char *out,
-                               ptrdiff_t out_step)
-{
-    for (ptrdiff_t f = 0; f < fibres.count; f++)
-        for (ptrdiff_t s = fibres.starts[f]; s < fibres.starts[f + 1]; s++, out += sizeof(real)) {
-            const char *hub = (char *)item(&hubs, f), *leaf = (char *)item(&leaves, s);
-            vector sum[MAX_LINE_TERMS + 1];
-            UNROLL for (int j = 0; j <= terms; j++)
-                sum[j] = (vector){0};
-            for (const char *end = hub + fibres.bytes; hub < end; hub += VECTOR, leaf += VECTOR) {
-                vector constant = load(leaf), slope = load(leaf + leaves.term_step);
-                UNROLL for (int j = 0; j < terms; j++) {
-                    vector x = load(hub + j * hubs.term_step);
-                    sum[j] += x * constant;
-                    sum[j + 1] += x * slope;
-                }
+    static const int tallest[] = {0, TILE_ROWS, SUMS == 24 ? TILE_ROWS : 6, SUMS / 3, SUMS / 4};
+    Tile tile = {out, left, right, count, .add = add, .first = 1};
+    for (ptrdiff_t power = 0; power < out->terms; power++) {
+        ptrdiff_t lowest = power - least(power, right->terms - 1); /* of the left terms */
+        tile.terms = least(power + 1, left->terms) - lowest;
+        /* Right to left and top to bottom: where rows are packed, whatever a row's last vector
+           spills into the next row is overwritten later. */
+        for (ptrdiff_t column = (right->columns + LANES - 1) / LANES; column > 0;) {
+            ptrdiff_t vectors = share(column, TILE_VECTORS);
+            column -= vectors;
+            for (ptrdiff_t row = 0, rows; row < left->rows; row += rows) {
+                rows = share(left->rows - row, tallest[vectors]);
+                tile.out_offset = power * out->term_step + row * out->row_step + column * VECTOR;
+                tile.left_offset = lowest * left->term_step + row * left->row_step;
+                tile.right_offset = (power - lowest) * right->term_step + column * VECTOR;
+                tiles[TILE_ROWS * (vectors - 1) + rows - 1](&tile);
+                tile.first = 0;
             }
-            UNROLL for (int j = 0; j <= terms; j++)
-                *(real *)(out + j * out_step) = total(sum[j]);
+        }
+    }
+}
+
+/* A batch of dot products. */
+typedef struct {
+    Fibres fibres;
+    Items hubs, leaves;
+    real *out;
+    ptrdiff_t out_step; /* in numbers */
+    ptrdiff_t term_step;
+    const real *next; /* what the caller reads next */
+} Dots;
+
+/* A group of samples shares the loads of its hub, and the shuffles that sum a vector's lanes. */
+INLINE void grouped_dots(const int group, const int unrolled, const ptrdiff_t vectors,
+                         const Dots *dots)
+{
+    const int holds = group > 1 ? least(unrolled, HELD_VECTORS) : 1;
+    const Dots d = *dots;
+    real *out = d.out - d.fibres.starts[0];
+    for (ptrdiff_t f = 0; f < d.fibres.count; f++) {
+        const vector *hub = (vector *)item(d.hubs, f);
+        vector held[HELD_VECTORS];
+        UNROLL for (int v = 0; v < holds; v++)
+            held[v] = hub[v];
+        ptrdiff_t s = d.fibres.starts[f], stop = d.fibres.starts[f + 1];
+        do {
+            const vector *leaf[GROUP];
+            vector sum[GROUP], odd = {0}, x = held[0];
+            if (d.leaves.far)
+                for (int j = 0; j < group; j++)
+                    fetch(d.leaves, s + j + AHEAD, vectors * VECTOR);
+            UNROLL for (int j = 0; j < group; j++) {
+                leaf[j] = (vector *)item(d.leaves, s + j);
+                sum[j] = x * leaf[j][0];
+            }
+            UNROLL for (int v = 1; v < unrolled; v++) {
+                if (v < holds)
+                    x = held[v];
+                else
+                    x = load(hub + v);
+                if (group == 1 && v % 2)
+                    odd += x * leaf[0][v];
+                else
+                    UNROLL for (int j = 0; j < group; j++)
+                        sum[j] += x * leaf[j][v];
+            }
+            for (ptrdiff_t v = unrolled; v < vectors; v++) {
+                x = load(hub + v);
+                UNROLL for (int j = 0; j < group; j++)
+                    sum[j] += x * leaf[j][v];
+            }
+            if (group == 1 && vectors > 1)
+                sum[0] += odd;
+            totals(group, sum, out + s, 1);
+            __builtin_prefetch(d.next + s);
+        } while ((s += group) < stop);
+    }
+}
+
+#define DEFINE_DOTS(name, group)                                                                \
+    static void name(ptrdiff_t vectors, const Dots *dots)                                       \
+    {                                                                                           \
+        WITH_CONSTANT(V, vectors, STRIP_VECTORS, grouped_dots(group, V, V, dots))               \
+        if (vectors > STRIP_VECTORS)                                                            \
+            grouped_dots(group, STRIP_VECTORS, vectors, dots);                                  \
+    }
+DEFINE_DOTS(dots_singly, 1)
+DEFINE_DOTS(dots_in_groups, GROUP)
+
+/* Every coefficient in one pass, in which each term that is loaded serves several. */
+INLINE void line_dots(const int group, const int hub_terms, const int leaf_terms, const Dots *dots)
+{
+    const int terms = hub_terms + leaf_terms - 1, held_terms = group > 1 ? hub_terms : leaf_terms;
+    const Dots d = *dots;
+    const ptrdiff_t step = d.term_step;
+    real *out = d.out - d.fibres.starts[0];
+    for (ptrdiff_t f = 0; f < d.fibres.count; f++)
+        for (ptrdiff_t s = d.fibres.starts[f]; s < d.fibres.starts[f + 1]; s += group) {
+            const char *hub = item(d.hubs, f), *end = hub + d.fibres.bytes, *leaf[GROUP];
+            vector sum[GROUP][LINE_TERMS], held[LINE_TERMS];
+            UNROLL for (int j = 0; j < group; j++) {
+                leaf[j] = item(d.leaves, s + j);
+                UNROLL for (int power = 0; power < terms; power++)
+                    sum[j][power] = (vector){0};
+            }
+            do { /* One side is held in registers, and the other passes by. */
+                UNROLL for (int k = 0; k < held_terms; k++)
+                    held[k] = load(group > 1 ? hub + k * step : leaf[0] - k * step);
+                UNROLL for (int l = 0; l <= terms - held_terms; l++)
+                    UNROLL for (int j = 0; j < group; j++) {
+                        vector x = load(group > 1 ? leaf[j] - l * step : hub + l * step);
+                        UNROLL for (int k = 0; k < held_terms; k++)
+                            sum[j][k + l] += held[k] * x;
+                    }
+                UNROLL for (int j = 0; j < group; j++) {
+                    leaf[j] += VECTOR;
+                    OPAQUE(leaf[j]);
+                }
+                hub += VECTOR;
+                OPAQUE(hub);
+            } while (hub < end);
+            UNROLL for (int j = 0; j < group; j++)
+                totals(terms, sum[j], out + s + j, d.out_step);
         }
 }
 
-static void line_dots(const Fibres *fibres, const Stack *hubs, const Stack *leaves, char *out,
-                      ptrdiff_t out_step)
+#define DEFINE_LINE(L)                                                                          \
+    static void line_dots_##L(ptrdiff_t hub_terms, int grouped, const Dots *dots)               \
+    {                                                                                           \
+        if (grouped && hub_terms <= 4 && hub_terms + L <= 7)                                    \
+            WITH_CONSTANT(H, hub_terms, 4 - (L == 4), line_dots(H + L > 5 ? 2 : 3, H, L, dots)) \
+        else                                                                                    \
+            WITH_CONSTANT(H, hub_terms, LINE_TERMS + 1 - L, line_dots(1, H, L, dots))           \
+    }
+DEFINE_LINE(2) DEFINE_LINE(3) DEFINE_LINE(4)
+static __typeof__(line_dots_2) *const lines[] = {line_dots_2, line_dots_3, line_dots_4};
+
+static void dots(const Fibres *fibres, const Stack *hubs, const Stack *leaves, ptrdiff_t start,
+                 ptrdiff_t stop, char *out, ptrdiff_t out_step, const char *next)
 {
-    WITH_CONSTANT(T, hubs->terms, MAX_LINE_TERMS,
-                  line_dots_of_terms(T, *fibres, *hubs, *leaves, out, out_step))
+    const int grouped = fibres->starts[fibres->count] - fibres->starts[0] >= GROUP * fibres->count;
+    Dots d = {*fibres, items(hubs, 0), items(leaves, 0), (real *)out, out_step / ITEMSIZE,
+              hubs->term_step, (const real *)next - fibres->starts[0]};
+    if (start == 0 && stop == hubs->terms + leaves->terms - 1 && stop <= LINE_TERMS &&
+        leaves->terms > 1 && leaves->terms <= LEAF_TERMS) {
+        lines[leaves->terms - 2](hubs->terms, grouped, &d);
+        return;
+    }
+    for (ptrdiff_t power = start; power < stop; power++, d.out += d.out_step) {
+        /* The sum over terms is one long dot product. */
+        ptrdiff_t lowest = power - least(power, leaves->terms - 1);
+        ptrdiff_t further = least(power, hubs->terms - 1) - lowest;
+        ptrdiff_t vectors = (further * d.term_step + fibres->bytes) / VECTOR;
+        d.hubs = items(hubs, lowest * d.term_step);
+        d.leaves = items(leaves, (lowest - power) * d.term_step);
+        (grouped ? dots_in_groups : dots_singly)(vectors, &d);
+    }
+}
+
+/* The operands of `spread`, for one strip of their entries. */
+typedef struct {
+    Fibres fibres;
+    Items hubs, leaves, hub_sums, leaf_sums;
+    const real *slopes;
+    const int32_t *samples; /* where the slopes are, if they are not in order */
+    int add;
+} Strip;
+
+enum { GATHER = 1, SCATTER = 2, INDIRECT = 4 };
+
+/* A strip of a hub, of its sum or of both stays in registers for the length of their fibre. */
+INLINE void spread_strip(const int vectors, const int mode, const Strip *strip)
+{
+    const Strip p = *strip;
+    for (ptrdiff_t f = 0; f < p.fibres.count; f++) {
+        vector *stored_hub = mode & SCATTER ? (vector *)item(p.hubs, f) : NULL;
+        vector *stored_sum = mode & GATHER ? (vector *)item(p.hub_sums, f) : NULL;
+        vector hub[STRIP_VECTORS], sum[STRIP_VECTORS];
+        UNROLL for (int v = 0; v < vectors; v++) {
+            hub[v] = sum[v] = (vector){0};
+            if (mode & SCATTER)
+                hub[v] = stored_hub[v];
+        }
+        ptrdiff_t s = p.fibres.starts[f], stop = p.fibres.starts[f + 1];
+        do {
+            const real slope = p.slopes[mode & INDIRECT ? p.samples[s] : s];
+            if (mode & GATHER) {
+                const vector *leaf = (vector *)item(p.leaves, s);
+                UNROLL for (int v = 0; v < vectors; v++)
+                    sum[v] += slope * leaf[v];
+            }
+            if (mode & SCATTER) {
+                vector *leaf_sum = (vector *)item(p.leaf_sums, s);
+                if (p.leaf_sums.far)
+                    fetch(p.leaf_sums, s + AHEAD, vectors * VECTOR);
+                UNROLL for (int v = 0; v < vectors; v++)
+                    leaf_sum[v] += slope * hub[v];
+            }
+        } while (++s < stop);
+        if (!(mode & GATHER))
+            continue;
+        if (p.add)
+            UNROLL for (int v = 0; v < vectors; v++)
+                sum[v] += stored_sum[v];
+        UNROLL for (int v = 0; v < vectors; v++)
+            stored_sum[v] = sum[v];
+    }
+}
+
+#define DEFINE_STRIPS(name, mode, limit)                                                        \
+    static __attribute__((noinline)) void name(Strip p)                                         \
+    {                                                                                           \
+        for (ptrdiff_t left = p.fibres.bytes / VECTOR, vectors; left; left -= vectors) {        \
+            vectors = share(left, limit);                                                       \
+            WITH_CONSTANT(V, vectors, limit, spread_strip(V, mode, &p))                         \
+            p.hubs.origin += vectors * VECTOR, p.hub_sums.origin += vectors * VECTOR;           \
+            p.leaves.origin += vectors * VECTOR, p.leaf_sums.origin += vectors * VECTOR;        \
+        }                                                                                       \
+    }
+DEFINE_STRIPS(gather, GATHER, STRIP_VECTORS)
+DEFINE_STRIPS(gather_indirect, GATHER | INDIRECT, STRIP_VECTORS)
+DEFINE_STRIPS(scatter, SCATTER, STRIP_VECTORS)
+DEFINE_STRIPS(gather_and_scatter, GATHER | SCATTER, SHORT_VECTORS)
+
+static void spread(const Fibres *fibres, const ByLeaf *by_leaf, const Stack *hubs,
+                   const Stack *leaves, const Stack *hub_sums, const Stack *leaf_sums,
+                   const char *slopes, int add)
+{
+    Strip p = {*fibres, items(hubs, 0), items(leaves, 0), items(hub_sums, 0), items(leaf_sums, 0),
+               (const real *)slopes - fibres->starts[0], NULL, add};
+    if (fibres->bytes <= SHORT_VECTORS * VECTOR) {
+        gather_and_scatter(p);
+        return;
+    }
+    /* In separate passes each has all the registers, and all the cache. */
+    if (by_leaf) { /* Hubs and leaves swap roles, and a sample then needs no stores. */
+        Strip swapped = {by_leaf->runs, .leaves = p.hubs, .hub_sums = p.leaf_sums,
+                         .slopes = p.slopes, .samples = by_leaf->samples, .add = 1};
+        swapped.leaves.ids = by_leaf->hubs, swapped.hub_sums.ids = by_leaf->leaves;
+        gather_indirect(swapped);
+    }
+    gather(p);
+    if (!by_leaf)
+        scatter(p);
 }
 
 static void subtract(ptrdiff_t count, char *restrict x, const char *restrict y)
@@ -242,75 +501,28 @@ static void subtract(ptrdiff_t count, char *restrict x, const char *restrict y)
         ((real *)x)[s] -= ((const real *)y)[s];
 }
 
-static void weigh(ptrdiff_t count, char *out, const char *x, const char *weights)
+static void weigh(ptrdiff_t count, char *restrict out, const char *restrict x,
+                  const char *restrict weights)
 {
     for (ptrdiff_t s = 0; s < count; s++)
         ((real *)out)[s] = ((const real *)x)[s] * ((const real *)weights)[s];
 }
 
-/* A strip of the hub and of its sum stay in registers for the length of their fibre. */
-INLINE double spread_strip(const ptrdiff_t vectors, Fibres fibres, Stack hubs, Stack leaves,
-                           Stack hub_sums, Stack leaf_sums, const real *weights, int fit, int add)
-{
-    double squares = 0;
-    for (ptrdiff_t f = 0; f < fibres.count; f++) {
-        vector *stored_hub = item(&hubs, f), *stored_sum = item(&hub_sums, f);
-        vector hub[STRIP_VECTORS], sum[STRIP_VECTORS];
-        UNROLL for (ptrdiff_t v = 0; v < vectors; v++) {
-            hub[v] = stored_hub[v];
-            if (add)
-                sum[v] = stored_sum[v];
-            else
-                sum[v] = (vector){0};
-        }
-        for (ptrdiff_t s = fibres.starts[f], stop = fibres.starts[f + 1]; s < stop; s++) {
-            const vector *leaf = item(&leaves, s);
-            vector *leaf_sum = item(&leaf_sums, s);
-            real weight = fit ? dot(vectors, hub, leaf) - *weights : *weights;
-            weights++;
-            squares += (double)weight * weight;
-            UNROLL for (ptrdiff_t v = 0; v < vectors; v++)
-                sum[v] += weight * leaf[v];
-            UNROLL for (ptrdiff_t v = 0; v < vectors; v++)
-                leaf_sum[v] += weight * hub[v];
-        }
-        UNROLL for (ptrdiff_t v = 0; v < vectors; v++)
-            stored_sum[v] = sum[v];
-    }
-    return squares;
-}
-
-static double spread(const Fibres *fibres, const Stack *hubs, const Stack *leaves,
-                     const Stack *hub_sums, const Stack *leaf_sums, const char *weights,
-                     char *scratch, int add)
-{
-    ptrdiff_t remaining = fibres->bytes / VECTOR;
-    int fit = scratch != NULL;
-    if (fit && remaining > STRIP_VECTORS) { /* one strip does not see the whole dot product */
-        dots(fibres, hubs, leaves, scratch);
-        subtract(fibres->starts[fibres->count] - fibres->starts[0], scratch, weights);
-        weights = scratch;
-        fit = 0;
-    }
-    double squares = 0;
-    Stack a = *hubs, b = *leaves, c = *hub_sums, d = *leaf_sums;
-    while (remaining) {
-        ptrdiff_t vectors = share(remaining, STRIP_VECTORS), bytes = vectors * VECTOR;
-        WITH_CONSTANT(V, vectors, STRIP_VECTORS,
-                      squares = spread_strip(V, *fibres, a, b, c, d, (real *)weights, fit, add))
-        a.data += bytes, b.data += bytes, c.data += bytes, d.data += bytes;
-        remaining -= vectors;
-    }
-    return squares;
-}
-
 static double inner(ptrdiff_t count, const char *x, const char *y)
 {
-    ptrdiff_t vectors = count / LANES;
-    double sum = vectors ? dot(vectors, (vector *)x, (vector *)y) : 0;
-    for (ptrdiff_t s = vectors * LANES; s < count; s++)
-        sum += (double)((const real *)x)[s] * ((const real *)y)[s];
-    return sum;
+    const real *a = (const real *)x, *b = (const real *)y, *end = a + count;
+    vector sum[4] = {0};
+    for (; end - a >= 4 * LANES; a += 4 * LANES, b += 4 * LANES)
+        UNROLL for (int v = 0; v < 4; v++)
+            sum[v] += ((const vector *)a)[v] * ((const vector *)b)[v];
+    for (; end - a >= LANES; a += LANES, b += LANES)
+        sum[0] += *(const vector *)a * *(const vector *)b;
+    vector all = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    real total;
+    totals(1, &all, &total, 1);
+    while (a < end)
+        total += *a++ * *b++;
+    return total;
 }
 
 /* Where the entries of a slice lie in two stacks. Rows alone are too short to loop over. */
@@ -335,22 +547,29 @@ INLINE void scale_piece(const int add, char *to, const char *from, const Piece *
     }
 }
 
+INLINE char *slice_at(const Stack *stack, ptrdiff_t number)
+{
+    return stack->data + (number - stack->first) * stack->slice_step;
+}
+
 static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Stack *sources,
                     ptrdiff_t count, double scale)
 {
     const ptrdiff_t entries = out->rows * out->columns;
     const int by_column = out->row_step < out->column_step;
-    for (ptrdiff_t first = 0; first < entries; first += PIECE) {
+    for (ptrdiff_t first = 0, row = 0, column = 0; first < entries; first += PIECE) {
         Piece piece;
-        piece.count = entries - first < PIECE ? entries - first : PIECE;
+        piece.count = least(entries - first, PIECE);
         piece.dense = 1;
         for (ptrdiff_t e = 0; e < piece.count; e++) {
-            ptrdiff_t row = by_column ? (first + e) % out->rows : (first + e) / out->columns;
-            ptrdiff_t column = by_column ? (first + e) / out->rows : (first + e) % out->columns;
             piece.to[e] = row * out->row_step + column * out->column_step;
             piece.from[e] = row * sources->row_step + column * sources->column_step;
             piece.dense &= piece.to[e] - piece.to[0] == e * (ptrdiff_t)sizeof(real) &&
                            piece.from[e] - piece.from[0] == e * (ptrdiff_t)sizeof(real);
+            if (by_column && ++row == out->rows)
+                row = 0, column++;
+            if (!by_column && ++column == out->columns)
+                column = 0, row++;
         }
         for (ptrdiff_t i = start; i < stop; i++) {
             char *to = slice_at(out, i);
@@ -369,4 +588,4 @@ static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Sta
     }
 }
 
-const Micro NAME = {multiply, dots, line_dots, spread, subtract, weigh, inner, combine};
+const Micro NAME = {multiply, dots, spread, subtract, weigh, inner, combine};

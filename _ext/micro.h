@@ -1,11 +1,16 @@
-/* Vector micro-kernels: the inner loops that the Cython walks are made of. */
+/* Vector micro-kernels: the inner loops that the Cython walks are made of. They check nothing. */
 #ifndef TRMANIFOLD_MICRO_H
 #define TRMANIFOLD_MICRO_H
 
 #include <stddef.h>
 #include <stdint.h>
 
-#define MAX_LINE_TERMS 12
+/* The kernels take samples in groups and fetch ahead. So they may read the leaves of this many
+   samples after the last, and write as many results. */
+#define OVERRUN 9
+
+/* Up to this many vectors, a hub and its sum fit in the registers together. */
+#define SHORT_VECTORS 6
 
 /* Slices of one shape, each a matrix polynomial with `terms` coefficients. Steps are in bytes.
    Item t of a batch is slice ids[t]; `data` holds the slices from number `first` on. */
@@ -16,30 +21,36 @@ typedef struct {
     ptrdiff_t slice_step, term_step, row_step, column_step;
 } Stack;
 
-/* Fibre f is samples starts[f] .. starts[f + 1]. They share one product of slices, the hub, and
-   differ in their leaf. A hub or a leaf is `bytes` long, a whole number of vectors. */
+/* Fibre f is samples starts[f] .. starts[f + 1], at least one. They share one product of slices,
+   the hub, and differ in their leaf. Their entries take `bytes`, in whole vectors. */
 typedef struct {
     ptrdiff_t count, bytes;
     const int32_t *starts;
 } Fibres;
 
+/* The same samples in runs that share a leaf, where there are few leaves and many samples. */
 typedef struct {
-    /* out[t] = (or +=) the sum over terms of left[t] @ right[t], for t < count. Rows of `right`
-       are read and rows of `out` written in whole vectors, the last row last. */
+    Fibres runs;
+    const int32_t *leaves;         /* of each run */
+    const int32_t *hubs, *samples; /* of each of its members */
+} ByLeaf;
+
+/* Arrays with a number per sample start at the first fibre's first sample. */
+typedef struct {
+    /* out[t] = (or +=) left[t] @ right[t] for t < count, up to as many terms as `out` has. Rows of
+       `right` are read and rows of `out` written in whole vectors, the last row last. */
     void (*multiply)(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
                      int add);
-    /* out[s] = <hub, leaf>. Like `weights` below, `out` starts at the first fibre's first sample. */
-    void (*dots)(const Fibres *fibres, const Stack *hubs, const Stack *leaves, char *out);
-    /* Every coefficient of <hub, leaf> in one pass, `out_step` bytes apart, for leaves of two terms
-       and hubs of up to MAX_LINE_TERMS. */
-    void (*line_dots)(const Fibres *fibres, const Stack *hubs, const Stack *leaves, char *out,
-                      ptrdiff_t out_step);
-    /* hub_sums[f] = (or +=) the sum of w * leaf, and leaf_sums[s] += w * hub, where w is
-       weights[s]; or <hub, leaf> - weights[s], given `scratch` with room for a number per sample.
-       Returns the sum of w^2. */
-    double (*spread)(const Fibres *fibres, const Stack *hubs, const Stack *leaves,
-                     const Stack *hub_sums, const Stack *leaf_sums, const char *weights,
-                     char *scratch, int add);
+    /* The coefficients of <hub, leaf> from power `start` to before `stop`, `out_step` bytes apart.
+       Terms lie side by side: those of a hub ascending, and those of a leaf descending, at one step.
+       `next` has a number per sample, and is fetched into the cache meanwhile. */
+    void (*dots)(const Fibres *fibres, const Stack *hubs, const Stack *leaves, ptrdiff_t start,
+                 ptrdiff_t stop, char *out, ptrdiff_t out_step, const char *next);
+    /* hub_sums[f] = (or +=) the sum of slopes[s] * leaf, and leaf_sums[s] += slopes[s] * hub.
+       `by_leaf` may be NULL. */
+    void (*spread)(const Fibres *fibres, const ByLeaf *by_leaf, const Stack *hubs,
+                   const Stack *leaves, const Stack *hub_sums, const Stack *leaf_sums,
+                   const char *slopes, int add);
     void (*subtract)(ptrdiff_t count, char *x, const char *y);
     void (*weigh)(ptrdiff_t count, char *out, const char *x, const char *weights);
     double (*inner)(ptrdiff_t count, const char *x, const char *y);
@@ -49,16 +60,17 @@ typedef struct {
                     ptrdiff_t count, double scale);
 } Micro;
 
-static inline char *slice_at(const Stack *stack, ptrdiff_t number)
-{
-    return stack->data + (number - stack->first) * stack->slice_step;
-}
-
 /* The size in bytes of the widest vectors that this build and this processor both support. */
 int widest_vector(void);
 
 /* The narrowest vector that holds `bytes`, up to `widest`. */
-int vector_for(ptrdiff_t bytes, int widest);
+static inline int vector_for(ptrdiff_t bytes, int widest)
+{
+    int vector = 16;
+    while (vector < bytes && vector < widest)
+        vector *= 2;
+    return vector;
+}
 
 const Micro *micro_for(int vector, ptrdiff_t itemsize);
 

@@ -1,11 +1,12 @@
-# The micro-kernels as Cython sees them, and views of NumPy arrays as their operands.
+# The micro-kernels as Cython sees them, checked views of arrays, and memory laid out for vectors.
 
-from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport int32_t
+from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport int32_t, uintptr_t
+from libc.string cimport strcmp
 
 
 cdef extern from "micro.h" nogil:
-    enum: MAX_LINE_TERMS
+    enum: OVERRUN, SHORT_VECTORS
 
     ctypedef struct Stack:
         char *data
@@ -17,13 +18,19 @@ cdef extern from "micro.h" nogil:
         Py_ssize_t count, bytes
         const int32_t *starts
 
+    ctypedef struct ByLeaf:
+        Fibres runs
+        const int32_t *leaves
+        const int32_t *hubs
+        const int32_t *samples
+
     ctypedef struct Micro:
         void multiply(Py_ssize_t, Stack *, Stack *, Stack *, bint) noexcept nogil
-        void dots(Fibres *, Stack *, Stack *, char *) noexcept nogil
-        void line_dots(Fibres *, Stack *, Stack *, char *, Py_ssize_t) noexcept nogil
+        void dots(Fibres *, Stack *, Stack *, Py_ssize_t, Py_ssize_t, char *,
+                  Py_ssize_t, char *) noexcept nogil
+        void spread(Fibres *, ByLeaf *, Stack *, Stack *, Stack *, Stack *, char *,
+                    bint) noexcept nogil
         void subtract(Py_ssize_t, char *, char *) noexcept nogil
-        double spread(Fibres *, Stack *, Stack *, Stack *, Stack *, char *,
-                      char *, bint) noexcept nogil
         void weigh(Py_ssize_t, char *, char *, char *) noexcept nogil
         double inner(Py_ssize_t, char *, char *) noexcept nogil
         void combine(Py_ssize_t, Py_ssize_t, Stack *, Stack *, Py_ssize_t, double) noexcept nogil
@@ -33,25 +40,97 @@ cdef extern from "micro.h" nogil:
     const Micro *micro_for(int, Py_ssize_t)
 
 
-cdef inline char *address(array) except? NULL:
-    """Return where an array starts. The caller keeps the array alive."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
-    cdef char *start = <char *>view.buf
-    PyBuffer_Release(&view)
-    return start
+cdef struct Vectors:
+    Py_ssize_t itemsize
+    int widest
+
+cdef enum Form:
+    PADDED  # each row fills whole vectors, as matrix products need
+    PACKED  # no gap between rows
+    DOTTED  # packed, as dot products prefer, unless padding takes no more vectors
+    TIGHT  # dotted, but with no room for a product's last vector to spill into
+    SUMMED  # each row or each column fills whole vectors, whichever takes fewer
 
 
-cdef inline Stack as_stack(array, Py_ssize_t first=0) except *:
-    """View (slices, terms, rows, columns), or one term without that axis."""
-    cdef Stack stack
-    shape, steps = array.shape, array.strides
-    if len(shape) == 3:
-        shape, steps = (shape[0], 1, shape[1], shape[2]), (steps[0], 0, steps[1], steps[2])
-    stack.data, stack.ids, stack.first = address(array), NULL, first
-    stack.slices, stack.terms, stack.rows, stack.columns = shape
-    stack.slice_step, stack.term_step, stack.row_step, stack.column_step = steps
+cdef inline Vectors vectors_of(array, int widest) except *:
+    """Check that the kernels can run on the type of `array` with vectors of `widest` bytes."""
+    if widest not in (16, 32, 64) or widest > widest_vector():
+        raise ValueError(f"This processor has no vectors of {widest} bytes.")
+    return Vectors(8 if array.itemsize == 8 else 4, widest)
+
+
+cdef inline Stack view(array, int axes, Py_ssize_t itemsize, bint written=False) except *:
+    """View a core as its slices, or a vector as slices of one entry. The caller keeps it alive."""
+    cdef Py_buffer buffer
+    cdef Stack stack = Stack(NULL, NULL, 0, 0, 1, 1, 1, 0, 0, 0, 0)
+    PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS if written else PyBUF_RECORDS_RO)
+    try:
+        if strcmp(buffer.format, b"d" if itemsize == 8 else b"f"):
+            raise TypeError(f"The kernels expected aligned, native float{8 * itemsize}.")
+        if buffer.ndim != axes:
+            raise ValueError(f"The kernels expected {axes} axes, not {buffer.ndim}.")
+        stack.data = <char *>buffer.buf
+        stack.slices, stack.slice_step = buffer.shape[axes // 2], buffer.strides[axes // 2]
+        if axes == 3:
+            stack.rows, stack.row_step = buffer.shape[0], buffer.strides[0]
+            stack.columns, stack.column_step = buffer.shape[2], buffer.strides[2]
+            if min(stack.slices, stack.rows, stack.columns) < 1:
+                raise ValueError("The kernels were given an empty core.")
+    finally:
+        PyBuffer_Release(&buffer)
     return stack
+
+
+cdef inline char *numbers(array, Py_ssize_t count, Py_ssize_t itemsize) except? NULL:
+    """Return the start of a contiguous vector of `count` numbers."""
+    cdef Stack stack = view(array, 1, itemsize)
+    if stack.slices != count or (count > 1 and stack.slice_step != itemsize):
+        raise ValueError(f"The kernels expected {count} contiguous numbers.")
+    return stack.data
+
+
+cdef inline int same_shape(Stack given, Stack expected) except -1:
+    if (given.rows != expected.rows or given.slices != expected.slices
+            or given.columns != expected.columns):
+        shape = expected.rows, expected.slices, expected.columns
+        raise ValueError(f"The kernels expected a core of shape {shape}.")
+    return 0
+
+
+cdef inline char *zeroed(list owner, size) except NULL:
+    """Return `size` bytes that start a cache line, and live as long as `owner`."""
+    cdef bytes memory = bytes(size + 64)  # from calloc, and seen by nobody else
+    owner.append(memory)
+    return <char *>memory + (-<uintptr_t><char *>memory) % 64
+
+
+cdef inline Py_ssize_t padded(Py_ssize_t length, Vectors vectors) noexcept:
+    cdef Py_ssize_t size = vectors.itemsize
+    cdef Py_ssize_t lanes = vector_for(length * size, vectors.widest) // size
+    return (length + lanes - 1) // lanes * lanes
+
+
+cdef inline Stack allocate(
+    list owner, Vectors vectors, Form form,
+    Py_ssize_t slices, Py_ssize_t terms, Py_ssize_t rows, Py_ssize_t columns,
+) except *:
+    """Return a zeroed stack whose matrices each fill whole vectors."""
+    if max(rows, columns) > 1 << 20 or not 0 <= terms <= 1 << 16:  # the steps could overflow
+        raise ValueError(f"The kernels cannot hold {terms} matrices of shape {rows, columns}.")
+    cdef Py_ssize_t size = vectors.itemsize, lanes = vectors.widest // size
+    if form == SUMMED and (
+        columns * ((rows + lanes - 1) // lanes) < rows * ((columns + lanes - 1) // lanes)
+    ):
+        return transposed(allocate(owner, vectors, PADDED, slices, terms, columns, rows))
+    cdef Py_ssize_t pitch = padded(columns, vectors), slot = padded(rows * pitch, vectors)
+    cdef Py_ssize_t tight = padded((rows - 1) * columns + pitch, vectors)
+    if form == PACKED or (form in (DOTTED, TIGHT) and tight < slot):
+        pitch, slot = columns, padded(rows * columns, vectors) if form == TIGHT else tight
+    cdef char *data = zeroed(owner, <object>slices * (terms * slot * size))
+    return Stack(
+        data, NULL, 0, slices, terms, rows, columns,
+        terms * slot * size, slot * size, pitch * size, size,
+    )
 
 
 cdef inline Stack picked(Stack stack, const int32_t *ids) noexcept nogil:
@@ -70,16 +149,6 @@ cdef inline Stack transposed(Stack stack) noexcept nogil:
     return stack
 
 
-cdef inline void multiply(
-    Py_ssize_t count, Stack out, Stack left, Stack right, bint add, int widest
-) noexcept nogil:
-    """Multiply a batch of matrix polynomials, up to as many terms as `out` has."""
-    cdef Py_ssize_t itemsize = right.column_step, power, lowest
-    cdef const Micro *micro = micro_for(vector_for(right.columns * itemsize, widest), itemsize)
-    cdef Stack c, a, b
-    for power in range(out.terms):
-        lowest = max(0, power - right.terms + 1)
-        c, a, b = from_term(out, power), from_term(left, lowest), from_term(right, power - lowest)
-        a.terms = min(power + 1, left.terms) - lowest
-        b.term_step = -b.term_step
-        micro.multiply(count, &c, &a, &b, add)
+cdef inline const Micro *micro_of(Py_ssize_t size, Vectors vectors) noexcept nogil:
+    """Return the micro-kernels for rows of `size` bytes."""
+    return micro_for(vector_for(size, vectors.widest), vectors.itemsize)

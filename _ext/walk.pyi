@@ -1,7 +1,13 @@
 import enum
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
+
+_Ids: TypeAlias = NDArray[np.int32]
+_Floats: TypeAlias = NDArray[np.floating]
+_Tables: TypeAlias = list[list[_Floats]]
 
 class Job(enum.IntEnum):
     VALUES = 0
@@ -12,8 +18,37 @@ class Job(enum.IntEnum):
     HESSIAN = 5
     CURVATURE = 6
 
+class Plan:
+    order: _Ids
+    rows: tuple[_Ids, ...]
+    parents: tuple[_Ids, ...]
+    starts: _Ids
+    bounds: _Ids
+    def __init__(
+        self,
+        positions: _Ids,
+        shape: Sequence[int],
+        arcs: Sequence[Sequence[int]],
+        tiles: Sequence[int],
+        block_fibres: int,
+        block_samples: int,
+        *,
+        sort: bool,
+    ) -> None: ...
+    def sorted(self, array: _Floats) -> _Floats: ...
+
 class Walk:
-    def __init__(self, job: Job, plan: object, workspace: object) -> None: ...
-    def load(self, arc: int, term: int, slices: NDArray[Any]) -> None: ...
-    def unload(self, arc: int, term: int, out: NDArray[Any], scale: float) -> None: ...
-    def run(self, samples: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any]: ...
+    def __init__(
+        self,
+        plan: Plan,
+        job: Job,
+        tables: _Tables,
+        widest: int,
+        cuts: list[int],
+        blocks_per_round: int,
+    ) -> None: ...
+    def __call__(
+        self, tables: _Tables, given: _Floats | None, weights: _Floats | None, scale: float
+    ) -> tuple[_Floats | None, list[float], _Tables]: ...
+
+def count_distinct(indices: _Ids, start: int, length: int) -> float: ...

@@ -3,29 +3,37 @@
 A block of the plan is walked in three passes. Forward multiplies slices down the tree to one hub
 per fibre. The samples meet their hub with their leaf. Backward carries the sums up the tree into
 gradients. Slices are polynomials in a step s, so the same passes give directional derivatives.
+
+Plans and walks lay out their own memory and check all that they are given, so that no mistake of
+their caller's can corrupt it.
 """
+
+import math
 
 import numpy as np
 
+cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from stacks cimport (
-    MAX_LINE_TERMS, Fibres, Micro, Stack, address, as_stack, from_term, micro_for, multiply, picked,
-    transposed, vector_for,
+    DOTTED, OVERRUN, PADDED, SHORT_VECTORS, SUMMED, TIGHT, ByLeaf, Fibres, Form, Micro, Stack,
+    Vectors, allocate, from_term, micro_of, numbers, picked, same_shape, transposed, vectors_of,
+    view, zeroed,
 )
+
+include "plan.pxi"
 
 
 cpdef enum Job:
     VALUES  # write the value of each sample
     SQUARES  # sum the products of the residual's coefficients
-    ADJOINT  # spread the given weights
+    ADJOINT  # spread the given slopes
     GRADIENT  # spread the residual
     GAUSS_NEWTON  # spread the residual's derivative
     HESSIAN  # spread the residual, with derivatives
-    CURVATURE  # spread the given numbers, with derivatives
+    CURVATURE  # spread the given slopes, with derivatives
 
 cdef struct Level:
     const int32_t *parents
@@ -37,84 +45,186 @@ cdef struct Level:
 cdef struct Lane:  # one thread's blocks and private memory
     Level *levels
     Py_ssize_t start, stop
-    char *coefficients
+    char *coefficients  # of the residual in one block, and two rows more for their weighted forms
     double *squares
 
 
+@cython.final
+@cython.auto_pickle(False)
 cdef class Walk:
-    """One job on one plan, bound to the memory of a `Workspace`. Serves one caller at a time."""
+    """One job on one plan, with memory for tables like `tables`. Serves one caller at a time.
 
-    cdef object workspace, plan, totals
+    Thread t takes the blocks from ``cuts[t]`` to ``cuts[t + 1]``.
+    """
+
+    cdef Plan plan
+    cdef list memory
     cdef Job job
     cdef Lane *lanes
-    cdef Level *levels
     cdef Stack *parts
-    cdef Py_ssize_t threads, depth, itemsize, terms, term_bytes, slot, blocks_per_round
-    cdef int widest
+    cdef Py_ssize_t threads, depth, count, terms, sum_terms, term_bytes, leaf_bytes
+    cdef Py_ssize_t blocks_per_round
+    cdef Vectors vectors
     cdef const Micro *micro
     cdef const int32_t[:, ::1] bounds
-    cdef const int32_t[::1] starts, counting
+    cdef const int32_t[::1] starts, order, counting
+    cdef bint busy, by_leaf
+    cdef char *given
+    cdef char *weights
 
-    def __cinit__(self, Job job, plan, workspace):
-        self.job, self.plan, self.workspace = job, plan, workspace
-        self.bounds, self.starts = plan.bounds, plan.starts
+    def __cinit__(
+        self, Plan plan not None, Job job, list tables not None, int widest, list cuts not None,
+        Py_ssize_t blocks_per_round,
+    ):
+        self.bounds, self.starts, self.order = plan.bounds, plan.starts, plan.order
+        self.job, self.depth, self.count = job, plan.depth, plan.count
+        self.threads, self.blocks_per_round = len(cuts) - 1, min(blocks_per_round, 1 << 31)
+        ends = [0, self.bounds.shape[0] - 1]
+        if not 0 < self.threads <= 4096 or [cuts[0], cuts[self.threads]] != ends or (
+            sorted(cuts) != cuts or blocks_per_round < 1
+        ):
+            raise ValueError("The threads must share out the plan's blocks.")
+        terms = [len(table) for table in tables]
+        allowed = terms if job == SQUARES else [2 if job >= GAUSS_NEWTON else 1] * self.depth
+        if not VALUES <= job <= CURVATURE or len(terms) != self.depth or terms != allowed or (
+            min(terms) < 1
+        ):
+            raise ValueError("The tables do not suit the job and the plan.")
+        self.terms = 1 + sum(terms) - self.depth if job == SQUARES else terms[0]
+        self.sum_terms = (job >= ADJOINT) + (job >= HESSIAN)
+        self.vectors = vectors_of(tables[0][0], widest)
+        self.term_bytes = (plan.block_samples + OVERRUN + 16) // 16 * 16 * self.vectors.itemsize
         self.counting = np.arange(plan.block_fibres, dtype=np.int32)
-        self.threads, self.depth = len(workspace.lanes), len(plan.rows)
-        self.widest, self.slot = workspace.widest, workspace.slot
-        self.blocks_per_round = workspace.blocks_per_round
-        coefficients = workspace.lanes[0].coefficients
-        self.terms, self.itemsize = len(coefficients) - 1, coefficients.itemsize
-        self.term_bytes = coefficients.shape[1] * self.itemsize
-        self.micro = micro_for(vector_for(self.slot, self.widest), self.itemsize)
-        # The spare columns keep each thread's sums on cache lines of its own.
-        self.totals = np.zeros((self.threads, self.terms * self.terms + 16))
-        self.lanes = <Lane *>PyMem_Calloc(self.threads, sizeof(Lane))
-        self.levels = <Level *>PyMem_Calloc(self.threads * self.depth, sizeof(Level))
-        self.parts = <Stack *>PyMem_Calloc(self.threads, sizeof(Stack))
-        if not (self.lanes and self.levels and self.parts):
-            raise MemoryError()
-        for thread, memory in enumerate(workspace.lanes):
-            self.bind(thread, memory)
+        self.plan, self.memory = plan, []
+        self.lanes = <Lane *>zeroed(self.memory, self.threads * (sizeof(Lane) + sizeof(Stack)))
+        self.parts = <Stack *>(self.lanes + self.threads)
+        self.lanes.levels = <Level *>zeroed(self.memory, self.threads * self.depth * sizeof(Level))
+        self.allocate_tables(plan, tables, terms)
+        for thread in range(self.threads):
+            self.allocate_lane(plan, thread, cuts[thread], cuts[thread + 1])
+        if self.sum_terms and self.leaf_bytes > SHORT_VECTORS * widest:
+            plan.group_by_leaf()
+            self.by_leaf = plan.run_bounds is not None
 
-    def __dealloc__(self):
-        PyMem_Free(self.lanes)
-        PyMem_Free(self.levels)
-        PyMem_Free(self.parts)
+    cdef Stack stack(self, Form form, Py_ssize_t slices, Py_ssize_t terms, Stack like) except *:
+        return allocate(self.memory, self.vectors, form, slices, terms, like.rows, like.columns)
 
-    cdef bind(self, Py_ssize_t thread, memory):
+    cdef Form form(self, Py_ssize_t level) noexcept:
+        return DOTTED if level >= self.depth - 2 else PADDED
+
+    cdef allocate_tables(self, Plan plan, list tables, list terms):
+        """Allocate what the threads share."""
+        cdef Py_ssize_t j, last = self.depth - 1
+        cdef Level *level
+        cdef Stack core, closing = view(tables[0][0], 3, self.vectors.itemsize)
+        cdef Py_ssize_t bond = closing.rows
+        for j in range(self.depth):
+            level, core = self.lanes.levels + j, view(tables[j][0], 3, self.vectors.itemsize)
+            if core.slices != plan.sizes[j] or core.rows != bond or (
+                j == last and core.columns != closing.rows
+            ):
+                raise ValueError("The tables do not make a ring of the plan's shape.")
+            bond = core.columns
+            level.rows = start_of(plan.rows[j])
+            if j == last:  # transposed, so that a dot product with a hub is the trace
+                form = DOTTED if self.terms > 1 else TIGHT  # terms must be as far apart as a hub's
+                level.table = self.stack(form, core.slices, terms[j], transposed(core))
+                self.leaf_bytes = self.stack(TIGHT, 0, 1, level.table).term_step
+                self.micro = micro_of(self.leaf_bytes, self.vectors)
+                level.table = from_term(level.table, level.table.terms - 1)
+                level.table.term_step *= -1
+            else:
+                level.table = self.stack(PADDED if j else self.form(0), core.slices, terms[j], core)
+            if 0 < j < last:
+                level.parents = start_of(plan.parents[j])
+                level.flipped = self.stack(PADDED, core.slices, self.sum_terms, transposed(core))
+
+    cdef allocate_lane(self, Plan plan, Py_ssize_t thread, Py_ssize_t start, Py_ssize_t stop):
         cdef Lane *lane = self.lanes + thread
         cdef Level *level
-        cdef Py_ssize_t j
-        lane.levels = self.levels + thread * self.depth
-        lane.start, lane.stop = memory.blocks.start, memory.blocks.stop
-        lane.coefficients = address(memory.coefficients)
-        lane.squares = <double *>address(self.totals[thread])
+        cdef Stack node
+        cdef Form form
+        cdef Py_ssize_t j, s, low, high, terms = 1
+        lane.levels, lane.start, lane.stop = self.lanes.levels + thread * self.depth, start, stop
+        lane.coefficients = zeroed(self.memory, <object>self.term_bytes * (self.terms + 2))
+        lane.squares = <double *>zeroed(self.memory, 2 * self.terms * sizeof(double) + 64)
         for j in range(self.depth):
             level = lane.levels + j
-            level.rows = <int32_t *>address(self.plan.rows[j])
-            level.table = level.nodes = as_stack(self.workspace.tables[j])
-            if self.job >= ADJOINT:
-                level.gradient = level.node_sums = as_stack(memory.gradients[j], memory.firsts[j])
+            level[0] = self.lanes.levels[j]
+            terms = min(terms + level.table.terms - 1, self.terms)
+            if self.sum_terms:  # A thread's gradient covers only the slices that it reaches.
+                low, high = 0, level.table.slices - 1
+                if self.threads > 1:
+                    low, high = high, low
+                    for s in range(self.bounds[start, j], self.bounds[stop, j]):
+                        low, high = min(low, level.rows[s]), max(high, level.rows[s])
+                form = TIGHT if j == self.depth - 1 else SUMMED if j else self.form(j)
+                reached = max(high + 1 - low, 0)
+                level.gradient = self.stack(form, reached, self.sum_terms, level.table)
+                level.gradient.first = low
+            level.nodes, level.node_sums = level.table, level.gradient
             if 0 < j < self.depth - 1:
-                level.parents = <int32_t *>address(self.plan.parents[j])
-                level.nodes = as_stack(memory.nodes[j])
-                if self.job >= ADJOINT:
-                    level.flipped = as_stack(self.workspace.flipped[j])
-                    level.node_sums = as_stack(memory.node_sums[j])
+                node = level.table
+                node.rows = lane.levels.table.rows
+                level.nodes = self.stack(self.form(j), plan.block_fibres, terms, node)
+                level.node_sums = self.stack(self.form(j), plan.block_fibres, self.sum_terms, node)
 
-    def load(self, Py_ssize_t arc, Py_ssize_t term, slices):
-        """Copy in one coefficient of an arc's slices."""
-        cdef Stack source = as_stack(slices), flipped = self.levels[arc].flipped
-        self.combine(from_term(self.levels[arc].table, term), &source, 1, 1)
-        if term < flipped.terms:
-            self.combine(transposed(from_term(flipped, term)), &source, 1, 1)
+    def __call__(self, list tables not None, given, weights, double scale):
+        """Walk with these tables; `given` and `weights` are in the plan's order.
 
-    def unload(self, Py_ssize_t arc, Py_ssize_t term, out, double scale):
-        """Write one coefficient of an arc's gradient, summed over threads in a fixed order."""
-        cdef Py_ssize_t thread
-        for thread in range(self.threads):
-            self.parts[thread] = from_term(self.lanes[thread].levels[arc].gradient, term)
-        self.combine(as_stack(out), self.parts, self.threads, scale)
+        Returns the values in the caller's order, the polynomial of the weighted squares, and the
+        tables' gradients times `scale`: each of them where the job finds it.
+        """
+        cdef Py_ssize_t itemsize = self.vectors.itemsize
+        if self.busy:
+            raise RuntimeError("A walk serves one caller at a time.")
+        self.busy = True
+        try:
+            values = None
+            if self.job == VALUES:
+                given = values = np.empty(self.count, f"f{itemsize}")
+            self.given = numbers(given, self.count, itemsize)
+            self.weights = NULL if weights is None else numbers(weights, self.count, itemsize)
+            self.load(tables)
+            self.run()
+            return values, self.polynomial(), self.unload(tables, scale) if self.sum_terms else []
+        finally:
+            self.busy = False
+
+    cdef load(self, list tables):
+        cdef Py_ssize_t j, term
+        cdef Level *level
+        cdef Stack source, table
+        if len(tables) != self.depth:
+            raise ValueError(f"The walk expected {self.depth} tables.")
+        for j in range(self.depth):
+            level = self.lanes.levels + j
+            table = transposed(level.table) if j == self.depth - 1 else level.table
+            if len(tables[j]) != table.terms:
+                raise ValueError(f"The walk expected a table of {table.terms} terms.")
+            for term, core in zip(range(table.terms), tables[j]):
+                source = view(core, 3, self.vectors.itemsize)
+                same_shape(source, table)
+                self.combine(from_term(table, term), &source, 1, 1)
+                if term < level.flipped.terms:
+                    self.combine(transposed(from_term(level.flipped, term)), &source, 1, 1)
+
+    cdef list unload(self, list tables, double scale):
+        """Sum the threads' gradients in a fixed order, into arrays laid out as the tables are."""
+        cdef Py_ssize_t j, term, thread
+        cdef Stack out, part
+        gradients = []
+        for j in range(self.depth):
+            gradients.append([np.empty_like(tables[j][0]) for _ in range(self.sum_terms)])
+            for term in range(self.sum_terms):
+                for thread in range(self.threads):
+                    part = from_term(self.lanes[thread].levels[j].gradient, term)
+                    self.parts[thread] = transposed(part) if j == self.depth - 1 else part
+                out, part = view(gradients[j][term], 3, self.vectors.itemsize, True), self.parts[0]
+                part.slices = self.lanes.levels[j].table.slices
+                same_shape(out, part)
+                self.combine(out, self.parts, self.threads, scale)
+        return gradients
 
     cdef void combine(self, Stack out, Stack *sources, Py_ssize_t count, double scale) noexcept:
         cdef Py_ssize_t part, parts = self.threads, size = out.slices
@@ -126,166 +236,183 @@ cdef class Walk:
                 size * part // parts, size * (part + 1) // parts, &out, sources, count, scale
             )
 
-    def run(self, samples, weights):
-        """Walk every block. `samples` holds a number per sample, in the plan's order.
+    cdef list polynomial(self):
+        cdef Py_ssize_t power, thread
+        cdef double total
+        coefficients = []
+        for power in range(2 * self.terms - 1):
+            total = 0
+            for thread in range(self.threads):
+                total += self.lanes[thread].squares[power]
+            coefficients.append(total)
+        return coefficients
 
-        Returns the upper triangle of the sums of products of the residual's coefficients.
-        """
-        cdef char *data = address(samples)
-        cdef char *factors = NULL if weights is None else address(weights)
-        cdef Py_ssize_t thread, done, longest = 0
+    cdef run(self):
+        cdef Py_ssize_t thread, done, longest = 1
         for thread in range(self.threads):
             longest = max(longest, self.lanes[thread].stop - self.lanes[thread].start)
         for done in range(0, longest, self.blocks_per_round):
             if self.threads == 1:  # stays clear of OpenMP, which a forked process must
                 with nogil:
-                    self.advance(self.lanes, done, data, factors)
+                    self.advance(self.lanes, done)
             else:
                 for thread in prange(
                     self.threads, nogil=True, num_threads=self.threads, schedule="static"
                 ):
-                    self.advance(self.lanes + thread, done, data, factors)
+                    self.advance(self.lanes + thread, done)
             PyErr_CheckSignals()
-        return self.totals.sum(axis=0)[:self.terms * self.terms].reshape(self.terms, self.terms)
 
-    cdef void advance(
-        self, Lane *lane, Py_ssize_t done, char *samples, char *weights
-    ) noexcept nogil:
+    cdef void advance(self, Lane *lane, Py_ssize_t done) noexcept nogil:
         cdef Py_ssize_t j, block, start = lane.start + done
         if done == 0:
-            memset(lane.squares, 0, self.terms * self.terms * sizeof(double))
-            for j in range(self.depth if self.job >= ADJOINT else 0):
+            memset(lane.squares, 0, (2 * self.terms - 1) * sizeof(double))
+            for j in range(self.depth if self.sum_terms else 0):
                 clear(lane.levels[j].gradient, lane.levels[j].gradient.slices)
         for block in range(start, min(start + self.blocks_per_round, lane.stop)):
             self.forward(lane.levels, block)
-            self.meet(lane, block, samples, weights)
-            if self.job >= ADJOINT:
+            self.meet(lane, block)
+            if self.sum_terms:
                 self.backward(lane.levels, block)
+
+    cdef inline void multiply(
+        self, Py_ssize_t count, Stack *out, Stack *left, Stack *right, bint add
+    ) noexcept nogil:
+        micro_of(right.columns * self.vectors.itemsize, self.vectors).multiply(
+            count, out, left, right, add
+        )
 
     cdef void forward(self, Level *levels, Py_ssize_t block) noexcept nogil:
         cdef Py_ssize_t j, first
+        cdef Level *level
         for j in range(1, self.depth - 1):
-            first = self.bounds[block, j]
-            multiply(
+            level, first = levels + j, self.bounds[block, j]
+            self.multiply(
                 self.bounds[block + 1, j] - first,
-                picked(levels[j].nodes, &self.counting[0]),
-                picked(levels[j - 1].nodes, levels[j].parents + first),
-                picked(levels[j].table, levels[j].rows + first),
-                False, self.widest,
+                pick(&level.nodes, &self.counting[0]),
+                pick(&(level - 1).nodes, level.parents + first),
+                pick(&level.table, level.rows + first),
+                False,
             )
 
     cdef void backward(self, Level *levels, Py_ssize_t block) noexcept nogil:
         cdef Py_ssize_t j, first, count
-        cdef Stack sums, gradient, parents
+        cdef Level *level
+        cdef Stack turned, gradient
+        cdef Stack *sums
+        cdef Stack *parents
         for j in range(self.depth - 2, 0, -1):
-            first = self.bounds[block, j]
+            level, first = levels + j, self.bounds[block, j]
             count = self.bounds[block + 1, j] - first
-            sums = picked(levels[j].node_sums, &self.counting[0])
-            gradient = picked(levels[j].gradient, levels[j].rows + first)
-            parents = picked(levels[j - 1].nodes, levels[j].parents + first)
-            if gradient.column_step == self.itemsize:
-                multiply(count, gradient, transposed(parents), sums, True, self.widest)
+            sums = pick(&level.node_sums, &self.counting[0])
+            parents = pick(&(level - 1).nodes, level.parents + first)
+            gradient = picked(level.gradient, level.rows + first)
+            if gradient.column_step == self.vectors.itemsize:
+                turned = transposed(parents[0])
+                self.multiply(count, &gradient, &turned, sums, True)
             else:  # it is stored by columns, which fill vectors better
-                multiply(count, transposed(gradient), transposed(sums), parents, True, self.widest)
+                gradient, turned = transposed(gradient), transposed(sums[0])
+                self.multiply(count, &gradient, &turned, parents, True)
             if j > 1:
-                clear(levels[j - 1].node_sums,
+                clear((level - 1).node_sums,
                       self.bounds[block + 1, j - 1] - self.bounds[block, j - 1])
-            multiply(
+            self.multiply(
                 count,
-                picked(levels[j - 1].node_sums, levels[j].parents + first),
+                pick(&(level - 1).node_sums, level.parents + first),
                 sums,
-                picked(levels[j].flipped, levels[j].rows + first),
-                True, self.widest,
+                pick(&level.flipped, level.rows + first),
+                True,
             )
 
-    cdef void meet(self, Lane *lane, Py_ssize_t block, char *samples, char *weights) noexcept nogil:
+    cdef void meet(self, Lane *lane, Py_ssize_t block) noexcept nogil:
         cdef Level *hub = lane.levels + self.depth - 2
         cdef Level *leaf = hub + 1
-        cdef Py_ssize_t first = self.bounds[block, self.depth - 2], power, other
+        cdef Py_ssize_t first = self.bounds[block, self.depth - 2], s
         cdef Fibres fibres = Fibres(
-            self.bounds[block + 1, self.depth - 2] - first, self.slot, &self.starts[first]
+            self.bounds[block + 1, self.depth - 2] - first, self.leaf_bytes,
+            &self.starts[first],
         )
-        cdef Py_ssize_t count = fibres.starts[fibres.count] - fibres.starts[0]
+        cdef Py_ssize_t start = fibres.starts[0], count = fibres.starts[fibres.count] - start
         # With only two arcs the hubs are slices of the root, which fibres may share.
         cdef bint shared = self.depth == 2
         cdef const int32_t *ids = hub.rows + first if shared else &self.counting[0]
         cdef Stack hubs = picked(hub.nodes, ids), hub_sums = picked(hub.node_sums, ids)
         cdef Stack leaves = picked(leaf.table, leaf.rows)
         cdef Stack leaf_sums = picked(leaf.gradient, leaf.rows)
-        cdef char *own = samples + fibres.starts[0] * self.itemsize
-        cdef Py_ssize_t step = self.term_bytes
+        cdef Py_ssize_t itemsize = self.vectors.itemsize, step = self.term_bytes
+        cdef char *given = self.given + start * itemsize
         cdef char *residual = lane.coefficients
-        cdef char *slope = residual + step
-        cdef char *spare = residual + self.terms * step
-        if weights:
-            weights += fibres.starts[0] * self.itemsize
+        cdef char *slopes = given
+        cdef bint fitted = self.job in (SQUARES, GRADIENT, HESSIAN)
 
+        cdef Py_ssize_t lowest = 0 if fitted or self.job == VALUES else 1
+        self.micro.dots(
+            &fibres, &hubs, &leaves, lowest, self.terms, residual + lowest * step, step, given
+        )
         if self.job == VALUES:
-            self.coefficient(fibres, hubs, leaves, 0, own)
-        elif self.job == SQUARES:
-            self.coefficients(fibres, hubs, leaves, residual)
-            self.micro.subtract(count, residual, own)
-            for power in range(self.terms):
-                own = self.weighted(count, residual + power * step, weights, spare)
-                for other in range(power + 1):
-                    lane.squares[other * self.terms + power] += self.micro.inner(
-                        count, residual + other * step, own
-                    )
-        elif self.job == GAUSS_NEWTON:
-            self.coefficient(fibres, hubs, leaves, 1, slope)
-            self.weighted(count, slope, weights, slope)
-            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, slope, NULL, shared)
-        elif self.job >= HESSIAN:  # the product rule: slope × slices + residual × direction
-            if self.job == HESSIAN:
-                self.coefficients(fibres, hubs, leaves, residual)
-                self.micro.subtract(count, residual, own)
-                own = self.weighted(count, residual, weights, residual)
-            else:
-                self.coefficient(fibres, hubs, leaves, 1, slope)
-            self.weighted(count, slope, weights, slope)
-            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own, NULL, shared)
-            hub_sums, leaf_sums = from_term(hub_sums, 1), from_term(leaf_sums, 1)
-            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, slope, NULL, shared)
-            hubs, leaves = from_term(hubs, 1), from_term(leaves, 1)
-            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own, NULL, True)
-        elif self.job == GRADIENT and weights:
-            self.coefficient(fibres, hubs, leaves, 0, residual)
-            self.micro.subtract(count, residual, own)
-            own = self.weighted(count, residual, weights, spare)
-            lane.squares[0] += self.micro.inner(count, residual, own)
-            self.micro.spread(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own, NULL, shared)
-        else:
-            lane.squares[0] += self.micro.spread(
-                &fibres, &hubs, &leaves, &hub_sums, &leaf_sums, own,
-                residual if self.job == GRADIENT else NULL, shared,
+            for s in range(count):
+                given = self.given + self.order[start + s] * itemsize
+                move(given, residual + s * itemsize, itemsize)
+            return
+        if fitted:
+            self.micro.subtract(count, residual, given)
+            slopes = self.weighted(lane, 0, start, count)
+            lane.squares[0] += self.micro.inner(count, residual, slopes)
+        if self.job == SQUARES:
+            self.add_squares(lane, start, count)
+            return
+        if self.job == GAUSS_NEWTON:
+            slopes = self.weighted(lane, 1, start, count)
+        cdef ByLeaf runs
+        cdef ByLeaf *by_leaf = &runs if self.by_leaf else NULL
+        if by_leaf:
+            first = self.plan.run_bounds[block]
+            runs = ByLeaf(
+                Fibres(self.plan.run_bounds[block + 1] - first, fibres.bytes,
+                       &self.plan.run_starts[first]),
+                &self.plan.run_leaves[first], &self.plan.run_hubs[0], &self.plan.run_samples[0],
             )
+        self.micro.spread(&fibres, by_leaf, &hubs, &leaves, &hub_sums, &leaf_sums, slopes, shared)
+        if self.job >= HESSIAN:  # the product rule: derivative × slices + slopes × direction
+            hub_sums, leaf_sums = from_term(hub_sums, 1), from_term(leaf_sums, 1)
+            self.micro.spread(
+                &fibres, by_leaf, &hubs, &leaves, &hub_sums, &leaf_sums,
+                self.weighted(lane, 1, start, count), shared,
+            )
+            hubs, leaves = from_term(hubs, 1), from_term(leaves, 1)
+            self.micro.spread(&fibres, by_leaf, &hubs, &leaves, &hub_sums, &leaf_sums, slopes, True)
 
-    cdef char *weighted(self, Py_ssize_t count, char *x, char *weights, char *out) noexcept nogil:
-        if not weights:
-            return x
-        self.micro.weigh(count, out, x, weights)
+    cdef void add_squares(self, Lane *lane, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
+        """Add the products of the residual's coefficients, beyond the constant one's square."""
+        cdef Py_ssize_t power, other
+        cdef char *weighted
+        for power in range(1, self.terms):
+            weighted = self.weighted(lane, power, start, count)
+            for other in range(power + 1):
+                lane.squares[power + other] += (1 + (other < power)) * self.micro.inner(
+                    count, lane.coefficients + other * self.term_bytes, weighted
+                )
+
+    cdef char *weighted(
+        self, Lane *lane, Py_ssize_t power, Py_ssize_t start, Py_ssize_t count
+    ) noexcept nogil:
+        """Return a coefficient of the residual times the weights; all but power 0 share a row."""
+        cdef char *coefficient = lane.coefficients + power * self.term_bytes
+        cdef char *out = lane.coefficients + (self.terms + min(power, 1)) * self.term_bytes
+        if not self.weights:
+            return coefficient
+        self.micro.weigh(count, out, coefficient, self.weights + start * self.vectors.itemsize)
         return out
 
-    cdef void coefficients(self, Fibres fibres, Stack hubs, Stack leaves, char *out) noexcept nogil:
-        cdef Py_ssize_t power
-        if leaves.terms == 2 and hubs.terms < self.terms and hubs.terms <= MAX_LINE_TERMS:
-            self.micro.line_dots(&fibres, &hubs, &leaves, out, self.term_bytes)
-        else:
-            for power in range(self.terms):
-                self.coefficient(fibres, hubs, leaves, power, out + power * self.term_bytes)
 
-    cdef void coefficient(
-        self, Fibres fibres, Stack hubs, Stack leaves, Py_ssize_t power, char *out
-    ) noexcept nogil:
-        """Write one coefficient of <hub(s), leaf(s)>.
-
-        Leaves store their terms from the highest down, so the sum over terms is one long dot.
-        """
-        cdef Py_ssize_t lowest = max(0, power - leaves.terms + 1)
-        fibres.bytes *= min(power + 1, hubs.terms) - lowest
-        hubs, leaves = from_term(hubs, lowest), from_term(leaves, power - lowest)
-        self.micro.dots(&fibres, &hubs, &leaves, out)
+cdef inline Stack *pick(Stack *stack, const int32_t *ids) noexcept nogil:
+    """Like `picked`, but in place: a copy would cost as much as a small product."""
+    stack.ids = ids
+    return stack
 
 
 cdef inline void clear(Stack stack, Py_ssize_t slices) noexcept nogil:
     memset(stack.data, 0, slices * stack.slice_step)
+
+
+cdef const int32_t *start_of(const int32_t[::1] ids) except? NULL:
+    return &ids[0] if ids.shape[0] else NULL

@@ -88,7 +88,7 @@ def test_jax_compiles_one_step_for_all_blocks(backend, monkeypatch):
     sums = Contractions(indices, backend.array(np.ones(len(indices))), shape, rank)
     for seed in range(2):
         sums.squares(backend.arrays(reference.random_point(shape, rank, seed)))
-    assert len(sums._walker._blocks) > 3
+    assert len(sums.walker._blocks) > 3
     assert len(traces) == 1
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from reference import assert_close
 
 import trmanifold as trm
-from trmanifold._kernels import array_api, compiled, layout, threads, workspace
+from trmanifold._kernels import array_api, compiled, layout, threads
 from trmanifold._kernels.contractions import Contractions
 
 TOLERANCE = {np.float64: 1e-11, np.float32: 1e-4}
@@ -124,9 +124,9 @@ def force(monkeypatch, arcs, backwards=False, block=None, lanes=None, tiles=()):
         ),
     )
     if block:
-        monkeypatch.setattr(compiled.CompiledEngine, "block_size", lambda *_: block)
+        monkeypatch.setattr(compiled, "_block_size", lambda *_: block)
         monkeypatch.setattr(array_api, "_chunk_entries", lambda _: 20 * block[1])
-        monkeypatch.setattr(workspace, "CYCLES_PER_ROUND", 10**4)
+        monkeypatch.setattr(compiled, "_CYCLES_PER_ROUND", 10**4)
     if lanes:
         monkeypatch.setattr(threads, "worth_using", lambda _: lanes)
 
@@ -160,9 +160,31 @@ LAYOUTS = {
 @pytest.mark.parametrize("lanes", [1, 3])
 def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, lanes, monkeypatch):
     force(monkeypatch, *LAYOUTS[kind], block=(7, 23), lanes=lanes)
-    plan = uniform((3, 4, 2, 3, 4), (2, 3, 1, 5, 4)).check(dtype)._plan
-    assert path == "array-api" or len(plan.bounds) > 8
-    assert plan.layout.backwards == LAYOUTS[kind][1]
+    sums = uniform((3, 4, 2, 3, 4), (2, 3, 1, 5, 4)).check(dtype)
+    assert path == "array-api" or len(sums.walker.plan.bounds) > 8
+    assert sums.layout.backwards == LAYOUTS[kind][1]
+
+
+@both_dtypes
+@pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[0, 1], [2]]], ids=str)
+@pytest.mark.parametrize("rank", [(6, 2, 6), (11, 3, 13)], ids=str)
+def test_few_wide_leaves_that_recur_within_a_block(path, dtype, arcs, rank, monkeypatch):
+    force(monkeypatch, arcs, block=(9, 100), lanes=2)
+    uniform((5, 6, 9), rank).check(dtype)
+
+
+@pytest.mark.parametrize("order", [4, 7, 10, 13])
+@pytest.mark.parametrize("leaf_modes", [1, 2, 3])
+@pytest.mark.parametrize("leaves", [1, 9])
+def test_lines_of_every_degree(order, leaf_modes, leaves, monkeypatch):
+    hub_modes = order - leaf_modes
+    force(monkeypatch, [*([k] for k in range(hub_modes)), range(hub_modes, order)])
+    uniform((2,) * 3 + (1,) * (order - 4) + (leaves,), (3,) * order).check()
+
+
+def test_tables_beyond_the_cache_with_more_slices_than_one_digit(monkeypatch):
+    force(monkeypatch, [[0], [1], [2]], lanes=2)
+    uniform((3, 70_000, 9000), (6, 1, 3), 300).check(np.float32)
 
 
 @both_dtypes
@@ -189,7 +211,7 @@ def test_tables_visited_in_tiles(path, dtype, tiles, monkeypatch):
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_a_problem_large_enough_for_threads(path, dtype, count):
     with threadpoolctl.threadpool_limits(count, "openmp"):
-        uniform((90, 80, 70), (3, 2, 4), 70_000).check(dtype)
+        uniform((90, 80, 70), (3, 2, 4), 50_000).check(dtype)
 
 
 @pytest.mark.parametrize("kind", ["deep, backwards", "two arcs", "merged middle"])

@@ -4,6 +4,8 @@ import reference
 import threadpoolctl
 
 import trmanifold as trm
+from trmanifold._kernels.choice import subchain_grams
+from trmanifold._kernels.contractions import Contractions
 
 
 def scattered(shape, count):
@@ -47,3 +49,18 @@ def test_a_run_does_not_keep_its_iterates():
     solvers = (trm.ConjugateGradient(max_iterations=n, min_relative_change=0) for n in (10, 10, 60))
     _, short, long = (reference.traced(lambda s=s: s.run(problem))[1] for s in solvers)
     assert long < 1.5 * short
+
+
+@pytest.mark.parametrize("work", ["walk", "metric", "row_grams"])
+def test_work_that_cannot_fit_is_refused_before_it_starts(work):
+    size, bond = (2**30, 30) if work == "walk" else (2, 2000)
+    shape, rank = (size,) * 3, (bond,) * 3
+    point = [np.broadcast_to(1.0, (size, bond**2))] * 3
+    sums = Contractions(np.ones((1, 3), np.int32), np.ones(1), shape, rank, reused=False)
+    call = {
+        "walk": lambda: sums.squares_and_gradient(point, 1.0),
+        "metric": lambda: subchain_grams(point, rank),
+        "row_grams": lambda: sums.row_grams(point, 0, range(2)),
+    }[work]
+    with pytest.raises(MemoryError, match=r"needs .* GiB of memory.*Lower the rank"):
+        call()

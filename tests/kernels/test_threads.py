@@ -10,7 +10,6 @@ import threadpoolctl
 from reference import assert_close, assert_same
 
 import trmanifold as trm
-from trmanifold._kernels import workspace
 
 
 @pytest.fixture(scope="module")
@@ -24,8 +23,7 @@ def solve(problem, threads=2, solver=trm.ConjugateGradient):
 
 
 def lanes_used(problem):
-    walker = problem._objective.sums._walker
-    return workspace.thread_count(walker._plan, walker._cycles, 8)
+    return problem.cost.sums.walker.thread_count()
 
 
 def blas_limits():
@@ -56,8 +54,12 @@ def test_a_thread_count_gives_the_same_bits(train, solver, threads):
 def test_two_python_threads_solve_one_problem_at_once(train):
     problem, solver = reference.problem_on(train, 4), trm.LBFGS(max_iterations=10)
 
+    # threadpool_limits(2, "openmp") also restores BLAS, to what it found on entering: at times
+    # the limit of 1 that the other thread's run had set.
+    openmp = threadpoolctl.ThreadpoolController().select(user_api="openmp")
+
     def run(seed, callback=None):
-        with threadpoolctl.threadpool_limits(2, "openmp"):
+        with openmp.limit(limits=2):
             return solver.run(problem, initial_point=problem.initial_point(seed), callback=callback)
 
     together = threading.Barrier(2, timeout=60)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._ext.walk import Plan
 from trmanifold._kernels import transfer, tree
 from trmanifold._kernels.batched import BatchedWalker
 from trmanifold._kernels.cores import reshaped, slices_of
 from trmanifold._kernels.engine import RowGrams, Walker
 from trmanifold._kernels.layout import Layout
-from trmanifold._kernels.plan import Plan
 from trmanifold._kernels.scatter import scatter_products
 
 _GRAM_GROUP = 32  # samples of one slice that share a matrix product
@@ -29,23 +29,24 @@ def _chunk_entries(like: Array) -> int:
 class ArrayApiEngine:
     """The `Engine` that computes in the namespace of its arguments."""
 
-    tiled = False
-
     def own(self, array: Array) -> Array:
         return array
 
-    def block_size(self, layout: Layout, like: Array) -> tuple[int, int]:
-        return checks.MAX_SIZE, checks.MAX_SIZE  # blocks are cut later, after padding
+    def walker(
+        self, positions: HostArray, shape: Sequence[int], layout: Layout, like: Array, sort: bool
+    ) -> Walker:
+        # No tiles, which would shorten the fibres, and one block, which is cut after padding.
+        plan = Plan(positions, shape, layout.arcs, (), checks.MAX_SIZE, checks.MAX_SIZE, sort=sort)
+        return BatchedWalker(plan, tree.regular_blocks(plan, layout, _chunk_entries(like)), like)
 
-    def walker(self, plan: Plan, like: Array) -> Walker:
-        return BatchedWalker(tree.regular_blocks(plan, _chunk_entries(like)), like)
-
-    def subchain_grams(self, point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
+    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
         return arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
 
-    def row_grams(self, positions: HostArray, mode: int, size: int, like: Array) -> RowGrams:
+    def row_grams(
+        self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
+    ) -> RowGrams:
         # Each slice's samples are padded to whole groups; padding has weight 0.
-        counts = np.bincount(positions[:, mode], minlength=size)
+        counts = np.bincount(positions[:, mode], minlength=shape[mode])
         groups = -(-counts // _GRAM_GROUP)
         first_group = np.r_[0, np.cumsum(groups)]
         shift = first_group[:-1] * _GRAM_GROUP - (np.cumsum(counts) - counts)
@@ -60,12 +61,13 @@ class ArrayApiEngine:
         ones = arrays.floats_like(present, like)
         xp, add = arrays.namespace(like), arrays.fused(_add_grams, like)
 
-        def compute(cores: Sequence[Array], rows: range, weights: Array | None) -> Array:
+        def compute(cores: list[Array], rows: range, weights: Array | None) -> Array:
             length = cores[mode].shape[0] * cores[mode].shape[2]
             others = [(mode + k) % len(cores) for k in range(1, len(cores))]
             tables = [slices_of(cores[k], 1, 0, 2) for k in others]
-            shape = len(rows), length, length
-            grams = xp.zeros(shape, dtype=like.dtype, device=arrays.device(like))
+            grams = xp.zeros(
+                (len(rows), length, length), dtype=like.dtype, device=arrays.device(like)
+            )
             per_group = max(length**2, _GRAM_GROUP * max(core.shape[0] for core in cores) ** 2)
             step = max(_chunk_entries(like), len(rows) * length**2, per_group) // per_group
             start, stop = int(first_group[rows.start]), int(first_group[rows.stop])

@@ -10,9 +10,9 @@ import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._ext.walk import Job
+from trmanifold._ext.walk import Job, Plan
 from trmanifold._kernels.cores import Polynomial, convolve, permuted, reshaped, slices_of
-from trmanifold._kernels.engine import PerSample, Walked
+from trmanifold._kernels.engine import Walked
 from trmanifold._kernels.scatter import scatter_add, scatter_products
 from trmanifold._kernels.tree import Block
 
@@ -20,39 +20,46 @@ from trmanifold._kernels.tree import Block
 class BatchedWalker:
     """The `Walker` of the array-API engine. Its blocks live on the device of `like`."""
 
-    def __init__(self, blocks: list[Block[HostArray]], like: Array) -> None:
+    def __init__(self, plan: Plan, blocks: list[Block[HostArray]], like: Array) -> None:
+        self.plan, self._present = plan, [block.present for block in blocks]
         moved = functools.partial(arrays.from_host, like=like)
-        self._present = [block.present for block in blocks]
+        self._order = moved(plan.order)
         self._blocks = [
             Block([*map(moved, block.rows)], moved(block.samples), moved(block.present))
             for block in blocks
         ]
 
     @functools.cached_property
-    def _places(self) -> Array:
-        """The slot of each sample."""
-        places = np.flatnonzero(np.concatenate(self._present))
-        return arrays.from_host(places, self._blocks[0].samples)
+    def _slots(self) -> Array:
+        """The slot of each sample, in the caller's order."""
+        filled = np.flatnonzero(np.concatenate(self._present))
+        slots = np.empty_like(filled)
+        slots[self.plan.order] = filled
+        return arrays.from_host(slots, self._order)
+
+    def sorted(self, numbers: Array) -> Array:
+        return arrays.take(numbers, self._order)
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], terms: int, samples: PerSample, scale: float
+        self, job: Job, tables: list[Polynomial], given: Array, weights: Array, scale: float
     ) -> Walked:
         like = tables[0][0]
-        xp, step = arrays.namespace(like), arrays.fused(_step, like, fixed=2)
+        xp, step = arrays.namespace(like), arrays.fused(_step, like, fixed=1)
         stacks = [[slices_of(core, 1, 2, 0) for core in table] for table in tables[:-1]]
         stacks.append([slices_of(core, 1, 0, 2) for core in tables[-1]])
         kept = (job >= Job.ADJOINT) + (job >= Job.HESSIAN)
         gradients = [[xp.zeros_like(stack[0]) for _ in range(kept)] for stack in stacks]
         results = []
         for block in self._blocks:
-            result, gradients = step(job, terms, stacks, block, samples, gradients)
+            result, gradients = step(job, stacks, block, given, weights, gradients)
             results.append(result)
-        values, squares = None, np.empty((0, 0))
+        values, squares = None, []
         if job == Job.VALUES:
-            values = xp.take(xp.concat(results), self._places)
+            values = xp.take(xp.concat(results), self._slots)
         elif job in (Job.SQUARES, Job.GRADIENT):
-            total = xp.sum(xp.stack(results), axis=0)
-            squares = np.triu(arrays.to_host(total)).astype(np.float64)
+            products = arrays.to_host(xp.sum(xp.stack(results), axis=0))  # a walk's only wait
+            powers = np.add.outer(*[np.arange(len(products))] * 2)
+            squares = np.bincount(powers.ravel(), products.ravel()).tolist()
         cores = [[permuted(scale * term, 2, 0, 1) for term in arc] for arc in gradients[:-1]]
         cores.append([permuted(scale * term, 1, 0, 2) for term in gradients[-1]])
         return Walked(values, squares, cores)
@@ -60,14 +67,15 @@ class BatchedWalker:
 
 def _step(
     job: Job,
-    terms: int,
     stacks: list[Polynomial],
     block: Block[Array],
-    samples: PerSample,
+    given: Array,
+    weights: Array,
     gradients: list[Polynomial],
 ) -> tuple[Array, list[Polynomial]]:
     """Return one block's values or squares, and `gradients` with its part added."""
     xp = arrays.namespace(stacks[0][0])
+    terms = 1 + sum(len(stack) - 1 for stack in stacks) if job == Job.SQUARES else len(stacks[0])
     nodes, trail = _gather(stacks[0], block.rows[0], stacks[0][0].shape[2]), []
     for stack, rows in zip(stacks[1:-1], block.rows[1:-1], strict=True):
         bond = stack[0].shape[2]
@@ -87,14 +95,14 @@ def _step(
     if job in (Job.GAUSS_NEWTON, Job.CURVATURE):
         residual = residual[1:]
     elif residual:
-        residual[0] = residual[0] - xp.take(samples.given, block.samples)
+        residual[0] = residual[0] - xp.take(given, block.samples)
     zero = xp.zeros((), dtype=hubs[0].dtype, device=arrays.device(hubs[0]))
     factors = residual = [xp.where(block.present, term, zero) for term in residual]
-    if samples.weights is not None:
-        weights = xp.take(samples.weights, block.samples)
+    if weights is not None:
+        weights = xp.take(weights, block.samples)
         factors = [weights * term for term in residual]
     if job in (Job.ADJOINT, Job.CURVATURE):
-        factors = [xp.where(block.present, xp.take(samples.given, block.samples), zero), *factors]
+        factors = [xp.where(block.present, xp.take(given, block.samples), zero), *factors]
     squares = None
     if job in (Job.SQUARES, Job.GRADIENT):
         squares = xp.stack(factors) @ xp.stack(residual).mT

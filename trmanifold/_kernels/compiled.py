@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray
-from trmanifold._ext import gram, ordering
-from trmanifold._ext.walk import Job, Walk
-from trmanifold._kernels import threads, workspace
-from trmanifold._kernels.cores import Polynomial
-from trmanifold._kernels.engine import PerSample, RowGrams, Walked, Walker
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._ext import gram
+from trmanifold._ext.walk import Job, Plan, Walk
+from trmanifold._kernels import threads
+from trmanifold._kernels.cores import Polynomial, bonds
+from trmanifold._kernels.engine import RowGrams, Walked, Walker
 from trmanifold._kernels.layout import Layout
-from trmanifold._kernels.plan import Plan
 
-_BLOCK_BYTES = 2**14  # of products, which then stay in the first-level cache beside the leaves
+_BLOCK_BYTES = 24 * 2**10  # of hubs, which then stay in the first-level cache
+_BLOCK_FIBRES = 32, 256
 _BLOCK_SAMPLES = 2048
-_GRAM_BATCH = 256
+_CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
+_SPARE_GRADIENT_BYTES = 2**27  # what threads may add to two copies of the gradient
+_GRAM_BATCH = 256  # products that each thread holds for each mode
 
 
 @dataclass(frozen=True)
@@ -25,78 +27,98 @@ class CompiledEngine:
     """The `Engine` that runs the Cython kernels with vectors of up to `widest` bytes."""
 
     widest: int
-    tiled = True
 
     def own(self, array: Array) -> HostArray:
         host = arrays.to_host(array)
         return host if host.flags.aligned else host.copy()
 
-    def block_size(self, layout: Layout, like: Array) -> tuple[int, int]:
-        entries = layout.shapes[0][0] * sum(right for _, _, right in layout.shapes[1:-1])
-        return min(max(_BLOCK_BYTES // (2 * like.itemsize * entries + 1), 16), 256), _BLOCK_SAMPLES
+    def walker(
+        self, positions: HostArray, shape: Sequence[int], layout: Layout, like: Array, sort: bool
+    ) -> Walker:
+        block = _block_size(layout, like.itemsize)
+        plan = Plan(positions, shape, layout.arcs, layout.tiles, *block, sort=sort)
+        return CompiledWalker(plan, layout, like.itemsize, self.widest)
 
-    def walker(self, plan: Plan, like: Array) -> Walker:
-        return _CompiledWalker(plan, workspace.Allocator(like.dtype, self.widest))
-
-    def subchain_grams(self, point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
+    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
+        # For each mode a transfer matrix, a Gram matrix, and a product from either end.
+        entries = 2 * sum(left**2 * (right**2 + rank[0] ** 2) for left, right in bonds(rank))
+        _reserve(f"The metric at rank {rank}", entries, point[0].itemsize)
         return gram.subchain_grams([np.ascontiguousarray(matrix) for matrix in point], rank)
 
-    def row_grams(self, positions: HostArray, mode: int, size: int, like: Array) -> RowGrams:
-        samples, order = positions.shape
-        sorting = ordering.stable_sort(np.arange(samples, dtype=np.int32), positions[:, mode], size)
-        modes = [(mode + k) % order for k in range(1, order)]
-        new = workspace.Allocator(like.dtype, self.widest)
+    def row_grams(
+        self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
+    ) -> RowGrams:
+        grams = gram.RowGrams(positions, shape, mode)
 
-        def compute(cores: Sequence[Array], rows: range, weights: Array | None) -> HostArray:
+        def compute(cores: list[Array], rows: range, weights: Array | None) -> HostArray:
             left, _, right = cores[mode].shape
-            chain = [(k, cores[k].transpose(1, 0, 2)) for k in modes]
-            if order == 2:  # the compiled chain starts with a product
-                chain.insert(0, (mode, np.broadcast_to(np.eye(right), (size, right, right))))
-            tables = [new.padded(len(slices), 1, *slices.shape[1:]) for _, slices in chain]
-            for table, (_, slices) in zip(tables, chain, strict=True):
-                table[:, 0] = slices
-            cycles_per_sample = 50 * order + (left * right) ** 2 // 16
-            lanes = threads.worth_using(samples * cycles_per_sample)
-            products = [new.padded(lanes * _GRAM_BATCH, 1, right, t.shape[3]) for t in tables[1:-1]]
-            products.append(new.packed(lanes * _GRAM_BATCH, 1, right, left))
-            columns = [k for k, _ in chain]
-            job = gram.RowGrams(positions, *sorting, columns, tables, products, lanes, self.widest)
-            grams = np.zeros((len(rows), left * right, left * right), new.dtype)
-            job.fill(
-                grams, rows.start, weights, workspace.CYCLES_PER_ROUND // cycles_per_sample + 1
-            )
-            return grams
+            cycles_per_sample = 50 * len(cores) + (left * right) ** 2 // 16
+            lanes = threads.worth_using(len(positions) * cycles_per_sample)
+            batches = lanes * _GRAM_BATCH * right * sum(core.shape[2] for core in cores)
+            entries = len(rows) * (left * right) ** 2 + batches + sum(core.size for core in cores)
+            _reserve(f"A Gram matrix for each of {len(rows)} slices", entries, like.itemsize)
+            per_round = _CYCLES_PER_ROUND // cycles_per_sample + 1
+            return grams(cores, rows.start, rows.stop, weights, self.widest, lanes, per_round)
 
         return compute
 
 
-class _CompiledWalker:
-    def __init__(self, plan: Plan, new: workspace.Allocator) -> None:
-        self._plan, self._new = plan, new
-        self._cycles = float(workspace.block_costs(plan)[-1])
+def _block_size(layout: Layout, itemsize: int) -> tuple[int, int]:
+    """Return how many fibres and samples a block should hold at most."""
+    fewest, most = _BLOCK_FIBRES
+    fibres = _BLOCK_BYTES // (itemsize * layout.shapes[-1][0] * layout.shapes[-1][2])
+    return min(max(fibres, fewest), most), _BLOCK_SAMPLES
+
+
+class CompiledWalker:
+    """The `Walker` of the compiled engine. It shares the blocks out among threads."""
+
+    def __init__(self, plan: Plan, layout: Layout, itemsize: int, widest: int) -> None:
+        self.plan, self._layout, self._itemsize, self._widest = plan, layout, itemsize, widest
+        self._cycles = plan.bounds @ np.array(
+            layout.unit_costs()
+        )  # of a gradient, up to each block
         self._idle: dict[tuple[Job, int, int], Walk] = {}  # fresh memory would fault on each call
-        self._slices_first = [(1, 0, 2)] * (len(plan.rows) - 1) + [(1, 2, 0)]
+
+    def sorted(self, numbers: Array) -> Array:
+        return self.plan.sorted(numbers)
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], terms: int, samples: PerSample, scale: float
+        self, job: Job, tables: list[Polynomial], given: Array, weights: Array, scale: float
     ) -> Walked:
-        key = job, terms, threads.available()
-        walk = self._idle.pop(key, None) or self._prepare(job, tables, terms)
-        for arc, (table, axes) in enumerate(zip(tables, self._slices_first, strict=True)):
-            for term, core in enumerate(table):
-                walk.load(arc, term, core.transpose(axes))
-        values = np.empty(len(self._plan.order), self._new.dtype) if job == Job.VALUES else None
-        squares = walk.run(samples.given if values is None else values, samples.weights)
-        gradients = []
-        for arc, table in enumerate(tables if job >= Job.ADJOINT else ()):
-            gradients.append([np.empty_like(core) for core in table[: 1 + (job >= Job.HESSIAN)]])
-            for term, core in enumerate(gradients[-1]):
-                walk.unload(arc, term, core.transpose(self._slices_first[arc]), scale)
+        key = job, len(tables[0]), threads.available()
+        walk = self._idle.pop(key, None) or self._prepare(job, tables)
+        walked = Walked(*walk(tables, given, weights, scale))
         self._idle[key] = walk  # only now, so that another Python thread prepares its own
-        return Walked(values, squares, gradients)
+        return walked
 
-    def _prepare(self, job: Job, tables: list[Polynomial], terms: int) -> Walk:
-        degrees = [len(table) - 1 for table in tables]
-        lanes = workspace.thread_count(self._plan, self._cycles, self._new.dtype.itemsize)
-        memory = workspace.Workspace(job, self._plan, degrees, terms, self._new, lanes)
-        return Walk(job, self._plan, memory)
+    def thread_count(self) -> int:
+        """Return as many threads as pay, and as the memory for their private gradients allows."""
+        root, *others = (entries * self._itemsize for entries in self._layout.table_entries())
+        affordable = (root + 2 * sum(others) + _SPARE_GRADIENT_BYTES) // sum(others)
+        return max(min(threads.worth_using(self._cycles[-1]), affordable, len(self._cycles) - 1), 1)
+
+    def _prepare(self, job: Job, tables: list[Polynomial]) -> Walk:
+        lanes, terms = self.thread_count(), 1 + sum(len(table) - 1 for table in tables)
+        self._check_memory(job, tables, lanes, terms)
+        # Threads take consecutive blocks of equal cost, so they reach different slices of the root.
+        shares = self._cycles[-1] * np.arange(1, lanes) / lanes
+        cuts = [0, *self._cycles.searchsorted(shares).tolist(), len(self._cycles) - 1]
+        dearest = (self._cycles[1:] - self._cycles[:-1]).max(initial=1) * terms
+        return Walk(
+            self.plan, job, tables, self._widest, cuts, int(_CYCLES_PER_ROUND / dearest) + 1
+        )
+
+    def _check_memory(self, job: Job, tables: list[Polynomial], lanes: int, terms: int) -> None:
+        """Count the tables, the products of a block, and for gradients their sums and results."""
+        sums = (job >= Job.ADJOINT) + (job >= Job.HESSIAN)
+        entries = lanes * _BLOCK_FIBRES[0] * self._layout.node_entries() * (terms + sums)
+        for level, table in enumerate(tables):
+            left, count, right = table[0].shape
+            copies = len(table) + sums * (2 + lanes if level else 2)
+            entries += copies * count * left * (right + -right % 4)  # rows are padded
+        _reserve(f"Contracting cores of shapes {self._layout.shapes}", entries, self._itemsize)
+
+
+def _reserve(what: str, entries: int, itemsize: int) -> None:
+    checks.fits_in_memory(what, entries * itemsize, "Lower the rank.")

@@ -4,6 +4,8 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 
@@ -17,11 +19,15 @@ def bonds(rank: Sequence[int]) -> list[tuple[int, int]]:
 
 def permuted(array: Array, *axes: int) -> Array:
     """Return a view of `array` with its axes in the given order."""
+    if type(array) is np.ndarray:  # a third of the time, which small problems feel
+        return array.transpose(axes)
     return arrays.namespace(array).permute_dims(array, axes)
 
 
 def reshaped(array: Array, *shape: int) -> Array:
     """Return `array` in the given shape."""
+    if type(array) is np.ndarray:
+        return array.reshape(shape)
     return arrays.namespace(array).reshape(array, shape)
 
 
@@ -31,14 +37,16 @@ def slices_of(core: Array, *axes: int) -> Array:
     return reshaped(reshaped(stack, -1), *stack.shape)
 
 
-def unfold(core: Array) -> Array:
-    """Return the matrix W with ``W[i, a + b * r] = core[a, i, b]``."""
-    return reshaped(permuted(core, 1, 2, 0), core.shape[1], -1)
+def unfold(core: Array, backwards: bool = False) -> Array:
+    """Return the matrix W with ``W[i, a + b * r] = core[a, i, b]``, or ``core[b, i, a]``."""
+    slices = permuted(core, 1, 0, 2) if backwards else permuted(core, 1, 2, 0)
+    return reshaped(slices, core.shape[1], -1)
 
 
-def fold(unfolding: Array, left_rank: int) -> Array:
+def fold(unfolding: Array, left_rank: int, backwards: bool = False) -> Array:
     """Undo `unfold`."""
-    return permuted(reshaped(unfolding, unfolding.shape[0], -1, left_rank), 2, 0, 1)
+    slices = reshaped(unfolding, unfolding.shape[0], -1, left_rank)
+    return permuted(slices, 1, 0, 2) if backwards else permuted(slices, 2, 0, 1)
 
 
 def merge(left: Array, right: Array) -> Array:
@@ -55,6 +63,8 @@ def convolve(
     product: Callable[[Array, Array], Array] = operator.matmul,
 ) -> Polynomial:
     """Multiply two polynomials, keeping at most `terms` coefficients."""
+    if len(left) == len(right) == 1:
+        return [product(left[0], right[0])]
     result = []
     for power in range(min(terms, len(left) + len(right) - 1)):
         first, *rest = range(max(0, power - len(right) + 1), min(power + 1, len(left)))

@@ -3,63 +3,58 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
-from trmanifold._base.arrays import Array, HostArray
-from trmanifold._ext.walk import Job
+from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._ext.walk import Job, Plan
 from trmanifold._kernels.cores import Polynomial
 from trmanifold._kernels.layout import Layout
-from trmanifold._kernels.plan import Plan
 
-RowGrams: TypeAlias = Callable[[Sequence[Array], range, Array | None], Array]
-
-
-class PerSample(NamedTuple):
-    """A number for each sample, in the plan's order."""
-
-    given: Array | None  # the observed values; for ADJOINT and CURVATURE, the numbers to spread
-    weights: Array | None = None
+RowGrams: TypeAlias = Callable[[list[Array], range, Array | None], Array]
 
 
 class Walked(NamedTuple):
     """What a walk found. Each job fills in its own part."""
 
-    values: Array  # VALUES: one per sample, in the plan's order
-    squares: HostArray  # SQUARES, GRADIENT: sums of products of the residual's coefficients
+    values: Array  # VALUES: one per sample, in the caller's order
+    squares: Sequence[float]  # SQUARES, GRADIENT: the weighted squares, as a polynomial
     gradients: list[Polynomial]  # from ADJOINT on: one per table
 
 
 class Walker(Protocol):
     """Does any job on one plan."""
 
-    def __call__(
-        self, job: Job, tables: list[Polynomial], terms: int, samples: PerSample, scale: float
-    ) -> Walked:
-        """Walk with `tables` as the arcs' cores, keeping `terms` coefficients of each product.
+    plan: Plan
 
-        Gradients are multiplied by `scale`.
+    def sorted(self, numbers: Array) -> Array:
+        """Put a number for each sample into the plan's order."""
+
+    def __call__(
+        self, job: Job, tables: list[Polynomial], given: Array, weights: Array, scale: float
+    ) -> Walked:
+        """Walk with `tables` as the arcs' cores, and multiply gradients by `scale`.
+
+        `given` holds the observed values, or for ADJOINT and CURVATURE the slopes. It and
+        `weights` are `sorted`, or None.
         """
 
 
 class Engine(Protocol):
     """One implementation of the kernels."""
 
-    @property
-    def tiled(self) -> bool:
-        """Whether to group the samples by a layout's tiles, at the price of shorter fibres."""
-
     def own(self, array: Array) -> Array:
         """Return `array` in the form that this engine computes on, without a copy."""
 
-    def block_size(self, layout: Layout, like: Array) -> tuple[int, int]:
-        """Return how many fibres and samples a block should hold at most."""
+    def walker(
+        self, positions: HostArray, shape: Sequence[int], layout: Layout, like: Array, sort: bool
+    ) -> Walker:
+        """Plan walks over `positions` on arrays such as `like`."""
 
-    def walker(self, plan: Plan, like: Array) -> Walker:
-        """Prepare to walk `plan` on arrays such as `like`."""
-
-    def subchain_grams(self, point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
+    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
         """Return W≠kᵀ W≠k for every mode k."""
 
-    def row_grams(self, positions: HostArray, mode: int, size: int, like: Array) -> RowGrams:
-        """Prepare a map from cores, a range of slices and weights to their Gram matrices.
+    def row_grams(
+        self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
+    ) -> RowGrams:
+        """Prepare a map from cores, a range of slices and weights to those slices' Gram matrices.
 
         For slice i of `mode` that is Σ w p pᵀ over its samples, with p the sample's row of W≠k.
         """

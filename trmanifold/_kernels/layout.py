@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._ext import ordering
+from trmanifold._ext.walk import count_distinct
 from trmanifold._kernels.cores import bonds
 
 _MAX_MERGED_ENTRIES = 2**18
@@ -49,6 +49,14 @@ class Layout:
         shapes = tuple(_table_shape(arc, shape, sides) for arc in arcs)
         return cls(tuple(map(tuple, arcs)), backwards, shapes)
 
+    def table_entries(self) -> list[int]:
+        """Return the size of each table."""
+        return [math.prod(table) for table in self.shapes]
+
+    def node_entries(self) -> int:
+        """Return the size of the products on the way from the root down to one fibre."""
+        return self.shapes[0][0] * sum(right for _, _, right in self.shapes[1:-1])
+
     def unit_costs(self) -> list[float]:
         """Return the cost of one node on each level of the tree; the last level is the samples."""
         closing = self.shapes[0][0]
@@ -75,7 +83,7 @@ def cheapest_layout(positions: HostArray, shape: Sequence[int], rank: Sequence[i
         shorter = distinct(start, length - 1)
         if shorter > 0.8 * samples or length == order:  # nothing is left to share
             return samples
-        return min(ordering.count_distinct(positions, start, length), samples)
+        return min(count_distinct(positions, start, length), samples)
 
     candidates = []
     for backwards in False, True:
@@ -93,7 +101,7 @@ def cheapest_layout(positions: HostArray, shape: Sequence[int], rank: Sequence[i
 
 def _tiles(layout: Layout, fibres: float, samples: int) -> tuple[int, ...]:
     """Cut the tables that outgrow the cache, so that samples can be grouped by their tiles."""
-    root, *inner, leaf = (math.prod(table) for table in layout.shapes)
+    root, *inner, leaf = layout.table_entries()
     # Inner tables are kept transposed and padded too, and splitting them costs no shared work.
     tiles = [1, *(-(-8 * entries // _TILE_ENTRIES) for entries in inner), -(-leaf // _TILE_ENTRIES)]
     root_tiles = -(-root // _ROOT_TILE_ENTRIES)

@@ -43,7 +43,7 @@ def _norm(rank: tuple[int, ...], point: list[Array]) -> Array:
     product, scale = None, 1.0
     for unfolding, (left, right) in zip(point, bonds(rank), strict=True):
         unfolding, largest = normalised(unfolding)
-        transfer = _transfer(unfolding.mT @ unfolding, left, right)
+        transfer = _transfer(permuted(unfolding, 1, 0) @ unfolding, left, right)
         product, growth = normalised(transfer if product is None else product @ transfer)
         scale = scale * largest * xp.sqrt(growth)
     return scale * xp.sqrt(xp.abs(xp.linalg.trace(product)))

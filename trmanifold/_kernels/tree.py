@@ -5,7 +5,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._kernels.plan import Plan
+from trmanifold._ext.walk import Plan
+from trmanifold._kernels.layout import Layout
 
 _A = TypeVar("_A")
 
@@ -34,14 +35,14 @@ class Block(NamedTuple, Generic[_A]):
     present: _A
 
 
-def regular_blocks(plan: Plan, chunk: int) -> list[Block[HostArray]]:
+def regular_blocks(plan: Plan, layout: Layout, chunk: int) -> list[Block[HostArray]]:
     """Turn a plan of one block into blocks of one shape, with about `chunk` numbers per level.
 
     Every node of a level gets the same number of children: a node with more is repeated, and one
     with fewer is padded. So no parent is ever gathered or scattered, and a library that compiles
     each shape compiles one. Samples keep their order.
     """
-    shapes, last = plan.layout.shapes, len(plan.rows) - 1
+    shapes, last = layout.shapes, len(plan.rows) - 1
     costs, sizes = _node_costs(shapes)
     # A block adds to whole tables, so it should not be smaller than they are.
     chunk = max(chunk, *(2 * left * count * right for left, count, right in shapes))

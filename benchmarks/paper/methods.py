@@ -27,6 +27,10 @@ BASELINES = {
 }
 # The paper gives no value for δ. This one only keeps the metric positive definite.
 PLAIN_METRIC = trm.PreconditionedMetric(delta=1e-10)
+PLAIN_OPTIONS = {
+    "TR-RCG": {"line_searcher": trm.Armijo(), "restart_margin": 0.0},
+    "TR-ALS": {"damped": False},
+}
 TIMES = "Times of TT-RCG, CP-WOPT, geomCG and HaLRTC are those of our NumPy implementations."
 
 
@@ -46,9 +50,9 @@ class Outcome:
 
 
 def fit_ring(name, train, rank, *, test=None, regularization=0.0, plain=False, seed=0, **rules):
-    """Run one of `SOLVERS`; `plain` turns off the damping that we add to the paper's methods."""
+    """Run one of `SOLVERS`; `plain` turns off all that we add to the paper's methods."""
     metric = trm.EuclideanMetric() if name == "TR-GD" else PLAIN_METRIC if plain else None
-    options = {"damped": not plain} if name == "TR-ALS" else {}
+    options = PLAIN_OPTIONS.get(name, {}) if plain else {}
     problem = ring_problem(train, rank, metric, regularization)
     solver = SOLVERS[name](**options, **rules)
     # At the data's own norm, as the baselines start.

@@ -179,6 +179,14 @@ def test_a_poisson_fit_finds_the_logarithms(optimizer):
     assert error_on(test, problem, point) < 5e-3
 
 
+def test_the_start_suits_a_loss_of_logarithms():
+    train, test = reference.completion((9, 8, 7), (1, 2, 1), 300, scale=10)
+    rates = trm.Observations(train.indices, np.exp(train.values), train.shape)
+    problem = reference.problem_on(rates, (1, 2, 1), loss=Poisson())
+    assert problem.cost(reference.problem_on(rates, (1, 2, 1)).initial_point(0)) == np.inf
+    assert error_on(test, problem, trm.GaussNewton(max_iterations=200).run(problem).point) < 0.05
+
+
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.floats(1e-6, 1e6), st.floats(-1e6, 1e6), st.floats(-1e6, 1e6))
 def test_hubers_parabola_touches_the_loss_from_above(threshold, error, other):
@@ -192,6 +200,7 @@ def test_hubers_parabola_touches_the_loss_from_above(threshold, error, other):
 def test_a_loss_works_on_shards():
     distributed, da = pytest.importorskip("dask.distributed"), pytest.importorskip("dask.array")
     options = {"processes": False, "dashboard_address": None, "set_as_default": False}
+    options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}  # or it takes port 8787
     with distributed.Client(n_workers=1, **options) as client, client.as_current():
         indices, values, weights = (
             da.from_array(array, 100) for array in (PLAIN.indices, PLAIN.values, WEIGHTS)

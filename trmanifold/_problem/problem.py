@@ -26,7 +26,7 @@ from trmanifold._problem.cost import Cost
 from trmanifold._problem.damping import Damping
 from trmanifold._problem.losses import Loss, LossSums
 from trmanifold._problem.penalty import Penalty
-from trmanifold._problem.start import default_start
+from trmanifold._problem.start import default_start, tamed
 
 
 class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
@@ -160,7 +160,8 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
 
         With N = ‖P_Ω A‖ / √p, the entries are normal and the ring has the norm N. For data that is
         mostly of one sign they are uniform, and the norm is N / 10, which keeps optimizers without
-        damping off a plateau.
+        damping off a plateau. Under a `loss` the ring is shrunk further if it costs far more than
+        the zero ring.
 
         Parameters
         ----------
@@ -172,7 +173,8 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         list of d arrays
         """
         summary, uniform = self._function.summary, isinstance(self.manifold, UniformRingManifold)
-        return default_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
+        start = default_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
+        return start if self.loss is None else tamed(start, self._function)
 
     def cost_and_gradient(self, point: Point) -> tuple[float, TangentVector]:
         """Return f and its Euclidean gradient (d arrays) from one pass over the samples."""

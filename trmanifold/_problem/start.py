@@ -1,12 +1,12 @@
 """Random starting points that suit the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array
+from trmanifold._base.arrays import Array, Point
 from trmanifold._data.samples import Summary
 from trmanifold._kernels.cores import bonds, fold
 from trmanifold._ring import algebra
@@ -14,6 +14,7 @@ from trmanifold._ring import algebra
 # From a start that has the data's mean already, undamped descent lets the unfoldings lose rank, and
 # then crawls. A ring that has to grow first avoids that, and needs no more steps under damping.
 _FIRST_SHARE = 0.1
+_SHRINKINGS = 20
 
 
 def default_start(
@@ -22,6 +23,16 @@ def default_start(
     """Draw a start that suits undamped optimizers too."""
     factor = _FIRST_SHARE ** (1 / len(rank)) if _one_signed(summary) else 1.0
     return [factor * matrix for matrix in random_start(summary, rank, generator, uniform=uniform)]
+
+
+def tamed(start: list[Array], cost: Callable[[Point], float]) -> list[Array]:
+    """Shrink a start until it costs about what zero does. A loss may take x on another scale."""
+    zero = cost([0 * matrix for matrix in start])
+    for _ in range(_SHRINKINGS):
+        if cost(start) <= zero + 2 * abs(zero):
+            break
+        start = [0.25 ** (1 / len(start)) * matrix for matrix in start]
+    return start
 
 
 def random_start(

@@ -68,7 +68,7 @@ def increase_rank(
     samples = samples_of("observations", observations)
     shape = samples.shape
     held_out = samples_of("validation", validation, shape)
-    limit, generator = checks.rank(max_rank, shape, "max_rank"), checks.generator(seed)
+    limit, generator = checks.ring_rank(max_rank, len(shape), "max_rank"), checks.generator(seed)
     solver = ConjugateGradient(max_iterations=50) if solver is None else solver
     if isinstance(solver, type) or not hasattr(solver, "run"):
         raise TypeError(

@@ -75,3 +75,10 @@ def test_inverse_cholesky(dtype):
     np.testing.assert_allclose(found, [[1 / 2, 0], [-1 / 6, 1 / 3]], rtol=1e-6)
     assert matrix.tolist() == [[4, 2], [2, 10]]
     assert np.isnan(arrays.inverse_cholesky(-matrix)).all()
+
+
+@pytest.mark.parametrize("call", [trm.complete, trm.fill])
+def test_a_warning_points_at_the_callers_line(call):
+    with pytest.warns(UserWarning, match="slices have no samples") as caught:
+        call([[1, 2, 3], [np.nan] * 3, [3, 6, 9]], smooth=None, max_time=0)
+    assert {warning.filename for warning in caught} == {__file__}

@@ -3,7 +3,6 @@
 import abc
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias, TypeVar
@@ -265,10 +264,9 @@ def warn_of_empty_slices(samples: Samples, smoothness: Sequence[float]) -> None:
         listed = "; ".join(
             f"{len(i)} in mode {k}, the first at index {i[0]}" for k, i in empty.items()
         )
-        warnings.warn(
+        checks.warn(
             f"Some slices have no samples ({listed}), so the data do not determine their entries. "
-            "Observe some, or smooth that mode if its indices have an order.",
-            stacklevel=3,
+            "Observe some, or smooth that mode if its indices have an order."
         )
 
 

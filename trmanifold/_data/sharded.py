@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, NoReturn, Self
 
@@ -136,7 +135,7 @@ class ShardedObservations(Observed):
         count = len(columns[0])
         chunks = client.compute([chunk for column in columns for chunk in column])
         if not client.nthreads():  # an adaptive cluster starts them now, and jobs may be queued
-            warnings.warn("The Dask cluster has no workers yet. Waiting for one.", stacklevel=3)
+            checks.warn("The Dask cluster has no workers yet. Waiting for one.")
             distributed.wait(chunks, return_when="FIRST_COMPLETED")
         # Later tasks follow their shard, so deal the shards evenly rather than leave it to chance.
         workers = itertools.cycle(sorted(client.nthreads()) or [None])

@@ -1,12 +1,11 @@
 """Errors that say which file is at fault."""
 
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
 from trmanifold._base.checks import TooLargeError, message_of
+from trmanifold._base.checks import warn as warn
 
 Locate: TypeAlias = Callable[[int], str]  # an item's number -> its place, such as "line 7"
 
@@ -32,14 +31,6 @@ def parsing(kind: str) -> Iterator[None]:
         raise ValueError(
             f"the file is damaged, cut short or not a {kind} file ({error}). Save it again."
         ) from error
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called the package."""
-    level = 1
-    while sys._getframe(level).f_globals.get("__name__", "").startswith("trmanifold."):
-        level += 1
-    warnings.warn(message, category, stacklevel=level + 1)
 
 
 def quoted(text: str) -> str:

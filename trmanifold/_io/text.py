@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 
 from trmanifold._base import checks
-from trmanifold._base.checks import option
-from trmanifold._io.errors import parsing, warn
+from trmanifold._base.checks import option, warn
+from trmanifold._io.errors import parsing
 
 _MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",

@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -303,10 +302,9 @@ def _compressed(
     rounding = max(decomposition.FINEST, arrays.epsilon(like))
     cores, error = method(most, max(asked - order * arrays.epsilon(like), rounding))
     if tolerance is not None and error > max(asked, 2 * rounding):
-        warnings.warn(
+        checks.warn(
             f"At rank {rank} the relative error is up to {error:.3g}, over the tolerance of "
-            f"{asked:g}. Raise the rank, or leave it out.",
-            stacklevel=3,
+            f"{asked:g}. Raise the rank, or leave it out."
         )
     return [arrays.floats_like(core, like) for core in cores]
 

@@ -1,5 +1,7 @@
-"""Texts of errors and warnings that know which keyword arguments they mention."""
+"""Errors and warnings that know which keyword arguments they mention."""
 
+import sys
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -52,3 +54,11 @@ def message_of(problem: BaseException | str) -> Message:
     """Return the text of an error or a warning, with the mentions that it was raised with."""
     given = problem if isinstance(problem, str) else problem.args and problem.args[0]
     return given if isinstance(given, Message) else Message(str(problem))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the package."""
+    level = 1
+    while sys._getframe(level).f_globals.get("__name__", "").startswith("trmanifold."):
+        level += 1
+    warnings.warn(message, category, stacklevel=level + 1)

@@ -9,10 +9,10 @@ import numpy as np
 
 from trmanifold._base import arrays, optional
 from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.checks import warn
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, with_axes
 from trmanifold._data.repeats import find_repeats
-from trmanifold._io.errors import warn
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
 from trmanifold._io.labelled.plain import Unpacked, in_dtype
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from trmanifold._base import arrays, checks, optional
 from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.checks import warn
 from trmanifold._data.axes import Axes, Coordinate
-from trmanifold._io.errors import warn
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
 from trmanifold._io.labelled.plain import Unpacked, merged, observed
 

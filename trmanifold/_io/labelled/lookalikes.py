@@ -3,8 +3,8 @@
 import re
 import unicodedata
 
+from trmanifold._base.checks import warn
 from trmanifold._data.axes import Axes
-from trmanifold._io.errors import warn
 
 _TWINS = str.maketrans(  # Cyrillic, Greek, and dashes
     "АВЕКМНОРСТХаеорсухіјѕΑΒΕΖΗΙΚΜΝΟΡΤΥΧο‐‑‒–−", "ABEKMHOPCTXaeopcyxijsABEZHIKMNOPTYXo-----"

@@ -8,10 +8,9 @@ import numpy as np
 
 from trmanifold._base import optional
 from trmanifold._base.arrays import HostArray
-from trmanifold._base.checks import option
+from trmanifold._base.checks import option, warn
 from trmanifold._data import order
 from trmanifold._data.axes import Axes, Coordinate
-from trmanifold._io.errors import warn
 from trmanifold._io.labelled.indexes import index_of, texts_of
 
 _SLACK = 0.15  # of a step: months differ by a tenth

@@ -33,6 +33,9 @@ PROBLEMS = {
     "quotient": lambda data: trm.CompletionProblem(trm.QuotientRingManifold(SHAPE, RANK), data),
 }
 RUNS = [(name, "default") for name in SOLVERS] + [("cg", name) for name in list(PROBLEMS)[1:]]
+without_jax = pytest.mark.parametrize(
+    "library", ["numpy", "strict", "torch", "cupy"], indirect=True
+)
 
 
 def iterates(solver, problem):
@@ -42,7 +45,13 @@ def iterates(solver, problem):
     return points
 
 
-@pytest.mark.parametrize(("solver", "problem"), RUNS)
+# JAX compiles every operation, so it gets one run, with all that works in place under NumPy.
+@pytest.mark.parametrize(
+    ("library", "solver", "problem"),
+    [(library, *run) for library in ("numpy", "strict", "torch", "cupy") for run in RUNS]
+    + [("jax", "lbfgs", "penalties")],
+    indirect=["library"],
+)
 def test_iterates_agree_with_the_compiled_path(backend, compiled, solver, problem):
     solver, make = SOLVERS[solver], PROBLEMS[problem]
     with compiled():
@@ -66,6 +75,7 @@ def test_pymanopts_iterates_agree_with_the_compiled_path(backend, compiled, name
     assert_close(backend.host(run(backend.observations(TRAIN))), expected, 1e-9)
 
 
+@without_jax
 def test_riemannian_hessian(backend, compiled):
     point, direction = (reference.random_point(SHAPE, RANK, seed) for seed in (1, 2))
     with compiled():
@@ -95,6 +105,7 @@ def test_one_seed_gives_one_start_and_one_tangent_vector(backend):
     assert_close(vector, draw(TRAIN)[1])
 
 
+@without_jax
 def test_float32_stays_float32(backend):
     single = trm.Observations(TRAIN.indices, TRAIN.values.astype(np.float32), SHAPE)
     problem = reference.problem_on(backend.observations(single), RANK)

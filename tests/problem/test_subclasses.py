@@ -19,7 +19,7 @@ POINT, DIRECTION = (reference.random_point(TRAIN.shape, RANK, seed) for seed in 
 class Ridge(trm.CompletionProblem):
     def __init__(self, observations, weight):
         super().__init__(trm.ProductUnfoldingManifold(observations.shape, RANK), observations)
-        self.weight = weight
+        self.weight = self.loss = self._penalty = weight  # names that must stay a user's to take
 
     def cost(self, point):
         return super().cost(point) + self.weight / 2 * flat(point) @ flat(point)

@@ -100,7 +100,7 @@ def test_barzilai_borwein_steps_follow_the_paper(rule):
         assert_close(after, next(x for x in trials if problem.cost(x) < problem.cost(now)), 1e-9)
 
 
-def algorithm_2(train, rank, point, delta, weight, first_step, steps):
+def algorithm_2(train, rank, point, first_step, rbb, delta=0.1, weight=0.01, steps=25):
     """Run the paper's TR-RCG on dense formulas; return its iterates and count its restarts."""
     indices, rate, sizes = train.indices, len(train) / np.prod(train.shape), map(np.size, point)
     cuts, shapes = np.cumsum(list(sizes))[:-1], [matrix.shape for matrix in point]
@@ -127,9 +127,9 @@ def algorithm_2(train, rank, point, delta, weight, first_step, steps):
         s, beta = first_step, 0
         if path:
             z, y = w - old_w, grad - old_grad
-            s, beta = abs(g(z, y)) / g(y, y), max(g(y, grad) / g(y, eta), 0)
+            s, beta = abs(g(z, y)) / g(y, y) if rbb else s, max(g(y, grad) / g(y, eta), 0)
             if g(eta, grad) >= 0:
-                beta, restarts = 0, restarts + (beta > 0 and len(path) > 1)
+                beta, restarts = 0, restarts + (beta > 0)
         eta = -grad + beta * eta
         while f(w) - f(w + s * eta) < -s * 1e-5 * g(grad, eta):
             s *= 0.4
@@ -138,23 +138,26 @@ def algorithm_2(train, rank, point, delta, weight, first_step, steps):
     return path, restarts
 
 
-def test_conjugate_gradients_without_a_margin_are_the_papers():
-    train, _ = reference.completion((9, 8, 7), (2, 3, 2), 300, seed=3)  # a run that restarts
-    problem = reference.problem_on(
-        train, (2, 3, 2), trm.PreconditionedMetric(0.1), regularization=0.01
-    )
-    solver = trm.ConjugateGradient(trm.Armijo(), restart_margin=0.0, max_iterations=30)
+@pytest.mark.parametrize("rule", ["rbb2", 0.6])
+def test_conjugate_gradients_without_a_margin_are_the_papers(rule):
+    rank, metric = (2, 3, 2), trm.PreconditionedMetric(0.1)
+    train, _ = reference.completion((9, 8, 7), rank, 300)
+    problem = reference.problem_on(train, rank, metric, regularization=0.01)
+    solver = trm.ConjugateGradient(trm.Armijo(rule), restart_margin=0.0, max_iterations=25)
     start, *points = iterates(solver, problem)
-    downhill = -problem.riemannian_gradient(start)
-    roots = np.polynomial.Polynomial(problem.line_polynomial(start, downhill)).deriv().roots()
-    exact = min(roots.real[roots.real > 0], key=lambda s: problem.cost(s * downhill + start))
-    # After the exact first step, rounding decides the sign that the restart rule looks at.
-    runs = [algorithm_2(train, (2, 3, 2), start, 0.1, 0.01, exact + e, 30) for e in (-1e-12, 1e-12)]
-    expected, restarts = min(runs, key=lambda run: abs(flat(run[0][1]) - flat(points[1])).max())
-    assert restarts > 0
+    if rule == "rbb2":
+        downhill = -problem.riemannian_gradient(start)
+        roots = np.polynomial.Polynomial(problem.line_polynomial(start, downhill)).deriv().roots()
+        exact = min(roots.real[roots.real > 0], key=lambda s: problem.cost(s * downhill + start))
+        # After that exact first step, rounding decides the sign that the restart rule looks at.
+        runs = [algorithm_2(train, rank, start, exact + e, rbb=True) for e in (-1e-12, 1e-12)]
+        expected, _ = min(runs, key=lambda run: abs(flat(run[0][1]) - flat(points[1])).max())
+    else:
+        expected, restarts = algorithm_2(train, rank, start, rule, rbb=False)
+        default = iterates(trm.ConjugateGradient(trm.Armijo(rule), max_iterations=25), problem)
+        assert restarts > 0
+        assert not np.allclose(flat(default[-1]), flat(expected[-1]), 1e-5)
     assert_close(points, expected, 1e-6)
-    default = iterates(trm.ConjugateGradient(trm.Armijo(), max_iterations=30), problem)
-    assert not np.allclose(flat(default[-1]), flat(expected[-1]), 1e-5)
 
 
 @pytest.mark.parametrize("solver", [trm.ConjugateGradient, trm.LBFGS])

@@ -112,7 +112,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         Parameters
         ----------
         point : sequence of d arrays
-            The unfoldings.
+            The unfoldings W_k.
 
         Returns
         -------

@@ -1,5 +1,6 @@
 """Tensor ring completion as a Pymanopt problem."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -95,20 +96,16 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         covered = isinstance(manifold, UniformRingManifold) and np.any(counts, axis=0).all()
         if isinstance(observations, Observed) and not covered:
             warn_of_empty_slices(samples, penalty.smoothness)
-        self._observations, self._penalty, self._loss = samples, penalty, loss
+        self._observations, self._cost_terms = samples, (penalty, loss)
         self._derive(manifold)
 
     def _derive(self, manifold: ProductUnfoldingManifold) -> None:
         """Set the attributes that cannot be pickled, and note which they are."""
         given = {*vars(self), "manifold"}
-        cost = self._function = Cost(manifold, self._observations, self._penalty, self._loss)
-        super().__init__(
-            manifold,
-            pymanopt.function.numpy(manifold)(lambda *point: cost(point)),
-            preconditioner=Damping(cost).precondition
-            if has_default_shift(manifold.metric)
-            else None,
-        )
+        cost = self._function = Cost(manifold, self._observations, *self._cost_terms)
+        function = pymanopt.function.numpy(manifold)(lambda *point: cost(point))
+        damped = Damping(cost).precondition if has_default_shift(manifold.metric) else None
+        super().__init__(manifold, function, preconditioner=damped)
         self._derived = {*vars(self), "_derived"} - given
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,8 +119,8 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
     def _unchecked(cls, manifold: ProductUnfoldingManifold, data: object, penalty: Penalty) -> Self:
         """Load a pickle of version 0.1, which names this method."""
         problem: Self = cls.__new__(cls)
-        state = {"_observations": samples_of("observations", data), "_penalty": penalty}
-        problem.__setstate__({**state, "manifold": manifold, "_loss": None})
+        state = {"_observations": samples_of("observations", data), "manifold": manifold}
+        problem.__setstate__({**state, "_cost_terms": (penalty, None)})
         return problem
 
     @property
@@ -133,22 +130,22 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
     @property
     def regularization(self) -> float:
         """λ."""
-        return self._penalty.regularization
+        return self._function.penalty.regularization
 
     @property
     def smoothness(self) -> tuple[float, ...]:
         """The d weights μ_k."""
-        return self._penalty.smoothness
+        return self._function.penalty.smoothness
 
     @property
     def smoothness_order(self) -> int:
         """The order of the differences D."""
-        return self._penalty.order
+        return self._function.penalty.order
 
-    @property
+    @functools.cached_property  # unlike a property, it leaves the name free for subclasses
     def loss(self) -> Loss | None:
-        """The loss, or None for half the squared error."""
-        return self._loss
+        """The loss that was given, or None for half the squared error."""
+        return self._function.loss
 
     @property
     def cost(self) -> Callable[[Point], float]:
@@ -174,7 +171,7 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         """
         summary, uniform = self._function.summary, isinstance(self.manifold, UniformRingManifold)
         start = default_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
-        return start if self.loss is None else tamed(start, self._function)
+        return start if self._function.loss is None else tamed(start, self._function)
 
     def cost_and_gradient(self, point: Point) -> tuple[float, TangentVector]:
         """Return f and its Euclidean gradient (d arrays) from one pass over the samples."""
@@ -231,7 +228,6 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         Parameters
         ----------
         point : sequence of d arrays
-            The unfoldings.
 
         Returns
         -------
@@ -246,12 +242,9 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
     def sampled_adjoint(self, point: Point, weights: Array) -> TangentVector:
         """Compute the Euclidean gradient of ``weights @ sampled_values(point)``.
 
-        For a cost Σ_s loss(x_s), the weights are the derivatives loss'(x_s).
-
         Parameters
         ----------
         point : sequence of d arrays
-            The unfoldings.
         weights : array_like, shape (m,)
             In the order of the observations.
 
@@ -262,8 +255,8 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         like, count = self._function.summary.like, len(self._observations)
         weights = checks.per_sample("weights", weights, count, "Check the loss's derivative.")
         checks.together("weights and the observations", [weights, like])
-        weights = arrays.namespace(like).astype(weights, like.dtype, copy=False)
-        return TangentVector(self._contractions().adjoint(self._checked(point), weights))
+        sums, point = self._contractions(), self._checked(point)
+        return TangentVector(sums.adjoint(point, arrays.cast(weights, like)))
 
     def _overrides(self, *names: str) -> bool:
         own, base = type(self), CompletionProblem

@@ -79,7 +79,7 @@ class Objective:
         self._problem, self.manifold = problem, problem.manifold
         self.cost: Callable[[AnyPoint], float] = _remembering(problem.cost)
         self._searchers: dict[int, tuple[LineSearcher, LineSearcher]] = {}
-        self._typical_cost = 0.0
+        self._typical_cost = 0.0  # which sets the rounding error of a cost near zero
         self._reuses_metric = self._conjugate = False  # a solver may set these
 
     def move(self, current: Iterate, step: Vector) -> Iterate:

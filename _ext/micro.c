@@ -30,8 +30,8 @@ typedef real vector32 __attribute__((vector_size(32)));
 #endif
 #define HELD_VECTORS 10 /* of a hub, beside the sums of a group */
 #define STRIP_VECTORS 14
-#define LINE_TERMS 12
-#define LEAF_TERMS 4
+#define LINE_TERMS 12 /* of a product of polynomials, and of its second factor */
+#define FACTOR_TERMS 4
 
 #define GROUP 4 /* samples of a fibre whose dot products are taken together */
 #define AHEAD (OVERRUN + 1 - GROUP)
@@ -246,11 +246,61 @@ INLINE void multiply_tile(const int rows, const int vectors, const ptrdiff_t ter
 EACH_TILE(DEFINE_TILE)
 static __typeof__(tile_1_1) *const tiles[] = {EACH_TILE(NAME_TILE)};
 
+/* Products of long polynomials. The sums are one vector of every term, so that each number that is
+   loaded serves several. */
+INLINE void convolve(const int left_terms, const int right_terms, const Tile *tile)
+{
+    const Stack out = *tile->out, left = *tile->left, right = *tile->right;
+    for (ptrdiff_t t = 0; t < tile->count; t++)
+        for (ptrdiff_t row = 0; row < left.rows; row++)
+            for (ptrdiff_t at = 0; at < right.columns * ITEMSIZE; at += VECTOR) {
+                const char *a = item(items(&left, row * left.row_step), t);
+                const char *b = item(items(&right, at), t);
+                const char *end = b + left.columns * right.row_step;
+                vector sum[LINE_TERMS] = {0}, held[FACTOR_TERMS];
+                do {
+                    const char *term = a;
+                    UNROLL for (int l = 0; l < right_terms; l++)
+                        held[l] = load(b + l * right.term_step);
+                    UNROLL for (int j = 0; j < left_terms; j++, term += left.term_step) {
+                        OPAQUE(term);
+                        UNROLL for (int l = 0; l < right_terms; l++)
+                            sum[j + l] += *(const real *)term * held[l];
+                    }
+                    a += left.column_step, b += right.row_step;
+                } while (b != end);
+                char *c = item(items(&out, row * out.row_step + at), t);
+                UNROLL for (int j = 1; j < left_terms + right_terms; j++, c += out.term_step) {
+                    OPAQUE(c);
+                    *(vector *)c = sum[j - 1];
+                }
+            }
+}
+
+#define DEFINE_CONVOLVE(R)                                                                      \
+    static void convolve_##R(const Tile *tile)                                                  \
+    {                                                                                           \
+        WITH_CONSTANT(L, tile->left->terms, LINE_TERMS + 1 - R, convolve(L, R, tile))           \
+    }
+DEFINE_CONVOLVE(2) DEFINE_CONVOLVE(3) DEFINE_CONVOLVE(4)
+static __typeof__(convolve_2) *const convolutions[] = {convolve_2, convolve_3, convolve_4};
+
+/* Whether `terms` are all those of a product, and few enough to stay in registers. */
+INLINE int is_whole_line(ptrdiff_t terms, const Stack *left, const Stack *right)
+{
+    return terms == left->terms + right->terms - 1 && terms <= LINE_TERMS && right->terms > 1 &&
+           right->terms <= FACTOR_TERMS;
+}
+
 static void multiply(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
                      int add)
 {
     static const int tallest[] = {0, TILE_ROWS, SUMS == 24 ? TILE_ROWS : 6, SUMS / 3, SUMS / 4};
     Tile tile = {out, left, right, count, .add = add, .first = 1};
+    if (!add && out->terms > 4 && is_whole_line(out->terms, left, right)) {
+        convolutions[right->terms - 2](&tile);
+        return;
+    }
     for (ptrdiff_t power = 0; power < out->terms; power++) {
         ptrdiff_t lowest = power - least(power, right->terms - 1); /* of the left terms */
         tile.terms = least(power + 1, left->terms) - lowest;
@@ -392,8 +442,7 @@ static void dots(const Fibres *fibres, const Stack *hubs, const Stack *leaves, p
     const int grouped = fibres->starts[fibres->count] - fibres->starts[0] >= GROUP * fibres->count;
     Dots d = {*fibres, items(hubs, 0), items(leaves, 0), (real *)out, out_step / ITEMSIZE,
               hubs->term_step, (const real *)next - fibres->starts[0]};
-    if (start == 0 && stop == hubs->terms + leaves->terms - 1 && stop <= LINE_TERMS &&
-        leaves->terms > 1 && leaves->terms <= LEAF_TERMS) {
+    if (start == 0 && is_whole_line(stop, hubs, leaves)) {
         lines[leaves->terms - 2](hubs->terms, grouped, &d);
         return;
     }

@@ -42,7 +42,7 @@ typedef struct {
     void (*multiply)(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
                      int add);
     /* The coefficients of <hub, leaf> from power `start` to before `stop`, `out_step` bytes apart.
-       Terms lie side by side: those of a hub ascending, and those of a leaf descending, at one step.
+       Terms lie side by side: a hub's ascending, and a leaf's descending by the same step.
        `next` has a number per sample, and is fetched into the cache meanwhile. */
     void (*dots)(const Fibres *fibres, const Stack *hubs, const Stack *leaves, ptrdiff_t start,
                  ptrdiff_t stop, char *out, ptrdiff_t out_step, const char *next);

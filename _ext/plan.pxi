@@ -155,7 +155,7 @@ cdef class Plan:
             self.run_hubs, self.run_samples, self.run_bounds = hubs, samples, ends
 
 
-def count_distinct(const int32_t[:, :] indices not None, Py_ssize_t start, Py_ssize_t length):
+def count_distinct(const int32_t[:, :] positions not None, Py_ssize_t start, Py_ssize_t length):
     """Estimate how many distinct rows the cyclic run of `length` columns from `start` has.
 
     This is linear counting: rows hash to about as many slots as there are rows, and the share of
@@ -164,21 +164,21 @@ def count_distinct(const int32_t[:, :] indices not None, Py_ssize_t start, Py_ss
     cdef Py_ssize_t s, k, first = 0, count, column, slots = WATCHED_SLOTS
     cdef uint64_t mixed
     cdef uint64_t hashes[HASHED_AT_ONCE]
-    cdef Py_ssize_t order = indices.shape[1]
+    cdef Py_ssize_t order = positions.shape[1]
     if not (0 <= start < order and 0 < length <= order):
         raise ValueError(f"{order} columns have no run of {length} from {start}.")
     taken = np.zeros(WATCHED_SLOTS + 1, np.uint8)
     cdef unsigned char[::1] flags = taken
-    while slots < indices.shape[0]:
+    while slots < positions.shape[0]:
         slots *= 2
     with nogil:
-        while first < indices.shape[0]:
-            count = min(<Py_ssize_t>HASHED_AT_ONCE, indices.shape[0] - first)
+        while first < positions.shape[0]:
+            count = min(<Py_ssize_t>HASHED_AT_ONCE, positions.shape[0] - first)
             memset(hashes, 1, sizeof(hashes))
             for k in range(length):
                 column = (start + k) % order
                 for s in range(count):
-                    hashes[s] = (hashes[s] + indices[first + s, column]) * 0x9E3779B97F4A7C15ULL
+                    hashes[s] = (hashes[s] + positions[first + s, column]) * 0x9E3779B97F4A7C15ULL
             for s in range(count):
                 mixed = ((hashes[s] ^ hashes[s] >> 32) * 0xD6E8FEB86659FD93ULL) >> 32
                 flags[min(<Py_ssize_t>(mixed & (slots - 1)), <Py_ssize_t>WATCHED_SLOTS)] = 1

@@ -42,7 +42,7 @@ cdef struct Level:
     Stack nodes, node_sums  # products from the root down to here, and their gradients
     Stack gradient
 
-cdef struct Lane:  # one thread's blocks and private memory
+cdef struct Worker:  # one thread's blocks and private memory
     Level *levels
     Py_ssize_t start, stop
     char *coefficients  # of the residual in one block, and two rows more for their weighted forms
@@ -60,7 +60,8 @@ cdef class Walk:
     cdef Plan plan
     cdef list memory
     cdef Job job
-    cdef Lane *lanes
+    cdef Worker *workers
+    cdef Level *levels  # of every worker; the first's describe the tables for all
     cdef Stack *parts
     cdef Py_ssize_t threads, depth, count, terms, sum_terms, term_bytes, leaf_bytes
     cdef Py_ssize_t blocks_per_round
@@ -96,12 +97,12 @@ cdef class Walk:
         self.term_bytes = (plan.block_samples + OVERRUN + 16) // 16 * 16 * self.vectors.itemsize
         self.counting = np.arange(plan.block_fibres, dtype=np.int32)
         self.plan, self.memory = plan, []
-        self.lanes = <Lane *>zeroed(self.memory, self.threads * (sizeof(Lane) + sizeof(Stack)))
-        self.parts = <Stack *>(self.lanes + self.threads)
-        self.lanes.levels = <Level *>zeroed(self.memory, self.threads * self.depth * sizeof(Level))
+        self.workers = <Worker *>zeroed(self.memory, self.threads * sizeof(Worker))
+        self.parts = <Stack *>zeroed(self.memory, self.threads * sizeof(Stack))
+        self.levels = <Level *>zeroed(self.memory, self.threads * self.depth * sizeof(Level))
         self.allocate_tables(plan, tables, terms)
         for thread in range(self.threads):
-            self.allocate_lane(plan, thread, cuts[thread], cuts[thread + 1])
+            self.allocate_worker(plan, thread, cuts[thread], cuts[thread + 1])
         if self.sum_terms and self.leaf_bytes > SHORT_VECTORS * widest:
             plan.group_by_leaf()
             self.by_leaf = plan.run_bounds is not None
@@ -119,7 +120,7 @@ cdef class Walk:
         cdef Stack core, closing = view(tables[0][0], 3, self.vectors.itemsize)
         cdef Py_ssize_t bond = closing.rows
         for j in range(self.depth):
-            level, core = self.lanes.levels + j, view(tables[j][0], 3, self.vectors.itemsize)
+            level, core = self.levels + j, view(tables[j][0], 3, self.vectors.itemsize)
             if core.slices != plan.sizes[j] or core.rows != bond or (
                 j == last and core.columns != closing.rows
             ):
@@ -139,18 +140,18 @@ cdef class Walk:
                 level.parents = start_of(plan.parents[j])
                 level.flipped = self.stack(PADDED, core.slices, self.sum_terms, transposed(core))
 
-    cdef allocate_lane(self, Plan plan, Py_ssize_t thread, Py_ssize_t start, Py_ssize_t stop):
-        cdef Lane *lane = self.lanes + thread
+    cdef allocate_worker(self, Plan plan, Py_ssize_t thread, Py_ssize_t start, Py_ssize_t stop):
+        cdef Worker *worker = self.workers + thread
         cdef Level *level
         cdef Stack node
         cdef Form form
         cdef Py_ssize_t j, s, low, high, terms = 1
-        lane.levels, lane.start, lane.stop = self.lanes.levels + thread * self.depth, start, stop
-        lane.coefficients = zeroed(self.memory, <object>self.term_bytes * (self.terms + 2))
-        lane.squares = <double *>zeroed(self.memory, 2 * self.terms * sizeof(double) + 64)
+        worker.levels, worker.start, worker.stop = self.levels + thread * self.depth, start, stop
+        worker.coefficients = zeroed(self.memory, <object>self.term_bytes * (self.terms + 2))
+        worker.squares = <double *>zeroed(self.memory, 2 * self.terms * sizeof(double) + 64)
         for j in range(self.depth):
-            level = lane.levels + j
-            level[0] = self.lanes.levels[j]
+            level = worker.levels + j
+            level[0] = self.levels[j]
             terms = min(terms + level.table.terms - 1, self.terms)
             if self.sum_terms:  # A thread's gradient covers only the slices that it reaches.
                 low, high = 0, level.table.slices - 1
@@ -165,7 +166,7 @@ cdef class Walk:
             level.nodes, level.node_sums = level.table, level.gradient
             if 0 < j < self.depth - 1:
                 node = level.table
-                node.rows = lane.levels.table.rows
+                node.rows = worker.levels.table.rows
                 level.nodes = self.stack(self.form(j), plan.block_fibres, terms, node)
                 level.node_sums = self.stack(self.form(j), plan.block_fibres, self.sum_terms, node)
 
@@ -198,7 +199,7 @@ cdef class Walk:
         if len(tables) != self.depth:
             raise ValueError(f"The walk expected {self.depth} tables.")
         for j in range(self.depth):
-            level = self.lanes.levels + j
+            level = self.levels + j
             table = transposed(level.table) if j == self.depth - 1 else level.table
             if len(tables[j]) != table.terms:
                 raise ValueError(f"The walk expected a table of {table.terms} terms.")
@@ -218,10 +219,10 @@ cdef class Walk:
             gradients.append([np.empty_like(tables[j][0]) for _ in range(self.sum_terms)])
             for term in range(self.sum_terms):
                 for thread in range(self.threads):
-                    part = from_term(self.lanes[thread].levels[j].gradient, term)
+                    part = from_term(self.workers[thread].levels[j].gradient, term)
                     self.parts[thread] = transposed(part) if j == self.depth - 1 else part
                 out, part = view(gradients[j][term], 3, self.vectors.itemsize, True), self.parts[0]
-                part.slices = self.lanes.levels[j].table.slices
+                part.slices = self.levels[j].table.slices
                 same_shape(out, part)
                 self.combine(out, self.parts, self.threads, scale)
         return gradients
@@ -243,36 +244,36 @@ cdef class Walk:
         for power in range(2 * self.terms - 1):
             total = 0
             for thread in range(self.threads):
-                total += self.lanes[thread].squares[power]
+                total += self.workers[thread].squares[power]
             coefficients.append(total)
         return coefficients
 
     cdef run(self):
         cdef Py_ssize_t thread, done, longest = 1
         for thread in range(self.threads):
-            longest = max(longest, self.lanes[thread].stop - self.lanes[thread].start)
+            longest = max(longest, self.workers[thread].stop - self.workers[thread].start)
         for done in range(0, longest, self.blocks_per_round):
             if self.threads == 1:  # stays clear of OpenMP, which a forked process must
                 with nogil:
-                    self.advance(self.lanes, done)
+                    self.advance(self.workers, done)
             else:
                 for thread in prange(
                     self.threads, nogil=True, num_threads=self.threads, schedule="static"
                 ):
-                    self.advance(self.lanes + thread, done)
+                    self.advance(self.workers + thread, done)
             PyErr_CheckSignals()
 
-    cdef void advance(self, Lane *lane, Py_ssize_t done) noexcept nogil:
-        cdef Py_ssize_t j, block, start = lane.start + done
+    cdef void advance(self, Worker *worker, Py_ssize_t done) noexcept nogil:
+        cdef Py_ssize_t j, block, start = worker.start + done
         if done == 0:
-            memset(lane.squares, 0, (2 * self.terms - 1) * sizeof(double))
+            memset(worker.squares, 0, (2 * self.terms - 1) * sizeof(double))
             for j in range(self.depth if self.sum_terms else 0):
-                clear(lane.levels[j].gradient, lane.levels[j].gradient.slices)
-        for block in range(start, min(start + self.blocks_per_round, lane.stop)):
-            self.forward(lane.levels, block)
-            self.meet(lane, block)
+                clear(worker.levels[j].gradient, worker.levels[j].gradient.slices)
+        for block in range(start, min(start + self.blocks_per_round, worker.stop)):
+            self.forward(worker.levels, block)
+            self.meet(worker, block)
             if self.sum_terms:
-                self.backward(lane.levels, block)
+                self.backward(worker.levels, block)
 
     cdef inline void multiply(
         self, Py_ssize_t count, Stack *out, Stack *left, Stack *right, bint add
@@ -323,8 +324,8 @@ cdef class Walk:
                 True,
             )
 
-    cdef void meet(self, Lane *lane, Py_ssize_t block) noexcept nogil:
-        cdef Level *hub = lane.levels + self.depth - 2
+    cdef void meet(self, Worker *worker, Py_ssize_t block) noexcept nogil:
+        cdef Level *hub = worker.levels + self.depth - 2
         cdef Level *leaf = hub + 1
         cdef Py_ssize_t first = self.bounds[block, self.depth - 2], s
         cdef Fibres fibres = Fibres(
@@ -340,7 +341,7 @@ cdef class Walk:
         cdef Stack leaf_sums = picked(leaf.gradient, leaf.rows)
         cdef Py_ssize_t itemsize = self.vectors.itemsize, step = self.term_bytes
         cdef char *given = self.given + start * itemsize
-        cdef char *residual = lane.coefficients
+        cdef char *residual = worker.coefficients
         cdef char *slopes = given
         cdef bint fitted = self.job in (SQUARES, GRADIENT, HESSIAN)
 
@@ -355,13 +356,13 @@ cdef class Walk:
             return
         if fitted:
             self.micro.subtract(count, residual, given)
-            slopes = self.weighted(lane, 0, start, count)
-            lane.squares[0] += self.micro.inner(count, residual, slopes)
+            slopes = self.weighted(worker, 0, start, count)
+            worker.squares[0] += self.micro.inner(count, residual, slopes)
         if self.job == SQUARES:
-            self.add_squares(lane, start, count)
+            self.add_squares(worker, start, count)
             return
         if self.job == GAUSS_NEWTON:
-            slopes = self.weighted(lane, 1, start, count)
+            slopes = self.weighted(worker, 1, start, count)
         cdef ByLeaf runs
         cdef ByLeaf *by_leaf = &runs if self.by_leaf else NULL
         if by_leaf:
@@ -376,28 +377,28 @@ cdef class Walk:
             hub_sums, leaf_sums = from_term(hub_sums, 1), from_term(leaf_sums, 1)
             self.micro.spread(
                 &fibres, by_leaf, &hubs, &leaves, &hub_sums, &leaf_sums,
-                self.weighted(lane, 1, start, count), shared,
+                self.weighted(worker, 1, start, count), shared,
             )
             hubs, leaves = from_term(hubs, 1), from_term(leaves, 1)
             self.micro.spread(&fibres, by_leaf, &hubs, &leaves, &hub_sums, &leaf_sums, slopes, True)
 
-    cdef void add_squares(self, Lane *lane, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
+    cdef void add_squares(self, Worker *worker, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
         """Add the products of the residual's coefficients, beyond the constant one's square."""
         cdef Py_ssize_t power, other
         cdef char *weighted
         for power in range(1, self.terms):
-            weighted = self.weighted(lane, power, start, count)
+            weighted = self.weighted(worker, power, start, count)
             for other in range(power + 1):
-                lane.squares[power + other] += (1 + (other < power)) * self.micro.inner(
-                    count, lane.coefficients + other * self.term_bytes, weighted
+                worker.squares[power + other] += (1 + (other < power)) * self.micro.inner(
+                    count, worker.coefficients + other * self.term_bytes, weighted
                 )
 
     cdef char *weighted(
-        self, Lane *lane, Py_ssize_t power, Py_ssize_t start, Py_ssize_t count
+        self, Worker *worker, Py_ssize_t power, Py_ssize_t start, Py_ssize_t count
     ) noexcept nogil:
         """Return a coefficient of the residual times the weights; all but power 0 share a row."""
-        cdef char *coefficient = lane.coefficients + power * self.term_bytes
-        cdef char *out = lane.coefficients + (self.terms + min(power, 1)) * self.term_bytes
+        cdef char *coefficient = worker.coefficients + power * self.term_bytes
+        cdef char *out = worker.coefficients + (self.terms + min(power, 1)) * self.term_bytes
         if not self.weights:
             return coefficient
         self.micro.weigh(count, out, coefficient, self.weights + start * self.vectors.itemsize)

@@ -9,6 +9,7 @@ import functools
 import importlib.util
 import math
 import operator
+import time
 import warnings
 
 import numpy as np
@@ -72,7 +73,7 @@ def checked_times(functions):
     for name, function in functions.items():
         for part, truth in zip(function(), expected, strict=True):
             assert np.linalg.norm(part - truth) <= 1e-10 * np.linalg.norm(truth), name
-    return typical_times(**functions)
+    return typical_times(time.process_time, **functions)
 
 
 def main():

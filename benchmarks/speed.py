@@ -1,7 +1,13 @@
-"""The speed of the kernels and solvers, as ratios measured side by side in one run."""
+"""The speed of the kernels and solvers, as ratios measured side by side in one run.
+
+Times are processor times on one thread, except in `threads`. JAX ignores thread limits, so run the
+part `jax` under `taskset -c 0`.
+"""
 
 import argparse
+import functools
 import itertools
+import math
 import time
 import tracemalloc
 import warnings
@@ -16,13 +22,16 @@ from timing import ROUNDS, table, typical_times
 import trmanifold as trm
 from trmanifold._solvers.line_search import Line
 
+processor_times = functools.partial(typical_times, time.process_time)
+LARGEST_DENSE = 10**8  # entries of a tensor that JAX is given to form
 
-def prepared(indices, values, shape, cores, dtype=np.float64):
+
+def prepared(indices, values, shape, cores, dtype=np.float64, weights=None):
     """Return a problem, and an endless supply of points that differ from the last few."""
     ring = trm.TensorRing([core.astype(dtype) for core in cores])
     manifold = trm.ProductUnfoldingManifold(shape, ring.rank)
     problem = trm.CompletionProblem(
-        manifold, trm.Observations(indices, values.astype(dtype), shape)
+        manifold, trm.Observations(indices, values.astype(dtype), shape, weights=weights)
     )
     point = manifold.from_ring(ring)
 
@@ -39,13 +48,13 @@ def gradient_of(problem, new_point):
 
 def gemm_rate():
     matrix = np.ones((1500, 1500))
-    return 2 * 1500**3 / workloads.best_time(lambda: matrix @ matrix) / 1e9
+    return 2 * 1500**3 / workloads.best_time(lambda: matrix @ matrix, 3, time.process_time) / 1e9
 
 
 def flops(problem):
     """Count the useful operations of the planned walk: three products a node, three a sample."""
-    plan = problem._objective.sums._plan
-    shapes, nodes = plan.layout.shapes, plan.bounds[-1].tolist()
+    sums = problem.cost.sums
+    shapes, nodes = sums.layout.shapes, sums.walker.plan.bounds[-1].tolist()
     inner = zip(nodes[1:-1], shapes[1:-1], strict=True)
     products = sum(count * shapes[0][0] * left * right for count, (left, _, right) in inner)
     return 6 * (products + nodes[-1] * shapes[-1][0] * shapes[-1][2])
@@ -66,10 +75,11 @@ def kernels():
         for path in paths:
             with trm.use_kernels(path):
                 narrower[path] = gradient_of(*prepared(*data))
-        t = typical_times(
+        t = processor_times(
             base=lambda: workloads.baseline_gradient(indices, values, cores),
             gradient=gradient_of(problem, new_point),
             single=gradient_of(*prepared(*data, np.float32)),
+            weighted=gradient_of(*prepared(*data, weights=values + 1)),
             line=line.exact_step,
             **narrower,
         )
@@ -80,6 +90,7 @@ def kernels():
             *(f"{t['base'] / t[path]:.1f}×" for path in paths),
             f"{flops(problem) / t['gradient'] / 1e9:.0f}",
             f"{t['gradient'] / t['single']:.2f}×",
+            f"{t['weighted'] / t['gradient']:.2f}",
             f"{t['line'] / t['gradient']:.2f}",
         ]
 
@@ -90,9 +101,88 @@ def kernels():
         *paths,
         "Gflop/s",
         "float32 gain",
+        "with weights, in gradients",
         "exact search, in gradients",
     ]
     table(header, map(row, workloads.WORKLOADS))
+
+
+def jax():
+    """Time ``jax.jit(jax.value_and_grad(...))`` of the same cost, per sample and densely."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def by_products(cores, indices):
+        *slices, last = (core.transpose(1, 0, 2)[indices[:, k]] for k, core in enumerate(cores))
+        return (functools.reduce(jnp.matmul, slices) * last.mT).sum((1, 2))
+
+    def by_tensor(cores, indices):
+        modes = range(len(cores))
+        operands = [(cores[k], [k, len(cores) + k, (k + 1) % len(cores)]) for k in modes]
+        tensor = jnp.einsum(*itertools.chain(*operands), [len(cores) + k for k in modes])
+        return tensor[tuple(indices.T)]
+
+    def row(name):
+        indices, values, shape, cores = data = workloads.make(name)
+        problem, new_point = prepared(*data)
+        cost, gradient = problem.cost_and_gradient(
+            problem.manifold.from_ring(trm.TensorRing(cores))
+        )
+        operands = jax.device_put((cores, indices.astype(np.int32), values))
+
+        def compiled(entries):
+            @jax.jit
+            @jax.value_and_grad
+            def step(cores, indices, values):
+                return 0.5 * math.prod(shape) * jnp.mean((entries(cores, indices) - values) ** 2)
+
+            found, parts = step(*operands)
+            np.testing.assert_allclose(found, cost)
+            for part, ours in zip(parts, gradient, strict=True):
+                np.testing.assert_allclose(part.transpose(1, 2, 0).reshape(ours.shape), ours, 1e-6)
+            return lambda: jax.block_until_ready(step(*operands))
+
+        forms = {"products": compiled(by_products)}
+        if math.prod(shape) <= LARGEST_DENSE:
+            forms["tensor"] = compiled(by_tensor)
+        t = processor_times(ours=gradient_of(problem, new_point), **forms)
+        ours = t.pop("ours")
+        times = (f"{1e3 * t[form]:.1f}" if form in t else "" for form in ("products", "tensor"))
+        return [name, *times, f"**{min(t.values()) / ours:.1f}×**"]
+
+    header = [f"JAX {jax.__version__}", "per sample, ms", "dense, ms", "ours over the better"]
+    table(header, map(row, workloads.WORKLOADS))
+
+
+def set_up():
+    """Time what `complete` repeats: a new rank's problem, a gradient, and 3,000 entries."""
+
+    def row(shape, rank, count):
+        generator = np.random.default_rng(0)
+        flat = np.sort(generator.choice(math.prod(shape), count, replace=False))
+        indices, values = np.stack(np.unravel_index(flat, shape), axis=1), generator.random(count)
+        ring, train = (
+            trm.TensorRing.random(shape, rank, seed=0),
+            trm.Observations(indices, values, shape),
+        )
+        data = indices, values, shape, ring.cores
+        t = processor_times(
+            problem=lambda: trm.CompletionProblem(trm.ProductUnfoldingManifold(shape, rank), train),
+            gradient=gradient_of(*prepared(*data)),
+            single=gradient_of(*prepared(*data, np.float32)),
+            at=lambda: ring.at(indices[:: count // 3000][:3000]),
+        )
+        return [f"{shape}, {rank}, {count:,}", *(f"{1e3 * each:.2f}" for each in t.values())]
+
+    sizes = [
+        ((20,) * 4, 3, 3000),
+        ((80, 25, 108), (3, 30, 3), 65_000),
+        ((145, 145, 200), (8, 12, 8), 400_000),
+    ]
+    header = ["shape, rank, samples", "problem, ms", "gradient", "in float32", "`at`"]
+    table(header, itertools.starmap(row, sizes))
 
 
 def ranks():
@@ -102,7 +192,7 @@ def ranks():
     def row(rank):
         cores = trm.TensorRing.random(shape, rank, seed=0).cores
         problem, new_point = prepared(indices, values, shape, cores)
-        t = typical_times(
+        t = processor_times(
             base=lambda: workloads.baseline_gradient(indices, values, cores),
             gradient=gradient_of(problem, new_point),
         )
@@ -139,20 +229,24 @@ def solvers():
     gradient = gradient_of(*prepared(*data))
 
     def row(name, solver):
-        results = []
+        results, ticks = [], []
+
+        def tick(_):
+            ticks[-1].append(time.process_time())
 
         def solve():
             observations = trm.Observations(train.indices, train.values, train.shape)
             manifold = trm.ProductUnfoldingManifold(train.shape, 6)
-            results.append(solver.run(trm.CompletionProblem(manifold, observations)))
+            ticks.append([])
+            results.append(solver.run(trm.CompletionProblem(manifold, observations), callback=tick))
 
-        t = typical_times(
+        t = processor_times(
             base=lambda: workloads.baseline_gradient(indices, values, cores),
             gradient=gradient,
             solve=solve,
         )
         assert results[0].history.training_error[-1] <= 1e-10
-        steps = np.median([np.diff(result.history.time) for result in results], axis=0)
+        steps = np.median(np.diff(ticks), axis=0)
         return [
             name,
             str(results[0].iterations),
@@ -190,13 +284,13 @@ def scaling(times=10):
     """Time and weigh `ratings` with more users. Memory is all that the library allocates."""
     data = many_ratings(times)
     tracemalloc.start()
-    began = time.perf_counter()
+    began = time.process_time()
     large = gradient_of(*prepared(*data))
-    set_up = time.perf_counter() - began
+    seconds = time.process_time() - began
     large()
     held, peak = (size / len(data[1]) for size in tracemalloc.get_traced_memory())
     tracemalloc.stop()
-    t = typical_times(small=gradient_of(*prepared(*workloads.make("ratings"))), large=large)
+    t = processor_times(small=gradient_of(*prepared(*workloads.make("ratings"))), large=large)
     header = [
         "samples",
         "set-up, s",
@@ -206,7 +300,7 @@ def scaling(times=10):
         "held",
     ]
     figures = (
-        f"{set_up:.1f}",
+        f"{seconds:.1f}",
         f"{t['large']:.2f}",
         f"{t['large'] / t['small']:.1f}×",
         f"{peak:.0f}",
@@ -216,9 +310,9 @@ def scaling(times=10):
 
 
 def sampled_metric():
-    """Fit an exact ring at the samples of `ratings` under both preconditioned metrics."""
+    """Fit an exact ring at the samples of `ratings` under two metrics, for up to 15 s."""
     indices, _, shape, _ = workloads.make("ratings")
-    solver = trm.ConjugateGradient(max_iterations=10**6, tolerance=1e-4, max_time=25)
+    solver = trm.ConjugateGradient(max_iterations=10**6, tolerance=1e-4)
 
     def rows(rank):
         truth, noise = (trm.TensorRing.random(shape, rank, seed) for seed in (0, 1))
@@ -231,14 +325,21 @@ def sampled_metric():
             problem = trm.CompletionProblem(
                 trm.ProductUnfoldingManifold(shape, rank, metric), train
             )
-            result = solver.run(problem, initial_point=starts[start], test=test)
+            began = time.process_time()
+            result = solver.run(
+                problem,
+                initial_point=starts[start],
+                test=test,
+                callback=lambda _, began=began: time.process_time() > began + 15,
+            )
+            seconds = time.process_time() - began
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             errors = result.history.training_error[-1], result.history.test_error[-1]
             yield [
                 f"{rank}, {start}, `{type(metric).__name__}`",
                 str(result.iterations),
-                f"{result.time:.1f}",
+                f"{seconds:.1f}",
                 *(f"{error:.1e}" for error in errors),
                 f"{peak / 1e6:.0f}",
             ]
@@ -248,7 +349,10 @@ def sampled_metric():
 
 
 PARTS = {
-    **{part.__name__: part for part in (kernels, ranks, threads, solvers, scaling, sampled_metric)},
+    **{
+        part.__name__: part
+        for part in (kernels, jax, set_up, ranks, threads, solvers, scaling, sampled_metric)
+    },
     "huge": lambda: scaling(125),  # 100 million samples
 }
 

@@ -8,15 +8,15 @@ import itertools
 import statistics
 import time
 
-ROUNDS, TURN = 9, 0.2  # seconds
+ROUNDS, TURN = 7, 0.05  # seconds
 
 
-def typical_times(**functions):
+def typical_times(clock=time.perf_counter, /, **functions):
     """Return the median time of each function. In each round it runs for about a turn."""
     times = {name: [] for name in functions}
     for _, (name, function) in itertools.product(range(ROUNDS), functions.items()):
-        began, calls = time.perf_counter(), 0
-        while (spent := time.perf_counter() - began) < TURN:
+        began, calls = clock(), 0
+        while (spent := clock() - began) < TURN:
             function()
             calls += 1
         times[name].append(spent / calls)

@@ -65,10 +65,10 @@ def baseline_gradient(indices, values, cores, chunk=4096):
     return gradient  # as mode-2 unfoldings: column a + b * r_k
 
 
-def best_time(function, repeats=5):
+def best_time(function, repeats=5, clock=time.perf_counter):
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)

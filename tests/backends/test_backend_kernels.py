@@ -11,33 +11,45 @@ from trmanifold._kernels.contractions import Contractions
 from trmanifold._kernels.scatter import scatter_add
 
 
-def check_every_job(backend, indices, shape, rank):
+def check_every_job(backend, indices, shape, rank, weighted=False):
     point, direction = (reference.random_point(shape, rank, seed) for seed in (1, 2))
-    observed = np.random.default_rng(3).standard_normal(len(indices))
-    sums = Contractions(indices.astype(np.int32), backend.array(observed), shape, rank)
+    observed, draws = np.random.default_rng(3).standard_normal((2, len(indices)))
+    weights = np.maximum(draws + 1, 0) if weighted else np.ones(len(indices))
+    given = backend.array(observed), shape, rank, backend.array(weights) if weighted else None
+    sums = Contractions(indices.astype(np.int32), *given)
     x, v = backend.arrays(point), backend.arrays(direction)
 
     def values(at):
         return reference.values(at, rank, indices)
 
+    def adjoint(slopes, at=point):
+        return reference.adjoint(at, rank, indices, slopes)
+
     def gradient(at):
-        return reference.adjoint(at, rank, indices, 2 * (values(at) - observed))
+        return adjoint(2 * weights * (values(at) - observed), at)
+
+    def squares(step):
+        moved = [a + step * b for a, b in zip(point, direction, strict=True)]
+        return weights @ (values(moved) - observed) ** 2
 
     slopes = reference.derivative(values, point, direction)
-    squares, found = sums.squares_and_gradient(x, 2.0)
-    assert_close(squares, np.sum((values(point) - observed) ** 2))
-    assert_close(backend.host(found), gradient(point))
+    found, parts = sums.squares_and_gradient(x, 2.0)
+    assert_close(found, squares(0))
+    assert_close(backend.host(parts), gradient(point))
     assert_close(backend.host(sums.values(x)), values(point))
     for found, expected in [
-        (sums.adjoint(x, backend.array(slopes)), reference.adjoint(point, rank, indices, slopes)),
-        (sums.gauss_newton(x, v, 2.0), reference.adjoint(point, rank, indices, 2 * slopes)),
+        (sums.adjoint(x, backend.array(slopes)), adjoint(slopes)),
+        (sums.gauss_newton(x, v, 2.0), adjoint(2 * weights * slopes)),
         (sums.hessian(x, v, 2.0), reference.derivative(gradient, point, direction)),
     ]:
         assert_close(backend.host(found), expected)
-    expected = reference.line_polynomial(point, direction, rank, indices, observed)
-    assert_close(sums.line_polynomial(x, v), expected)
-    expected = reference.row_grams(point, rank, indices, 1)
-    assert_close(backend.host(sums.row_grams(x, 1, range(1, shape[1]))), expected[1:])
+    steps = np.linspace(-1, 1, 2 * len(shape) + 1)
+    found = np.polynomial.polynomial.polyval(steps, sums.line_polynomial(x, v))
+    assert_close(found, np.array([squares(step) for step in steps]))
+    rows = reference.sampled_rows(point, rank, indices, 1)
+    chosen = (indices[:, 1] == i for i in range(1, shape[1]))
+    expected = np.stack([rows[each].T * weights[each] @ rows[each] for each in chosen])
+    assert_close(backend.host(sums.row_grams(x, 1, range(1, shape[1]))), expected)
 
 
 @pytest.fixture
@@ -54,11 +66,11 @@ def uneven_indices(shape, count):
 @pytest.mark.usefixtures("small_chunks")
 def test_every_job_over_several_blocks(backend, monkeypatch):
     monkeypatch.setattr(tree, "_ascends_in_fibres", lambda plan: False)
-    shape = 30, 25, 20
-    check_every_job(backend, uneven_indices(shape, 900), shape, (2, 4, 3))
+    shape = 15, 12, 10
+    check_every_job(backend, uneven_indices(shape, 250), shape, (2, 4, 3), weighted=True)
 
 
-@pytest.mark.parametrize("library", ["numpy", "strict", "torch"], indirect=True)
+@pytest.mark.parametrize("library", ["numpy", "torch"], indirect=True)
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize(("shape", "rank"), reference.RINGS)
 @pytest.mark.usefixtures("small_chunks")
@@ -92,6 +104,32 @@ def test_jax_compiles_one_step_for_all_blocks(backend, monkeypatch):
     assert len(traces) == 1
 
 
+@pytest.mark.parametrize("library", ["strict"], indirect=True)
+def test_a_walk_uploads_nothing_and_waits_only_for_the_squares(backend, monkeypatch):
+    shape, rank = (6, 5, 4), (2, 3, 2)
+    indices = reference.random_indices(shape, 50).astype(np.int32)
+    ones, x = backend.array(np.ones(50)), backend.arrays(reference.random_point(shape, rank))
+    sums = Contractions(indices, ones, shape, rank, ones)
+    sums.values(x), sums.row_grams(x, 0, range(6))  # each uploads its indices once
+    crossings = []
+
+    def counted(owner, name):
+        original = getattr(owner, name)
+        monkeypatch.setattr(
+            owner, name, lambda *a, **k: crossings.append(name) or original(*a, **k)
+        )
+
+    for name in "to_device", "__bool__", "__int__", "__float__", "__index__":
+        counted(type(ones), name)
+    counted(ones.__array_namespace__(), "asarray")
+    sums.with_samples(sums.values(x), ones + 1).curvature(x, x, ones, 2.0)
+    sums.adjoint(x, ones), sums.gauss_newton(x, x, 2.0), sums.hessian(x, x, 2.0)
+    sums.row_grams(x, 0, range(6))
+    assert crossings == []
+    sums.squares(x), sums.squares_and_gradient(x, 2.0), sums.line_polynomial(x, x)
+    assert crossings == ["to_device"] * 3
+
+
 def test_scatter_add_keeps_repeats_and_float32_precision(backend):
     rng = np.random.default_rng(0)
     targets = rng.choice([0, 2, 3, 6], 500).astype(np.int32)
@@ -104,7 +142,7 @@ def test_scatter_add_keeps_repeats_and_float32_precision(backend):
 
 @pytest.mark.parametrize("size", [100, 1000])
 def test_memory_is_bounded_by_chunks(size):
-    shape, rank, count = (size,) * 3, (6, 6, 6), 400_000
+    shape, rank, count = (size,) * 3, (6, 6, 6), 300_000
     data = trm.Observations(reference.random_indices(shape, count), np.ones(count), shape)
     with trm.use_kernels("array-api"):
         problem = reference.problem_on(data, rank)

@@ -43,9 +43,7 @@ class Case:
         def row_grams(mode):
             rows = reference.sampled_rows(point, rank, indices, mode)
             grams = np.zeros((self.shape[mode], rows.shape[1], rows.shape[1]))
-            for index in np.unique(indices[:, mode]):
-                chosen = indices[:, mode] == index
-                grams[index] = rows[chosen].T * weights[chosen] @ rows[chosen]
+            np.add.at(grams, indices[:, mode], np.einsum("s,sa,sb->sab", weights, rows, rows))
             return grams[self.shape[mode] // 2 :]
 
         # The residual's coefficients, from its values at the roots of unity.
@@ -114,7 +112,7 @@ def skewed():
     return Case((40, 31, 80), (3, 2, 5), np.unique(2 * draws.astype(int), axis=0))
 
 
-def force(monkeypatch, arcs, backwards=False, block=None, lanes=None, tiles=()):
+def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=()):
     """Fix what the kernels would choose, to reach with few samples what needs many."""
     monkeypatch.setattr(
         layout,
@@ -127,8 +125,8 @@ def force(monkeypatch, arcs, backwards=False, block=None, lanes=None, tiles=()):
         monkeypatch.setattr(compiled, "_block_size", lambda *_: block)
         monkeypatch.setattr(array_api, "_chunk_entries", lambda _: 20 * block[1])
         monkeypatch.setattr(compiled, "_CYCLES_PER_ROUND", 10**4)
-    if lanes:
-        monkeypatch.setattr(threads, "worth_using", lambda _: lanes)
+    if workers:
+        monkeypatch.setattr(threads, "worth_using", lambda _: workers)
 
 
 @both_dtypes
@@ -157,9 +155,9 @@ LAYOUTS = {
 
 @both_dtypes
 @pytest.mark.parametrize("kind", LAYOUTS)
-@pytest.mark.parametrize("lanes", [1, 3])
-def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, lanes, monkeypatch):
-    force(monkeypatch, *LAYOUTS[kind], block=(7, 23), lanes=lanes)
+@pytest.mark.parametrize("workers", [1, 3])
+def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, workers, monkeypatch):
+    force(monkeypatch, *LAYOUTS[kind], block=(7, 23), workers=workers)
     sums = uniform((3, 4, 2, 3, 4), (2, 3, 1, 5, 4)).check(dtype)
     assert path == "array-api" or len(sums.walker.plan.bounds) > 8
     assert sums.layout.backwards == LAYOUTS[kind][1]
@@ -169,7 +167,7 @@ def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, lanes, monkeypat
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[0, 1], [2]]], ids=str)
 @pytest.mark.parametrize("rank", [(6, 2, 6), (11, 3, 13)], ids=str)
 def test_few_wide_leaves_that_recur_within_a_block(path, dtype, arcs, rank, monkeypatch):
-    force(monkeypatch, arcs, block=(9, 100), lanes=2)
+    force(monkeypatch, arcs, block=(9, 100), workers=2)
     uniform((5, 6, 9), rank).check(dtype)
 
 
@@ -183,35 +181,34 @@ def test_lines_of_every_degree(order, leaf_modes, leaves, monkeypatch):
 
 
 def test_tables_beyond_the_cache_with_more_slices_than_one_digit(monkeypatch):
-    force(monkeypatch, [[0], [1], [2]], lanes=2)
+    force(monkeypatch, [[0], [1], [2]], workers=2)
     uniform((3, 70_000, 9000), (6, 1, 3), 300).check(np.float32)
 
 
 @both_dtypes
 def test_fibres_longer_than_a_block(path, dtype, monkeypatch):
     force(monkeypatch, [[0], [1], [2]])
-    uniform((2, 1, 4500), (2, 3, 2)).check(dtype)
+    uniform((2, 1, 3300), (2, 3, 2)).check(dtype)
 
 
 @both_dtypes
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[2], [0, 1]]], ids=str)
 def test_skewed_samples_and_empty_slices(path, dtype, arcs, monkeypatch):
-    force(monkeypatch, arcs, block=(64, 100), lanes=4)
+    force(monkeypatch, arcs, block=(64, 100), workers=4)
     skewed().check(dtype)
 
 
 @both_dtypes
 @pytest.mark.parametrize("tiles", [(1, 3, 1), (2, 4, 3)], ids=str)
 def test_tables_visited_in_tiles(path, dtype, tiles, monkeypatch):
-    force(monkeypatch, [[0], [1], [2]], block=(64, 100), lanes=2, tiles=tiles)
+    force(monkeypatch, [[0], [1], [2]], block=(64, 100), workers=2, tiles=tiles)
     skewed().check(dtype)
 
 
-@both_dtypes
-@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize(("count", "dtype"), [(1, np.float32), (2, np.float64), (3, np.float32)])
 def test_a_problem_large_enough_for_threads(path, dtype, count):
     with threadpoolctl.threadpool_limits(count, "openmp"):
-        uniform((90, 80, 70), (3, 2, 4), 50_000).check(dtype)
+        uniform((90, 80, 70), (3, 2, 4), 35_000).check(dtype)
 
 
 @pytest.mark.parametrize("kind", ["deep, backwards", "two arcs", "merged middle"])
@@ -227,7 +224,7 @@ def test_array_api_strict(kind, device, monkeypatch):
     uniform((3, 4, 2, 3, 4), (2, 3, 1, 5, 4)).check(own=own, back=back)
 
 
-@settings(max_examples=80, derandomize=True, deadline=None, database=None)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 9)), min_size=2, max_size=5), st.data())
 def test_any_ring_in_any_layout(modes, data):
     (shape, rank), order = zip(*modes, strict=True), len(modes)

@@ -22,7 +22,7 @@ def solve(problem, threads=2, solver=trm.ConjugateGradient):
         return solver(max_iterations=3).run(problem).point
 
 
-def lanes_used(problem):
+def workers_used(problem):
     return problem.cost.sums.walker.thread_count()
 
 
@@ -37,8 +37,8 @@ def blas_limits():
 @pytest.mark.skipif(not trm.kernel_info().openmp, reason="built without OpenMP")
 def test_only_large_problems_use_threads(train):
     with threadpoolctl.threadpool_limits(3, "openmp"):
-        assert lanes_used(reference.problem_on(train, 4)) == 3
-        assert lanes_used(reference.small_problem()[0]) == 1
+        assert workers_used(reference.problem_on(train, 4)) == 3
+        assert workers_used(reference.small_problem()[0]) == 1
 
 
 @pytest.mark.parametrize("solver", [trm.GaussNewton, trm.AlternatingLeastSquares])

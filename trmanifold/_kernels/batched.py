@@ -97,22 +97,22 @@ def _step(
     elif residual:
         residual[0] = residual[0] - xp.take(given, block.samples)
     zero = xp.zeros((), dtype=hubs[0].dtype, device=arrays.device(hubs[0]))
-    factors = residual = [xp.where(block.present, term, zero) for term in residual]
+    slopes = residual = [xp.where(block.present, term, zero) for term in residual]
     if weights is not None:
         weights = xp.take(weights, block.samples)
-        factors = [weights * term for term in residual]
+        slopes = [weights * term for term in residual]
     if job in (Job.ADJOINT, Job.CURVATURE):
-        factors = [xp.where(block.present, xp.take(given, block.samples), zero), *factors]
+        slopes = [xp.where(block.present, xp.take(given, block.samples), zero), *slopes]
     squares = None
     if job in (Job.SQUARES, Job.GRADIENT):
-        squares = xp.stack(factors) @ xp.stack(residual).mT
+        squares = xp.stack(slopes) @ xp.stack(residual).mT
     if job < Job.ADJOINT:
         return squares, gradients
 
-    terms = len(factors)
-    factors = [reshaped(term, *hubs[0].shape[:2], -1) for term in factors]
-    added = [_add_products(gradients[-1], _turned(factors), hubs, block.rows[-1])]
-    sums = convolve(factors, leaves, terms, arrays.matmul)
+    terms = len(slopes)
+    slopes = [reshaped(term, *hubs[0].shape[:2], -1) for term in slopes]
+    added = [_add_products(gradients[-1], _turned(slopes), hubs, block.rows[-1])]
+    sums = convolve(slopes, leaves, terms, arrays.matmul)
     for level in range(len(trail), 0, -1):
         (slices, parents), rows = trail.pop(), block.rows[level]
         sums = _grouped(sums, rows, parents[0].shape[2])

@@ -53,12 +53,12 @@ class CompiledEngine:
         def compute(cores: list[Array], rows: range, weights: Array | None) -> HostArray:
             left, _, right = cores[mode].shape
             cycles_per_sample = 50 * len(cores) + (left * right) ** 2 // 16
-            lanes = threads.worth_using(len(positions) * cycles_per_sample)
-            batches = lanes * _GRAM_BATCH * right * sum(core.shape[2] for core in cores)
+            workers = threads.worth_using(len(positions) * cycles_per_sample)
+            batches = workers * _GRAM_BATCH * right * sum(core.shape[2] for core in cores)
             entries = len(rows) * (left * right) ** 2 + batches + sum(core.size for core in cores)
             _reserve(f"A Gram matrix for each of {len(rows)} slices", entries, like.itemsize)
             per_round = _CYCLES_PER_ROUND // cycles_per_sample + 1
-            return grams(cores, rows.start, rows.stop, weights, self.widest, lanes, per_round)
+            return grams(cores, rows.start, rows.stop, weights, self.widest, workers, per_round)
 
         return compute
 
@@ -99,23 +99,23 @@ class CompiledWalker:
         return max(min(threads.worth_using(self._cycles[-1]), affordable, len(self._cycles) - 1), 1)
 
     def _prepare(self, job: Job, tables: list[Polynomial]) -> Walk:
-        lanes, terms = self.thread_count(), 1 + sum(len(table) - 1 for table in tables)
-        self._check_memory(job, tables, lanes, terms)
+        workers, terms = self.thread_count(), 1 + sum(len(table) - 1 for table in tables)
+        self._check_memory(job, tables, workers, terms)
         # Threads take consecutive blocks of equal cost, so they reach different slices of the root.
-        shares = self._cycles[-1] * np.arange(1, lanes) / lanes
+        shares = self._cycles[-1] * np.arange(1, workers) / workers
         cuts = [0, *self._cycles.searchsorted(shares).tolist(), len(self._cycles) - 1]
         dearest = (self._cycles[1:] - self._cycles[:-1]).max(initial=1) * terms
         return Walk(
             self.plan, job, tables, self._widest, cuts, int(_CYCLES_PER_ROUND / dearest) + 1
         )
 
-    def _check_memory(self, job: Job, tables: list[Polynomial], lanes: int, terms: int) -> None:
+    def _check_memory(self, job: Job, tables: list[Polynomial], workers: int, terms: int) -> None:
         """Count the tables, the products of a block, and for gradients their sums and results."""
         sums = (job >= Job.ADJOINT) + (job >= Job.HESSIAN)
-        entries = lanes * _BLOCK_FIBRES[0] * self._layout.node_entries() * (terms + sums)
+        entries = workers * _BLOCK_FIBRES[0] * self._layout.node_entries() * (terms + sums)
         for level, table in enumerate(tables):
             left, count, right = table[0].shape
-            copies = len(table) + sums * (2 + lanes if level else 2)
+            copies = len(table) + sums * (2 + workers if level else 2)
             entries += copies * count * left * (right + -right % 4)  # rows are padded
         _reserve(f"Contracting cores of shapes {self._layout.shapes}", entries, self._itemsize)
 

@@ -38,13 +38,13 @@ def scatter_products(sums: Array, left: Array, right: Array, targets: Array) -> 
 
 
 def _add_sparse_product(
-    sums: HostArray, weights: HostArray, rows: HostArray, targets: HostArray
+    sums: HostArray, factors: HostArray, rows: HostArray, targets: HostArray
 ) -> HostArray:
-    """Add ``weights[t, j] * rows[t]`` to ``sums[targets[t, j]]``, far faster than ``add.at``."""
-    starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=targets.dtype)
+    """Add ``factors[t, j] * rows[t]`` to ``sums[targets[t, j]]``, far faster than ``add.at``."""
+    starts = np.arange(0, factors.size + 1, factors.shape[1], dtype=targets.dtype)
     first = targets.min()
     reached = sums[first : targets.max() + 1]  # for a block's roots, a small part of the table
-    entries = weights.ravel(), targets.ravel() - first, starts
+    entries = factors.ravel(), targets.ravel() - first, starts
     matrix = scipy.sparse.csc_array(entries, shape=(len(reached), len(rows)))
     reached += (matrix @ rows).reshape(reached.shape)
     return sums

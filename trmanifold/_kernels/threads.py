@@ -3,7 +3,6 @@
 import contextlib
 import os
 import threading
-from typing import Any
 
 import threadpoolctl
 
@@ -32,7 +31,7 @@ class _SerialBlas(contextlib.ContextDecorator):
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self._users = 0
-        self._libraries: list[Any] | None = None
+        self._libraries: list[threadpoolctl.LibController] | None = None
         self._limits: list[int] = []
 
     def __enter__(self) -> None:

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 
-from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 from trmanifold._kernels.cores import Polynomial, bonds, convolve, permuted, reshaped
 
@@ -26,27 +25,6 @@ def subchain_grams(squares: Sequence[Polynomial], rank: Sequence[int]) -> list[P
         [_regroup(matrix, (right, right, left, left), (0, 2, 1, 3)) for matrix in others]
         for others, (left, right) in zip([after[0], *middle, before[-1]], bonds(rank), strict=True)
     ]
-
-
-def norm(point: Sequence[Array], rank: Sequence[int]) -> Array:
-    """Return the ring's Frobenius norm, √tr(T_1 ⋯ T_d), rescaling so that no square overflows."""
-    return arrays.fused(_norm, point[0], fixed=1)(tuple(rank), list(point))
-
-
-def _norm(rank: tuple[int, ...], point: list[Array]) -> Array:
-    xp = arrays.namespace(point[0])
-
-    def normalised(matrix: Array) -> tuple[Array, Array]:
-        largest = xp.max(xp.abs(matrix))
-        return matrix / xp.where(largest > 0, largest, xp.ones_like(largest)), largest
-
-    product, scale = None, 1.0
-    for unfolding, (left, right) in zip(point, bonds(rank), strict=True):
-        unfolding, largest = normalised(unfolding)
-        transfer = _transfer(permuted(unfolding, 1, 0) @ unfolding, left, right)
-        product, growth = normalised(transfer if product is None else product @ transfer)
-        scale = scale * largest * xp.sqrt(growth)
-    return scale * xp.sqrt(xp.abs(xp.linalg.trace(product)))
 
 
 def _transfer(square: Array, left: int, right: int) -> Array:

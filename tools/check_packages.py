@@ -18,6 +18,7 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[1]
 EXTRAS = ["io", "netcdf", "zarr", "images", "plot", "dask"]
 TOOLS = ["auditwheel", "build", "patchelf", "pip>=22.3", "twine", "uv"]
+PYTHON = Path("user/bin/python")  # of the fresh environment, from the temporary folder
 
 
 def step(title):
@@ -25,8 +26,7 @@ def step(title):
 
 
 def run(*command):
-    if subprocess.run(command).returncode:
-        sys.exit(f"Failed: {' '.join(map(str, command))}")
+    subprocess.run(command, check=True)
 
 
 def git(*arguments):
@@ -79,15 +79,10 @@ def pin_minimums(name, requirements):
     return name
 
 
-def install_and_use(source, title, package, extras=(), options=(), installer=("uv", "pip")):
-    step(title)
-    python = Path("user/bin/python").absolute()
-    run(sys.executable, "-m", "venv", "--clear", "--without-pip", "user")
-    requirement = f"trmanifold[{','.join(extras)}] @ {package}"
-    # pip takes --python before its command, and uv after it.
-    words = ["--python", python, "install"] if "uv" not in installer else ["install", "-p", python]
-    run(*installer, *words, "--quiet", "--no-compile", *options, requirement)
-    run(python, source / "tools/main_job.py", "--openmp", *extras)
+def install_and_use(source, installer, package, extras):
+    run(sys.executable, "-m", "venv", "--clear", "--without-pip", PYTHON.parents[1])
+    run(*installer, "--quiet", f"trmanifold[{','.join(extras)}] @ {package}")
+    run(PYTHON, source / "tools/main_job.py", "--openmp", *extras)
 
 
 def check(folder):
@@ -103,19 +98,32 @@ def check(folder):
     settings = tomllib.loads((source / "pyproject.toml").read_text("utf-8"))
     project = settings["project"]
     optional = [line for extra in EXTRAS for line in project["optional-dependencies"][extra]]
-    oldest = ["--constraints", pin_minimums("run.txt", project["dependencies"] + optional)]
+    minimums = pin_minimums("run.txt", project["dependencies"] + optional)
     builders = pin_minimums("build.txt", settings["build-system"]["requires"])
-
-    for title, package, extras, options in [
-        ("The wheel, with no extras", wheel, [], []),
-        ("The wheel, with the extras", wheel, EXTRAS, []),
-        ("The wheel, with no extras, on the minimum versions", wheel, [], oldest),
-        ("The wheel, with the extras, on the minimum versions", wheel, EXTRAS, oldest),
-        ("The sdist, built by the minimum versions", sdist, [], ["--build-constraints", builders]),
-    ]:
-        install_and_use(source, title, package.as_uri(), extras, options)
-    url = f"git+{CHECKOUT.as_uri()}@{commit}"
-    install_and_use(source, "The git URL, by pip", url, installer=["pip"])
+    pip = ["pip", "--python", PYTHON, "install", "--no-compile"]
+    uv = ["uv", "pip", "install", "--python", PYTHON]
+    oldest = [*uv, "--constraints", minimums]
+    cases = {
+        "The wheel, with no extras": (uv, wheel.as_uri(), []),
+        "The wheel, with the extras": (uv, wheel.as_uri(), EXTRAS),
+        "The wheel, with no extras, on the minimum versions": (oldest, wheel.as_uri(), []),
+        "The wheel, with the extras, on the minimum versions": (oldest, wheel.as_uri(), EXTRAS),
+        "The sdist, built with the minimum versions": (
+            [*uv, "--build-constraints", builders],
+            sdist.as_uri(),
+            [],
+        ),
+        "The git URL, by pip": (pip, f"git+{CHECKOUT.as_uri()}@{commit}", []),
+    }
+    failed = []
+    for title, case in cases.items():
+        step(title)
+        try:
+            install_and_use(source, *case)
+        except subprocess.CalledProcessError:
+            failed.append(title)
+    if failed:
+        sys.exit("\n".join(f"Failed: {title}" for title in failed))
 
     step("Passed")
     (CHECKOUT / "dist").mkdir(exist_ok=True)

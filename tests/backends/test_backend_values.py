@@ -55,8 +55,8 @@ def test_weights(library):
 def test_ring_algebra(library):
     cores = reference.cores_of(reference.random_point((3, 2), (2, 2)), (2, 2))
     ring, dense = trm.TensorRing(library.arrays(cores)), trm.TensorRing(cores).full()
-    combined = (ring * ring - ring / ring.norm() + 1).rounded()
-    expected = dense**2 - dense / np.linalg.norm(dense) + 1
+    combined = (ring * ring - ring / ring.norm() + ring).rounded()
+    expected = dense**2 - dense / np.linalg.norm(dense) + dense
     assert_close(library.host(combined[::-2, None]), expected[::-2, None])
     assert_close(library.host(combined[1, -1]), expected[1, -1])
     assert_close(library.host(ring.inner(ring)), np.sum(dense**2))

@@ -101,18 +101,12 @@ def test_only_the_ratios_of_weights_matter_and_zero_is_absent(scale):
     assert summary.slice_counts[0].tolist() == [0, 1, 1]
 
 
-def test_dense_weights_broadcast_and_follow_a_split():
-    dense = np.array([[1, 2, 3], [1, 2, np.nan], [1, 2, 3]], np.float32)
-    weights = np.ma.masked_invalid(dense * [[1], [1], [0]])
-    for form in weights, weights.filled(np.nan):
-        assert_array_equal(trm.Observations.from_dense(dense, weights=form).values, [1, 2, 3, 1, 2])
-    for part in trm.Observations.from_dense(dense, weights=[1, 2, 3]).split(0.4, seed=0):
+def test_weights_follow_a_split():
+    values = np.arange(1, 10, dtype=np.float32)
+    observations = trm.Observations(np.argwhere(np.ones((3, 3))), values, (3, 3), np.arange(1, 10))
+    for part in observations.split(0.4, seed=0):
         assert part.weights.dtype == np.float32
         assert part.weights == pytest.approx(part.values / part.values.mean())
-    with pytest.raises(ValueError, match="does not broadcast"):
-        trm.Observations.from_dense(dense, weights=[1, 2])
-    with pytest.raises(ValueError, match="weights must be finite"):
-        trm.Observations.from_dense(np.ones((3, 3)), weights=weights)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None, database=None)

@@ -46,11 +46,11 @@ def test_arithmetic_is_that_of_the_dense_arrays(pair):
     (a, b), (x, y) = pair, map(dense, pair)
     for operation in operator.add, operator.sub, operator.mul:
         assert_close(dense(operation(a, b)), operation(x, y))
-        assert_close(dense(operation(a, 3)), operation(x, 3))
-        assert_close(dense(operation(np.float64(-2), a)), operation(-2, x))
-    assert_close(dense(sum([-a, b / 4])), y / 4 - x)
+    assert_close(dense(a * 3), x * 3)
+    assert_close(dense(np.float64(-2) * a), -2 * x)
+    assert_close(dense(-a + b / 4), y / 4 - x)
     assert a.inner(b) == pytest.approx(np.vdot(x, y), abs=1e-12 * a.norm() * b.norm())
-    padded = resize.added([a, b], [9] * x.ndim)
+    padded = resize.padded(a + b, [9] * x.ndim)
     assert padded.rank == (9,) * x.ndim
     assert_close(dense(padded), x + y)
 

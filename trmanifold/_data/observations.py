@@ -1,10 +1,10 @@
 """The observed entries of a tensor."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
@@ -69,9 +69,7 @@ class Observations(Observed):
         self.__setstate__({"_samples": samples, "_axes": axes, "_dtype": _numpy_dtype(values)})
 
     @classmethod
-    def from_dense(
-        cls, array: Array, mask: Array | None = None, *, weights: Array | None = None
-    ) -> Self:
+    def from_dense(cls, array: Array, mask: Array | None = None) -> Self:
         """Collect the entries of an array that are not missing.
 
         Parameters
@@ -81,8 +79,6 @@ class Observations(Observed):
             of them, or of a netCDF4 variable, for example.
         mask : array_like of bool, shape (n_1, ..., n_d), optional
             True where observed. What lies under False has no effect.
-        weights : array_like, optional
-            As for `Observations`, and broadcast to the array. Those of missing entries are ignored.
 
         Returns
         -------
@@ -98,19 +94,13 @@ class Observations(Observed):
             observed &= ~hidden
         if mask is not None:
             observed &= checks.mask(mask, shape)
-        if weights is not None:
-            weights = _spread(weights, shape)
-            observed &= weights != 0
-            weights = weights[observed]
         if not (count := int(np.count_nonzero(observed))):
-            raise ValueError(
-                "array has no samples: every entry is NaN, masked or of weight 0. Check the mask."
-            )
+            raise ValueError("array has no samples: every entry is NaN or masked. Check the mask.")
         size = count * (16 * len(shape) + 8)  # the 64-bit positions, and what is kept
         checks.fits_in_memory(f"Listing {count:,} samples", size, "Use a part of the array.")
         values = arrays.from_host(host[observed], like=array)
         checks.finite("array", [checks.floats("array", values)], "Mark them missing with NaN.")
-        return cls(np.argwhere(observed), values, shape, *([] if weights is None else [weights]))
+        return cls(np.argwhere(observed), values, shape)
 
     @classmethod
     def from_sparse(cls, array: Any, *, duplicates: Literal["raise", "mean"] = "raise") -> Self:
@@ -183,23 +173,15 @@ def axes_of(observations: Observations) -> Axes | None:
 
 def with_axes(observations: Observations, axes: Axes | None) -> Observations:
     """Return the same samples under other names and labels."""
-    return observations_of(observations._samples, axes, observations._dtype)
+    other = copy.copy(observations)
+    other._axes = axes
+    return other
 
 
 def stored_dtype(observations: Observations) -> np.dtype[Any]:
     """Return the dtype in which the values were given, such as uint8 for a photograph."""
     dtype = observations._dtype
     return _numpy_dtype(observations.values) if dtype is None else dtype
-
-
-def observations_of(
-    samples: LocalSamples, axes: Axes | None, dtype: DTypeLike | None = None
-) -> Observations:
-    """Wrap samples that need no checks. `dtype` is for `stored_dtype`."""
-    observations = object.__new__(Observations)
-    stored = None if dtype is None else np.dtype(dtype)
-    observations.__setstate__({"_samples": samples, "_axes": axes, "_dtype": stored})
-    return observations
 
 
 def checked_samples(
@@ -242,16 +224,3 @@ def _on_host(array: Array) -> HostArray:
 
 def _numpy_dtype(values: Array) -> np.dtype[Any]:
     return _on_host(values[:1]).dtype.newbyteorder("=")
-
-
-def _spread(weights: Array, shape: tuple[int, ...]) -> HostArray:
-    """Broadcast weights to a dense array. Masked ones become NaN, an error where they are used."""
-    array, hidden = checks.unmasked("weights", weights)
-    host = _on_host(checks.real_array("weights", array))
-    try:
-        return np.broadcast_to(host if hidden is None else np.where(hidden, np.nan, host), shape)
-    except ValueError:
-        raise ValueError(
-            f"weights has shape {host.shape}, which does not broadcast to the array's {shape}. "
-            "Give it a size of 1 in each mode along which it is constant."
-        ) from None

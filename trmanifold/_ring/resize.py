@@ -8,7 +8,7 @@ import numpy as np
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, Point
 from trmanifold._kernels.cores import bonds, fold, unfold
-from trmanifold._ring.algebra import padded
+from trmanifold._ring import algebra
 from trmanifold._ring.ring import TensorRing
 
 
@@ -52,11 +52,15 @@ def truncated(point: Point, rank: Sequence[int], bond: int, size: int) -> list[A
     return result
 
 
+def padded(ring: TensorRing, rank: Sequence[int] | None) -> TensorRing:
+    """Return the same tensor with its cores padded with zeros up to `rank`."""
+    sides = zip(ring.cores, bonds(rank or ring.rank), strict=True)
+    return TensorRing([algebra.padded(core, left, right) for core, (left, right) in sides])
+
+
 def added(rings: Sequence[TensorRing], rank: Sequence[int] | None = None) -> TensorRing:
     """Return the sum of rings, padded with zeros up to `rank`."""
-    total = sum(rings[1:], rings[0])
-    sides = zip(total.cores, bonds(rank or total.rank), strict=True)
-    return TensorRing([padded(core, left, right) for core, (left, right) in sides])
+    return padded(sum(rings[1:], rings[0]), rank)
 
 
 def nudged(point: Point, share: float, generator: np.random.Generator) -> list[Array]:

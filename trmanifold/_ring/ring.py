@@ -21,8 +21,8 @@ _INDICES_AT_ONCE = 2**22  # bounds the plan that `at` builds
 class TensorRing:
     """A tensor whose entries are traces of products: X[i₁, …, i_d] = tr(U₁(i₁) ⋯ U_d(i_d)).
 
-    ``+``, ``-`` and the entrywise ``*`` take a ring or a number, ``/`` takes a number, and each
-    gives a ring. Integers and slices, as in ``ring[3, :, 2:9]``, give that part as a dense array.
+    Rings of one shape can be added, subtracted and multiplied entry by entry, and a number scales
+    one. Integers and slices, as in ``ring[3, :, 2:9]``, give that part as a dense array.
 
     Parameters
     ----------
@@ -219,15 +219,13 @@ class TensorRing:
     def __getitem__(self, key: object) -> Array:
         return algebra.indexed(self._cores, key)
 
-    def __add__(self, other: "TensorRing | float") -> Self:
+    def __add__(self, other: "TensorRing") -> Self:
         if not isinstance(other, TensorRing):
-            if not _is_scalar(other):
-                return NotImplemented
-            if isinstance(other, int) and not other:  # the start of sum()
-                return self
-            ones = [arrays.floats_like(np.ones((1, n, 1)), self._cores[0]) for n in self.shape]
-            other = TensorRing(ones) * other
+            return NotImplemented
         return type(self)(algebra.added(*self._paired(other)))
+
+    def __sub__(self, other: "TensorRing") -> Self:
+        return self + -other if isinstance(other, TensorRing) else NotImplemented
 
     def __mul__(self, other: "TensorRing | float") -> Self:
         if isinstance(other, TensorRing):
@@ -242,20 +240,10 @@ class TensorRing:
             return type(self)([first * arrays.cast(factor, first), *rest])
         return type(self)([first * float(factor), *rest])
 
-    __radd__, __rmul__ = __add__, __mul__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Self:
         return self * -1
-
-    def __sub__(self, other: "TensorRing | float") -> Self:
-        return (
-            -(-self + other)
-            if isinstance(other, TensorRing) or _is_scalar(other)
-            else NotImplemented
-        )
-
-    def __rsub__(self, other: float) -> Self:
-        return (-self).__add__(other)
 
     def __truediv__(self, other: float) -> Self:
         return self * (1 / other) if _is_scalar(other) else NotImplemented

@@ -1,6 +1,7 @@
 """The time to read a million entries, beside pandas merely parsing the same text."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ def row(folder, name, frame, **options):
     path = Path(folder, "entries.csv" if "sep" not in options else "entries.tns")
     frame.to_csv(path, index=False, **options)
     ours, theirs = typical_times(
+        time.process_time,
         ours=lambda: trm.read_observations(path),
         theirs=lambda: pd.read_csv(path, sep=options.get("sep", ",")),
     ).values()

@@ -70,6 +70,7 @@ INDEXES = {
     "durations": pd.to_timedelta([1, 2, 4], "h"),
     "dates": pd.Index([datetime.date(2024, 1, day) for day in (1, 2, 3)]),
     "clock": pd.Index([datetime.time(hour) for hour in (9, 10, 12)]),
+    "intervals": pd.interval_range(0, 15, 3, closed="left"),
     "ordered": pd.CategoricalIndex(["low", "mid", "high"], ["low", "mid", "high"], ordered=True),
     "calendar": xr.CFTimeIndex([cftime.Datetime360Day(2000, 2, day) for day in (28, 29, 30)]),
 }

@@ -80,7 +80,8 @@ def test_netcdf_is_written_back_whole(form):
 
 
 def test_fills_stay_valid_and_nan_stays_missing():
-    fill(sea(), "out.nc", -1000, variable=["sst", "ice"])
+    fill(sea(), "half.nc", -1000, variable="sst")
+    fill("half.nc", "out.nc", -1000, variable="ice")
     fill("sea.bin", "land.nc", np.nan, variable="sst")
     with netCDF4.Dataset("out.nc") as new, netCDF4.Dataset("land.nc") as land:
         assert new["sst"][0, 1] == pytest.approx(280 - 327.67)
@@ -94,6 +95,26 @@ def test_times_are_inserted_in_every_variable():
         assert new["time"][:].tolist() == [0, 1, 2, 3]
         assert new["sst"][:, 1].tolist() == [285, 283, 285, 284]
         assert np.ma.masked_invalid(new["ice"][0]).tolist() == [0.5, None, None, 0.25]
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_inserted_times_invent_no_value_of_any_type(form):
+    given = {"v": [1.0, 2, 4], "count": np.int16([5, 6, 7]), "note": list("abc"), "on": [True] * 3}
+    days = pd.date_range("2024", periods=4).delete(2)
+    pd.DataFrame(given, days).to_xarray().to_netcdf("in.nc", format=form)
+    fill("in.nc", "out.nc", 3, variable="v", insert_times=True)
+    found = xr.load_dataset("out.nc").to_dataframe()
+    np.testing.assert_array_equal(found["count"], [5, 6, np.nan, 7])
+    assert (found.note.tolist(), found.on.sum()) == (["a", "b", "", "c"], 3)
+
+
+def test_unusual_netcdf_variables():
+    xr.Dataset({"on": ("x", [True, False]), "one": 1.0, "v": ("x", [1, np.inf])}).to_netcdf("a.nc")
+    fill("a.nc", "b.nc", 0.9, variable="on", mask=[True, False])
+    assert xr.load_dataset("b.nc").on.values.tolist() == [True, True]
+    for name, message in ("one", "not an array"), ("v", r"entry \(1,\): the value is infinite"):
+        with pytest.raises(ValueError, match=message):
+            read_observations("a.nc", variable=name)
 
 
 def test_zarr():
@@ -112,9 +133,8 @@ def test_zarr():
 
 def test_choice_of_a_netcdf_variable():
     assert stored_dtype(read_observations(sea(), variable="extra/depth")) == "i4"
-    for variable, message in (None, "sst, ice. Choose"), (["sst", "extra/depth"], "differ in"):
-        with pytest.raises(ValueError, match=message):
-            read_observations("sea.bin", variable=variable)
+    with pytest.raises(ValueError, match=r"sst, ice\. Choose"):
+        read_observations("sea.bin")
     axes = axes_of(read_observations("sea.bin", variable="sst"))
     assert read_mask("where", "sea.bin:ice", (3, 2), axes).tolist() == [[1, 0], [0, 0], [1, 0]]
 

@@ -40,11 +40,11 @@ def test_masked_integers_are_rounded_into_their_range_and_nan_stays_masked():
     assert image.mask.sum() == 4
 
 
-def test_sparse_arrays_and_observations():
-    found = sevens(scipy.sparse.csr_array(np.nan_to_num(GAPPY)))
-    assert (found.format, found.toarray().tolist()) == ("csr", FILLED.tolist())
-    labels = {"a": ("x", "y"), "b": ("z",)}
-    assert sevens(Observations([[0, 0]], [7.0], (2, 1), labels=labels)).labels == labels
+@pytest.mark.parametrize("data", [scipy.sparse.eye_array(3), Observations.from_dense(np.eye(3))])
+def test_a_list_of_samples_is_completed_but_not_filled(data):
+    assert unpack(data).shape == (3, 3)
+    with pytest.raises(TypeError, match="Use complete"):
+        sevens(data)
 
 
 def test_nothing_is_fitted_without_gaps():

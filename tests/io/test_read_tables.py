@@ -408,6 +408,16 @@ def test_absent_times_are_inserted(write, given, expected):
     assert found.indices[:, 0].tolist() == [1, 0, 3]
 
 
+def test_dayfirst_decides_the_spacing_and_the_absent_times(write):
+    path = write("t,v\n" + "".join(f"0{k}/01/2024,{k}\n" for k in (1, 2, 3, 5)))
+    for dayfirst, absent, days in (True, "2024-01-04", 1), (False, "2024-04-01", 31):
+        assert axes_of(read_observations(path, dayfirst=dayfirst)).places(0)[1] == days * 86400
+        found = read_observations(path, dayfirst=dayfirst, insert_times=True)
+        assert found.labels["t"][3] == absent
+    with pytest.raises(ValueError, match=r"'05/01/2024' may start.*dayfirst="):
+        read_observations(path, insert_times=True)
+
+
 def test_the_gaps_of_a_frame_stay_gaps():
     frame = pd.DataFrame({"a": [1, 2], "b": "x", "value": [np.nan, 2.5]})
     assert read_observations(frame).values.tolist() == [2.5]

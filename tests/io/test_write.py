@@ -13,7 +13,6 @@ from trmanifold._data.axes import Axes
 from trmanifold._io import write as _write
 from trmanifold._io.queries import read_queries
 from trmanifold._io.read import Source
-from trmanifold._io.tables import output
 from trmanifold._io.tables.columns import clean
 from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries, write_tensors
 
@@ -71,7 +70,7 @@ def test_formulas_are_text_and_numbers_are_not(write):
 
 
 def test_rows_continue_over_batches(write, monkeypatch):
-    monkeypatch.setattr(output, "_ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(_write, "_ROWS_AT_ONCE", 4)
     write_tensor(path := write(), np.arange(6.0).reshape(2, 3), None)
     whole = path.read_text()
     assert whole.splitlines()[::3] == ["mode_0,mode_1,value", "0,2,2.0", "1,2,5.0"]

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from trmanifold._io.write import TABLE_FORMATS, TENSOR_FORMATS
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
-_ADDING = "--index", "--missing", "--smooth", "--value", "--variable"  # when they are repeated
+_ADDING = "--index", "--missing", "--smooth", "--value"  # when they are repeated
 
 
 class _Parser(argparse.ArgumentParser):
@@ -100,7 +100,7 @@ def _complete_flags(command: argparse.ArgumentParser) -> None:
     add = reading.add_argument
     add("--missing", **_list(float, 1), metavar="X", help="a value that means missing; repeatable")
     add("--mask", metavar="MASK", help="a file that is false or black where entries are missing")
-    add("--variable", **_list(str, 1), metavar="NAME", help="the array to read; repeatable")
+    add("--variable", metavar="NAME", help="the array to read, from a file that holds several")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--wide", action="store_true", help="the table has a column per series")
     _table_flags(reading)

@@ -38,6 +38,7 @@ class Axes:
     attributes: Attributes = field(default_factory=dict)
     variables: Mapping[Hashable, Attributes] | None = None  # those of a Dataset, in the last mode
     is_wide: bool = False  # whether a table has a column for each index of the last mode
+    dayfirst: bool | None = None  # what the user said of labels such as 01/02/2024
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,7 +63,7 @@ class Axes:
         if mode % len(self.labels) == self.variable_mode:
             return None
         _, values, _, pandas = self.coordinate(mode)
-        found = order.places(values)
+        found = order.places(values, self.dayfirst)
         if found is None and "categories" in pandas:
             ranks = {category: k for k, category in enumerate(pandas["categories"])}
             return order.places(np.array([ranks.get(value, np.nan) for value in values]))
@@ -99,6 +100,8 @@ def _encoded(value: Any, arrays: dict[str, HostArray]) -> Any:
     for clock in _CLOCKS:
         if isinstance(value, clock) and value == value:  # pandas.NaT is a datetime
             return [clock.__name__, value.isoformat()]
+    if optional.is_instance(value, "pandas", "Interval"):
+        return ["interval", _encoded((value.left, value.right, value.closed), arrays)]
     if type(value).__module__.startswith("cftime"):
         fields = *value.timetuple()[:6], value.microsecond
         return ["cftime", type(value).__name__, value.calendar, bool(value.has_year_zero), *fields]
@@ -120,6 +123,10 @@ def _decoded(stored: Any, arrays: Mapping[str, HostArray]) -> Any:
             return _SEQUENCES[name](_decoded(item, arrays) for item in items)
         case ["datetime" | "date" | "time" as name, text]:
             return getattr(datetime, name).fromisoformat(text)
+        case ["interval", parts]:
+            pandas = optional.require("pandas", "A model whose labels are intervals")
+            *ends, closed = _decoded(parts, arrays)
+            return pandas.Interval(*pandas.Index(ends), closed)
         case ["cftime", name, calendar, has_year_zero, *fields] if "datetime" in name.lower():
             cftime = optional.require("cftime", "A model whose dates have their own calendar")
             return getattr(cftime, name)(*fields, calendar=calendar, has_year_zero=has_year_zero)

@@ -15,9 +15,9 @@ _GROUPED = {
 }
 
 # The forms of dates see every run of the characters "/.,- " as one space.
-DAY_FIRST = ("%d %m %Y", "%d %m %y")
-MONTH_FIRST = ("%m %d %Y", "%m %d %y")
-UNAMBIGUOUS = (
+_DAY_FIRST = ("%d %m %Y", "%d %m %y")
+_MONTH_FIRST = ("%m %d %Y", "%m %d %y")
+_UNAMBIGUOUS = (
     *("", "%Y %m %d", "%Y %m", "%m %Y"),
     *(
         form.replace("%b", month)
@@ -48,6 +48,11 @@ def is_number(text: str) -> bool:
     if not _NUMERAL.fullmatch(text.strip()):  # float() is slow to refuse a date or a name
         return False
     return any((x := to_number(text, mark)) is not None and math.isfinite(x) for mark in ".,")
+
+
+def date_forms(dayfirst: bool | None) -> tuple[str, ...]:
+    """Return the forms that `leading_moments` may try. With None, 01/02/2024 has two."""
+    return _UNAMBIGUOUS + _DAY_FIRST * (dayfirst is not False) + _MONTH_FIRST * (not dayfirst)
 
 
 def leading_moments(labels: Sequence[str], form: str) -> list[tuple[datetime, float]]:

@@ -11,23 +11,21 @@ from trmanifold._data import notation
 
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 _MONTHS = "january february march april may june july august september october november december"
-_FORMS = notation.UNAMBIGUOUS + notation.DAY_FIRST + notation.MONTH_FIRST
 _YEARLESS_FORMS = ("%Y", "%Y %d %b", "%Y %d %B", "%Y %b %d", "%Y %B %d")
+_SECOND = np.timedelta64(1, "s")
 _NO_YEAR = "1004"  # a leap year that is lent to times of day, and to days such as "5 March"
 _NUMBER = r"((?:(?<![\w-])-)?\d+(?:\.\d+)?)"  # the dash in "5-9" or "site-3" is no sign
 _RANGE = re.compile(rf"(<=?|≤|under|below)?[>=≥(\[\s]*{_NUMBER}(?:\s*(?:[-–,]|to)\s*{_NUMBER})?\D*")
 _YEAR = re.compile(r"(?<!\d)(?:1[89]|2[01])\d\d(?!\d)")
 
 
-def places(values: HostArray) -> HostArray | None:
+def places(values: HostArray, dayfirst: bool | None = None) -> HostArray | None:
     """Return a distinct float for each value, or None if they have no known order."""
     if values.dtype.kind in "biuf":
         found = _unwrapped(values.astype(np.float64), 360)  # longitudes
-    elif (moments := values if values.dtype.kind == "m" else times(values)) is not None:
+    elif (moments := values if values.dtype.kind == "m" else times(values, dayfirst)) is not None:
         since = moments - moments[0]
-        found = (since.astype("m8[us]") if since.dtype == object else since) / np.timedelta64(
-            1, "s"
-        )
+        found = (since.astype("m8[us]") if since.dtype == object else since) / _SECOND
     else:
         texts = [_plain(str(value)) for value in values]
         readings = (read(texts) for read in (_numbers, _named, _yearless, _ranges, _numbered))
@@ -35,7 +33,7 @@ def places(values: HostArray) -> HostArray | None:
     return found if np.isfinite(found).all() and len(np.unique(found)) == len(found) else None
 
 
-def times(values: HostArray) -> HostArray | None:
+def times(values: HostArray, dayfirst: bool | None) -> HostArray | None:
     """Return dates as datetime64 in UTC, or as those of cftime; None if the values are no dates."""
     if values.dtype.kind == "M" or all(hasattr(value, "calendar") for value in values):
         return values
@@ -46,8 +44,14 @@ def times(values: HostArray) -> HostArray | None:
         moments = map(datetime.fromisoformat, texts)
         utc = [m.replace(tzinfo=None) - (m.utcoffset() or timedelta()) for m in moments]
         return np.array(utc, "M8[us]")
-    found = _moments(list(map(_plain, texts)))
+    found = _moments(list(map(_plain, texts)), dayfirst)
     return None if found is None or str(found[0]).startswith(_NO_YEAR) else found
+
+
+def may_be_dayfirst_or_not(values: HostArray) -> bool:
+    """Tell whether the values are other dates if the day comes first than if the month does."""
+    one, other = times(values, True), times(values, False)
+    return one is not None and other is not None and bool((one != other).any())
 
 
 def _plain(label: str) -> str:
@@ -60,7 +64,7 @@ def _clock(time: re.Match[str]) -> str:
     return f"{time[1]}{time[2] or ':00'}{time[3] or ''}{time[4]}m"
 
 
-def _moments(texts: list[str]) -> HostArray | None:
+def _moments(texts: list[str], dayfirst: bool | None = None) -> HostArray | None:
     """Of the forms that fit, as two do for 01/02/2024, take the one with the most even steps."""
 
     def unevenness(moments: HostArray) -> float:
@@ -68,7 +72,8 @@ def _moments(texts: list[str]) -> HostArray | None:
         return float(steps.max(initial=0) / steps.min(initial=np.inf))
 
     lent = [f"{_NO_YEAR} {text}" for text in texts]
-    tries = [(texts, f) for f in _FORMS if "%y" in f.lower()] + [(lent, f) for f in _YEARLESS_FORMS]
+    tries = [(texts, form) for form in notation.date_forms(dayfirst) if "%y" in form.lower()]
+    tries += [(lent, form) for form in _YEARLESS_FORMS]
     readings = [
         np.array([day + timedelta(seconds=seconds) for day, seconds in moments], "M8[us]")
         for labels, form in tries

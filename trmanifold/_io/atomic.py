@@ -15,28 +15,13 @@ from trmanifold._io.formats.kinds import is_zarr
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Open a draft that takes the place of `path` once it is complete and on disk."""
-    with _draft(path, False) as (draft, target):
-        with draft.open("wb") as file:
-            yield file
-        _commit(draft, target)
+    with drafting(path) as draft, draft.open("wb") as file:
+        yield file
 
 
 @contextlib.contextmanager
-def drafting(path: Path) -> Iterator[Path]:
-    """Like `replacing`, for a library that wants a name. For ".zarr", the draft is a folder."""
-    with _draft(path, path.suffix.lower() == ".zarr") as (draft, target):
-        yield draft
-        _commit(draft, target)
-
-
-def check_writable(path: Path) -> None:
-    """Raise now what `drafting` would raise on opening."""
-    with _draft(path, path.suffix.lower() == ".zarr"):
-        pass
-
-
-@contextlib.contextmanager
-def _draft(path: Path, is_store: bool) -> Iterator[tuple[Path, Path]]:
+def drafting(path: Path, *, is_store: bool = False, commit: bool = True) -> Iterator[Path]:
+    """Like `replacing`, for a library that wants a name. The draft of a Zarr store is a folder."""
     target = Path(os.path.realpath(path))  # a link stays a link
     try:
         _check_replaceable(target, is_store)
@@ -45,11 +30,19 @@ def _draft(path: Path, is_store: bool) -> Iterator[tuple[Path, Path]]:
         try:
             if target.exists():
                 shutil.copymode(target, draft)
-            yield draft, target
+            yield draft
+            if commit:
+                _commit(draft, target)
         finally:
             shutil.rmtree(draft, ignore_errors=True) if is_store else draft.unlink(missing_ok=True)
     except OSError as error:  # name the caller's file, not the draft
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+
+
+def check_writable(path: Path) -> None:
+    """Raise now what writing this file or store would raise on opening."""
+    with drafting(path, is_store=path.suffix.lower() == ".zarr", commit=False):
+        pass
 
 
 def _commit(draft: Path, target: Path) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
-from trmanifold._base.checks import TooLargeError, message_of
+from trmanifold._base.checks import TooLargeError, message_of, option
 from trmanifold._base.checks import warn as warn
 
 Locate: TypeAlias = Callable[[int], str]  # an item's number -> its place, such as "line 7"
@@ -36,3 +36,8 @@ def parsing(kind: str) -> Iterator[None]:
 def quoted(text: str) -> str:
     """Quote a piece of a file, briefly enough for a one-line message."""
     return repr(text if len(text) <= 60 else text[:60] + "...")
+
+
+def pass_either(keyword: str, one: object, other: object) -> str:
+    """Ask the user to settle what a file leaves open."""
+    return "Pass " + option(keyword, one) + " or " + option(keyword, other) + "."

@@ -15,7 +15,7 @@ from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
 from trmanifold._io.entries import Duplicates, Entries, masked, stretched, to_observations
 from trmanifold._io.errors import naming
-from trmanifold._io.formats import images, netcdf
+from trmanifold._io.formats import images, netcdf, sheets
 from trmanifold._io.formats.kinds import kind_of
 from trmanifold._io.formats.matlab import read_mat
 from trmanifold._io.formats.numpy import read_npy, read_npz
@@ -53,14 +53,14 @@ class Source(NamedTuple):
     observations: Observations
     shape: tuple[int, ...]  # (n,) for a series
     path: Path = Path()
-    variables: Sequence[str] = ()  # those read from a NetCDF file or a Zarr store
+    variable: str | None = None  # if it is from a NetCDF file or a Zarr store
     moves: Mapping[int, HostArray] | None = None  # as `with_absent_times` returns them
 
 
 def read_observations(
     path: "str | os.PathLike[str] | pandas.DataFrame",
     *,
-    variable: str | Sequence[str] | None = None,
+    variable: str | None = None,
     sheet: str | None = None,
     missing: float | Sequence[float] | None = None,
     mask: str | os.PathLike[str] | Array | None = None,
@@ -88,9 +88,8 @@ def read_observations(
     ----------
     path : str, path or pandas.DataFrame
         What to read. A DataFrame is left unchanged.
-    variable : str or sequence of str, optional
-        The variable to read, if several could be the tensor. Several of a NetCDF file or a Zarr
-        store make up the last mode.
+    variable : str, optional
+        The variable to read, if several could be the tensor.
     sheet : str, optional
         The sheet of a workbook, if several are in use.
     missing : float or sequence of float, optional
@@ -154,22 +153,19 @@ def read_source(path: Any, **given: Any) -> Source:
             "For an array, use Observations.from_dense."
         )
     kind, file = ("DataFrame", Path()) if is_frame else (kind_of(Path(path)), Path(path))
-    options, variables, moves = _checked(kind, given), list[str](), None
+    options, variable, moves = _checked(kind, given), None, None
     with naming(kind if is_frame else os.fspath(path)):
         stored: Entries | HostArray
         if kind in ("NetCDF", "Zarr"):
-            dataset, variables = netcdf.read_variables(file, options["variable"])
-            stored = netcdf.to_entries(dataset)
+            array, variable = netcdf.read_variable(file, options["variable"])
+            stored = netcdf.to_entries(array)
         elif kind == ".tns":
-            stored = read_tns(
-                read_text(file, options["encoding"]), options["base"], options["shape"]
-            )
+            text = read_text(file, options["encoding"]).decode()
+            stored = read_tns(text, options["base"], options["shape"])
         elif "index" in _OPTIONS[kind]:
-            from trmanifold._io.tables.source import read_any_table  # Arrow is slow to import
-
-            stored = read_any_table(kind, path, options)
+            stored = _read_table(kind, path, options)
         else:
-            stored = _read_array(kind, file, *options["variable"] or [None])
+            stored = _read_array(kind, file, options["variable"])
         axes = stored.axes if isinstance(stored, Entries) else None
         if options["mask"] is not None:
             stored = masked(stored, read_mask("mask", options["mask"], stored.shape, axes))
@@ -180,7 +176,7 @@ def read_source(path: Any, **given: Any) -> Source:
                 stored = stretched(stored, axes, moves)
         missing = [float(mark) for mark in options["missing"]]
         observations = to_observations(stored, missing, options["duplicates"])
-    return Source(observations, stored.shape, file, variables, moves)
+    return Source(observations, stored.shape, file, variable, moves)
 
 
 def read_mask(keyword: str, given: Any, shape: tuple[int, ...], axes: Axes | None) -> HostArray:
@@ -190,7 +186,7 @@ def read_mask(keyword: str, given: Any, shape: tuple[int, ...], axes: Axes | Non
     path, name = split_variable(given)
     with naming(path):
         if (kind := kind_of(path)) in ("NetCDF", "Zarr"):
-            (array,) = netcdf.read_variables(path, [name] if name else [])[0].values()
+            array, _ = netcdf.read_variable(path, name)
             return mask_on(keyword, array.squeeze(drop=True).fillna(0) != 0, shape, axes)
         if "index" in _OPTIONS[kind] or isinstance(mask := _read_array(kind, path, name), Entries):
             path.stat()
@@ -210,6 +206,18 @@ def split_variable(given: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return (Path(file), name) if is_split else (Path(given), None)
 
 
+def _read_table(kind: str, source: Any, options: Mapping[str, Any]) -> Entries:
+    from trmanifold._io.tables import table  # Arrow is slow to import
+
+    request = table.Request(*(options[name] for name in table.Request._fields))
+    if kind == "table":
+        return table.read_delimited(read_text(Path(source), options["encoding"]), request)
+    if kind == "Excel":
+        return table.read_cells(sheets.read_excel(Path(source), options["sheet"]), request)
+    frame = sheets.read_parquet(Path(source)) if kind == "Parquet" else source
+    return table.read_frame(frame, request)
+
+
 def _read_array(kind: str, path: Path, name: str | None) -> Any:
     if kind in (".npz", ".mat"):
         return (read_npz if kind == ".npz" else read_mat)(path, name)
@@ -226,14 +234,12 @@ def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
             applies = f" applies to {' or '.join(users)} input, not to {kind}. Leave it out."
             raise ValueError(option(name) + applies)
         items = [setting] * is_set
-        if name in ("missing", "variable") or (name == "value" and given["wide"]):
+        if name == "missing" or (name == "value" and given["wide"]):
             items = [*setting] if np.iterable(setting) and not isinstance(setting, str) else items
-        options[name] = items if name in ("missing", "variable", "value") else setting
+        options[name] = items if name in ("missing", "value") else setting
         expected, wording = _TYPES.get(name, (object, ""))
         if not all(isinstance(item, expected) for item in items):
             raise TypeError(option(name) + f" must be {wording}, got {setting!r}.")
-    if options["variable"][1:] and kind not in ("NetCDF", "Zarr"):
-        raise ValueError(option("variable") + f" must be one name for {kind} input.")
     if isinstance(given["value"], list) and not given["wide"]:
         raise ValueError(option("value") + " lists columns, which needs " + option("wide", True))
     checks.choice("duplicates", options["duplicates"], ("raise", "mean"))

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its text."""
+"""From the bytes of a text file to its text, in UTF-8, which Arrow parses without a copy."""
 
 import codecs
 import gzip
@@ -26,49 +26,54 @@ _NOT_TEXT = {
 _BYTES_PER_CHARACTER = 8  # of memory, while a text is parsed
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None) -> bytes:
     """Return the text of a file that may be gzipped, with every line end as a line feed."""
     data = _read_bytes(path)
     for kind in (kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)):
         raise ValueError(f"this is {kind}, not text. Export it as CSV, .xlsx, NetCDF or PNG.")
     marked = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
     encoding = marked or encoding or _guess_encoding(data, path)
-    try:
-        text = _with_line_feeds(data.decode(encoding))
-    except LookupError:
-        raise ValueError(
-            option("encoding") + f" {encoding!r} is unknown. Try one like 'cp1252'."
-        ) from None
-    except UnicodeDecodeError as error:
-        line = _with_line_feeds(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-        other = "Save it as UTF-8, or pass its encoding, such as " + option("encoding", "cp1251")
-        fix = "It seems to be damaged, or binary. Unpack or export it" if b"\0" in data else other
-        raise ValueError(
-            f"line {line} is not {encoding} text (byte {data[error.start]:#x}). " + fix + "."
-        ) from None
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    if encoding != "utf-8" or not data.isascii():
+        data = _decoded(data, encoding).replace("\ufeff", "").encode()  # joined files have several
+    text = _with_line_feeds(data)
+    if b"\0" in text:
+        line = text.count(b"\n", 0, text.index(b"\0")) + 1
         raise ValueError(
             f"line {line} holds a NUL character: the file is damaged, binary or in another "
             "encoding. Save it as UTF-8 text, or pass " + option("encoding", ...) + "."
         )
-    text = text.replace("\ufeff", "")  # joined files have marks in the middle too
     if not text or text.isspace():
         raise ValueError("the file is empty. Export it again.")
     return text
 
 
+def _decoded(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise ValueError(
+            option("encoding") + f" {encoding!r} is unknown. Try one like 'cp1252'."
+        ) from None
+    except UnicodeDecodeError as error:
+        before = data[: error.start].decode(encoding, "replace").encode()
+        line = _with_line_feeds(before).count(b"\n") + 1
+        other = "Save it as UTF-8, or pass its encoding, such as " + option("encoding", "cp1251")
+        fix = "It seems to be damaged, or binary. Unpack or export it" if b"\0" in data else other
+        raise ValueError(
+            f"line {line} is not {encoding} text (byte {data[error.start]:#x}). " + fix + "."
+        ) from None
+
+
 def _read_bytes(path: Path) -> bytes:
-    with path.open("rb") as file:
-        if not file.peek(2).startswith(b"\x1f\x8b"):
-            _check_size(path.stat().st_size)
-            return file.read()
-        data = bytearray()
-        with parsing("gzip"), gzip.open(file) as unpacked:
-            while piece := unpacked.read(2**24):
-                data += piece
-                _check_size(len(data))
-        return bytes(data)
+    _check_size(path.stat().st_size)
+    if not (stored := path.read_bytes()).startswith(b"\x1f\x8b"):
+        return stored
+    data = bytearray()
+    with parsing("gzip"), gzip.open(io.BytesIO(stored)) as unpacked:
+        while piece := unpacked.read(2**24):
+            data += piece
+            _check_size(len(data))
+    return bytes(data)
 
 
 def _check_size(size: int) -> None:
@@ -96,5 +101,5 @@ def _guess_encoding(data: bytes, path: Path) -> str:
     return "cp1252"
 
 
-def _with_line_feeds(text: str) -> str:
-    return io.IncrementalNewlineDecoder(None, True).decode(text, True) if "\r" in text else text
+def _with_line_feeds(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text

@@ -1,9 +1,11 @@
 """A filled tensor or some of its entries, in the format that a file's extension names."""
 
+import codecs
 import math
 import os
+import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,12 +17,11 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import axes_of, local_samples, stored_dtype
 from trmanifold._io.atomic import drafting, replacing
-from trmanifold._io.formats import images, netcdf
+from trmanifold._io.formats import images, netcdf, sheets
 from trmanifold._io.labelled.indexes import distinct, index_of, numbered
 from trmanifold._io.read import Source
-from trmanifold._io.tables import sheets
 from trmanifold._io.tables.columns import mode_names
-from trmanifold._io.tables.output import write_text
+from trmanifold._io.tables.formulas import guarded
 
 TABLE_FORMATS = (".csv", ".parquet", ".xlsx")
 _SINGLE_FORMATS = (".npy", ".tns", ".png", ".tif", ".tiff")  # which hold one tensor
@@ -28,6 +29,8 @@ TENSOR_FORMATS = (*_SINGLE_FORMATS, ".npz", ".mat", ".nc", ".zarr", *TABLE_FORMA
 
 _MAT_LIMIT = 2**31  # bytes in a variable, before v7.3
 _SHEET_LIMITS = 2**20, 2**14
+_ROWS_AT_ONCE = 2**16
+_NEEDS_QUOTES = re.compile(r'[\s",;|]')
 _NEEDS = {
     ".parquet": ["pandas"],
     ".xlsx": ["openpyxl", "pandas"],
@@ -84,8 +87,8 @@ def write_tensors(path: Path, tensors: Mapping[str, HostArray], source: Source) 
     if suffix in (".nc", ".zarr"):
         is_new = ~np.isnan(tensor)
         is_new[tuple(local_samples(source.observations).positions.T[: tensor.ndim])] = False
-        original = (source.path, source.variables, source.moves or {}) if source.variables else None
-        with drafting(path) as draft:
+        original = (source.path, source.variable, source.moves or {}) if source.variable else None
+        with drafting(path, is_store=suffix == ".zarr") as draft:
             netcdf.write_grid(draft, tensors, is_new, numbered(tensor.shape, axes), original)
     elif suffix in TABLE_FORMATS and axes and axes.is_wide:
         names = [
@@ -122,10 +125,9 @@ def _write_single(
         npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(tensor))
         file.write(tensor.data)
     elif suffix == ".tns":
-        exists = ~np.isnan(
-            tensor := tensor.reshape(len(tensor), -1) if tensor.ndim == 1 else tensor
-        )
-        write_text(file, np.argwhere(exists) + 1, [tensor[exists]], separator=" ")
+        tensor = tensor[:, None] if tensor.ndim == 1 else tensor
+        exists = ~np.isnan(tensor)
+        _write_text(file, np.argwhere(exists) + 1, [tensor[exists]], separator=" ")
     else:
         (images.write_png if suffix == ".png" else images.write_tiff)(file, tensor, dtype)
 
@@ -139,7 +141,7 @@ def write_entries(
     with replacing(path) as file:
         if path.suffix.lower() == ".csv":
             texts = list(labels.values())[:order] if labels else None
-            write_text(file, indices, list(values.values()), header=header, labels=texts)
+            _write_text(file, indices, list(values.values()), header=header, labels=texts)
             return
         modes = [index_of(axes, k)[i] if axes else i for k, i in enumerate(indices.T)]
         columns = dict(zip(distinct(header), [*modes, *values.values()], strict=True))
@@ -148,3 +150,35 @@ def write_entries(
             sheets.write_excel(file, frame)
         else:
             frame.astype({k: str for k in frame if frame[k].dtype == object}).to_parquet(file)
+
+
+def _write_text(
+    file: IO[bytes],
+    indices: HostArray,
+    values: Sequence[HostArray],
+    *,
+    header: Sequence[str] = (),
+    labels: Sequence[Sequence[str]] | None = None,
+    separator: str = ",",
+) -> None:
+    """Write a line per row of `indices`. NaN becomes an empty field."""
+    top, *cells = [list(map(_cell, texts)) for texts in (header, *(labels or ()))]
+    if not all("".join(texts).isascii() for texts in (top, *cells)):
+        file.write(codecs.BOM_UTF8)  # without it, Excel assumes a code page
+    file.write(f"{separator.join(top)}\n".encode() if top else b"")
+    for part in (slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(indices), _ROWS_AT_ONCE)):
+        spellings = [texts.__getitem__ for texts in cells] or [str] * indices.shape[1]  # type: ignore[list-item]
+        modes = map(map, spellings, indices[part].T.tolist())
+        rows = zip(*modes, *(_numbers(column[part]) for column in values), strict=True)
+        file.write(("\n".join(map(separator.join, rows)) + "\n").encode())
+
+
+def _cell(label: str) -> str:
+    text = guarded(label)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _numbers(values: HostArray) -> Iterator[str]:
+    # Both give the shortest text that reads back as the same number; Python's is quicker.
+    texts = map(str, values.tolist() if values.dtype == np.float64 else values)
+    return (text.replace("nan", "") for text in texts) if np.isnan(values).any() else texts

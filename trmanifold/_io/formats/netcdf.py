@@ -4,10 +4,9 @@ They are opened without decoding, so that all but the gaps is written back as it
 """
 
 import contextlib
-import dataclasses
 import posixpath
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ import numpy as np
 from trmanifold._base import checks, optional
 from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
-from trmanifold._data.observations import Observations, local_samples
 from trmanifold._io.entries import Entries
 from trmanifold._io.errors import parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
@@ -25,6 +23,7 @@ from trmanifold._io.labelled.plain import in_dtype
 
 _CLASSIC = {b"CDF\x01": "NETCDF3_CLASSIC", b"CDF\x02": "NETCDF3_64BIT"}
 _UNWRITTEN = {"f4": np.float32(9.969209968386869e36), "f8": 9.969209968386869e36, "i4": -2147483647}
+_BLANKS = {"b": False, "S": b"", "U": "", "O": ""}  # for the kinds that have no NaN
 _FLAG = {"flag_values": np.int8([0, 1]), "flag_meanings": "not_filled filled"}  # type: ignore[arg-type]
 
 
@@ -68,51 +67,46 @@ def _stored(raw: Any) -> tuple[HostArray, Any, Any]:
     return values, -np.inf if ends[0] is None else ends[0], np.inf if ends[-1] is None else ends[-1]
 
 
-def read_variables(path: Path, names: Sequence[str]) -> tuple[Any, list[str]]:
-    """Return a Dataset of the variables `names`, or of the only likely one, and their paths."""
+def read_variable(path: Path, name: str | None) -> tuple[Any, str]:
+    """Return the DataArray `name`, or the only likely one, and its path within the file."""
     with _opened(path) as groups:
         with parsing("NetCDF or Zarr"):
             decoded = {key: _decoded(group) for key, group in groups.items()}
         variables = {
-            f"{key}/{name}".lstrip("/"): Variable(
-                array.dtype.name, array.shape, array.dtype.kind in "biuf", name in measured
+            f"{key}/{bare}".lstrip("/"): Variable(
+                array.dtype.name,
+                array.shape,
+                array.dtype.kind in "biuf" and array.ndim > 0,
+                bare in measured,
             )
             for key, group in decoded.items()
             for measured in [grids.measured(group)]
-            for name, array in group.data_vars.items()
+            for bare, array in group.data_vars.items()
         }
-        chosen = [choose_variable(variables, name) for name in dict.fromkeys(names) or [None]]
-        keys, bare = zip(*(posixpath.split(f"/{name}") for name in chosen), strict=True)
-        if len({(k, frozenset(decoded[k][n].dims)) for k, n in zip(keys, bare, strict=True)}) > 1:
-            raise ValueError(f"{', '.join(chosen)} differ in dimensions or group. Fill each alone.")
-        dataset = decoded[keys[0]][list(bare)]
-        checks.fits_in_memory(f"reading {', '.join(chosen)}", 8 * dataset.nbytes, "Save a part.")
+        name = choose_variable(variables, name)
+        key, bare = posixpath.split(f"/{name}")
+        raw, array = groups[key][bare], decoded[key][bare]
+        checks.fits_in_memory(f"reading {name}", 8 * array.nbytes, "Save a part.")
         with parsing("NetCDF or Zarr"):
-            for name in bare:
-                values, low, high = _stored(raw := groups[keys[0]][name])
-                unwritten = _UNWRITTEN.get(values.dtype.str[1:], np.nan)
-                valid = (values >= low) & (values <= high) & (values != unwritten)
-                is_packed = {"scale_factor", "add_offset"} & set(raw.attrs)
-                dataset[name] = dataset[name].where(valid)
-                dataset[name].encoding["dtype"] = dataset[name].dtype if is_packed else values.dtype
-            return dataset.load(), chosen
+            values, low, high = _stored(raw)
+            unwritten = _UNWRITTEN.get(values.dtype.str[1:], np.nan)
+            array = array.where((values >= low) & (values <= high) & (values != unwritten)).load()
+        is_packed = {"scale_factor", "add_offset"} & set(raw.attrs)
+        array.encoding["dtype"] = array.dtype if is_packed else values.dtype
+        return array, name
 
 
-def to_entries(dataset: Any) -> Entries:
-    """List the samples of `read_variables`. Several variables make up the last mode."""
-    names = list(dataset)
-    if all(dataset[name].isnull().all() for name in names):
-        raise ValueError("no entry is observed: every value is missing. Check the data.")
-    joint = len(names) > 1
-    found = (
-        grids.unpack_variables(dataset, names) if joint else grids.unpack_array(dataset[names[0]])
-    )
-    assert isinstance(found.observations, Observations)
-    assert found.axes
-    samples = local_samples(found.observations)
-    values = samples.values.astype(np.result_type(*(dataset[n].encoding["dtype"] for n in names)))
-    axes = dataclasses.replace(found.axes, is_wide=joint)
-    return Entries(samples.positions, values, found.shape, "sample {}".format, axes)
+def to_entries(array: Any) -> Entries:
+    """List the samples of `read_variable`."""
+    values = array.to_numpy()
+    seen = ~np.isnan(values)
+    positions = np.argwhere(seen[:, None] if seen.ndim == 1 else seen)
+    stored = values[seen].astype(array.encoding["dtype"])
+
+    def locate(sample: int) -> str:
+        return f"entry {tuple(positions[sample, : values.ndim].tolist())}"
+
+    return Entries(positions, stored, values.shape, locate, grids.axes_for(array))
 
 
 def write_grid(
@@ -120,49 +114,49 @@ def write_grid(
     tensors: Mapping[str, HostArray],
     is_new: HostArray,
     axes: Axes,
-    original: tuple[Path, Sequence[str], Mapping[int, HostArray]] | None,
+    original: tuple[Path, str, Mapping[int, HostArray]] | None,
 ) -> None:
     """Write a store if `draft` is a folder, and else a file. `is_new` is true where filled.
 
-    `original` has the file to copy, its fitted variables, and how its modes have grown.
+    `original` has the file to copy, its fitted variable, and how its modes have grown.
     """
-    xarray = optional.require("xarray", "Writing NetCDF or Zarr")
-    dims = axes.names[: is_new.ndim - bool(axes.variables)]
-    path, names, moves = original or (Path(), ["value"], {})
+    dims = axes.names[: is_new.ndim]
+    path, variable, moves = original or (Path(), "value", {})
+    key, name = posixpath.split(f"/{variable}")
     with contextlib.ExitStack() as stack:
         groups = stack.enter_context(_opened(path)) if original else {}
         if not original:
+            xarray = optional.require("xarray", "Writing NetCDF or Zarr")
             typed = {dim: axes.coordinate(k).values for k, dim in enumerate(dims)}
             labels = {d: list(axes.labels[d]) if v.dtype == object else v for d, v in typed.items()}
-            groups["/"] = xarray.Dataset({"value": (dims, tensors["value"])}, labels)
-        key = posixpath.dirname(f"/{names[0]}")
+            groups[key] = xarray.Dataset({name: (dims, tensors["value"])}, labels)
         for mode, places in moves.items():
             groups[key] = _stretched(groups[key], dims[mode], places, axes.places(mode))
-        for k, name in enumerate(map(posixpath.basename, names)):
-            part = (..., k) if axes.variables else (...,)
-            raw = groups[key][name].variable
-            new, *ends = (
-                xarray.Variable(dims, t[part]).transpose(*raw.dims)
-                for t in (is_new, *tensors.values())
-            )
-            groups[key][name] = raw.copy(data=_packed(raw, new.data, ends[0].data))
-            shared = {a: raw.attrs[a] for a in ("coordinates", "grid_mapping") if a in raw.attrs}
-            unit = {a: raw.attrs[a] for a in ("units",) if a in raw.attrs}
-            extras = [("filled", new.data.astype("i1"), _FLAG)]
-            extras += [(end, v.data, unit) for end, v in zip(tensors, ends, strict=True)][1:]
-            for suffix, values, attributes in extras:
-                label = f"{name}_{suffix}"
-                while label in groups[key].variables:
-                    label += "_"
-                groups[key][label] = raw.dims, values, shared | attributes, {"zlib": True}
+        raw = groups[key][name].variable
+        groups[key][name] = raw.copy(data=_packed(raw, is_new, tensors["value"]))
+        shared = {a: raw.attrs[a] for a in ("coordinates", "grid_mapping") if a in raw.attrs}
+        unit = {a: raw.attrs[a] for a in ("units",) if a in raw.attrs}
+        extras = [("filled", is_new.astype("i1"), _FLAG)]
+        extras += [(end, values, unit) for end, values in tensors.items() if end != "value"]
+        for suffix, values, attributes in extras:
+            label = f"{name}_{suffix}"
+            while label in groups[key].variables:
+                label += "_"
+            groups[key][label] = raw.dims, values, shared | attributes, {"zlib": True}
         _save(draft, groups, path)
 
 
 def _stretched(raw: Any, dim: str, places: HostArray, times: Any) -> Any:
-    """Make room for inserted times. Other variables are missing there."""
+    """Make room for inserted times, where every variable is missing."""
     order, old = places.argsort(), raw[dim].variable
-    marks = {name: v.attrs.get("_FillValue", np.nan) for name, v in raw.variables.items()}
+    marks = {
+        name: next(iter(grids.marks_of(variable)), _BLANKS.get(variable.dtype.kind, np.nan))
+        for name, variable in raw.variables.items()
+    }
     grown = raw.assign_coords({dim: places}).reindex({dim: range(len(times))}, fill_value=marks)
+    for variable in grown.variables.values():
+        if variable.dtype.kind == "f":  # integers that have no mark for a gap now hold NaN
+            variable.encoding.pop("dtype", None)
     values = np.interp(times, times[places[order]], old.data[order])
     return grown.assign_coords({dim: (dim, in_dtype(values, old.dtype), old.attrs)})
 
@@ -173,9 +167,8 @@ def _packed(raw: Any, is_new: HostArray, tensor: HostArray) -> HostArray:
     scale, offset = raw.attrs.get("scale_factor", 1), raw.attrs.get("add_offset", 0)
     fills = in_dtype(np.clip((tensor[is_new] - offset) / scale, low, high), values.dtype)
     marks = np.array(grids.marks_of(raw)).astype(raw.dtype).view(values.dtype)
-    inwards = np.where(
-        fills > (np.iinfo(fills.dtype).max / 2 if fills.dtype.kind != "f" else 0), -1, 1
-    )
+    middle = np.iinfo(fills.dtype).max / 2 if fills.dtype.kind in "iu" else 0
+    inwards = np.where(fills > middle, -1, 1)
     while (taken := np.isin(fills, marks)).any():
         unit = np.abs(np.spacing(fills[taken])) if fills.dtype.kind == "f" else 1
         fills[taken] = fills[taken] + inwards[taken] * unit

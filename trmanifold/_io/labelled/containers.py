@@ -20,11 +20,6 @@ from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
 from trmanifold._io.labelled.plain import Unpacked
 from trmanifold._io.labelled.times import warn_of_absent_times
 
-_INSERT = {
-    "pandas": "data.asfreq({rule!r}), or reindex the data",
-    "xarray": "data.resample({{{name!r}: {rule!r}}}).first()",
-}
-
 
 def unpack(data: Any, *, fold: bool = False) -> Unpacked:
     """Take data apart, and warn of what its owner may not expect.
@@ -39,7 +34,7 @@ def unpack(data: Any, *, fold: bool = False) -> Unpacked:
         frames.warn_if_long(data)
     unpacked = _unpack(data, fold)
     if unpacked.axes:
-        warn_of_absent_times(unpacked.axes, _INSERT.get(_library(data)))
+        warn_of_absent_times(unpacked.axes, _library(data))
     if unpacked.axes and _library(data):  # a reader has warned of its own labels
         warn_of_lookalikes(unpacked.axes)
     return unpacked
@@ -59,7 +54,9 @@ def refill(data: Any, fill: Callable[[Unpacked], Array]) -> Any:
 
 def _refilled(unpacked: Unpacked, fill: Callable[[Unpacked], Array]) -> Any:
     data = unpacked.observations
-    if not isinstance(data, Observations) or len(data) < math.prod(data.shape):
+    if not (unpacked.restore and isinstance(data, Observations)):
+        raise TypeError("data lists only its samples, so it has no gaps to fill. Use complete.")
+    if len(data) < math.prod(data.shape):
         return unpacked.restore(fill(unpacked))
     return unpacked.restore(arrays.from_host(_dense(unpacked), like=data.values))
 
@@ -71,8 +68,9 @@ def _library(data: object) -> str:
 
 
 def _unpack(data: Any, fold: bool) -> Unpacked:
+    data = Observations.from_sparse(data) if arrays.is_sparse(data) else data
     if isinstance(data, Observed):
-        return plain.unpack_observed(data)
+        return Unpacked(data, data.shape)
     if _library(data) == "pandas":
         return frames.unpack_pandas(data, fold)
     if is_instance(data, "xarray", "Dataset"):
@@ -82,9 +80,7 @@ def _unpack(data: Any, fold: bool) -> Unpacked:
                 f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."
             )
         return grids.unpack_variables(data, groups[0])
-    if _library(data):
-        return grids.unpack_array(data)
-    return plain.unpack_sparse(data) if arrays.is_sparse(data) else plain.unpack_dense(data)
+    return grids.unpack_array(data) if _library(data) else plain.unpack_dense(data)
 
 
 def _dense(unpacked: Unpacked) -> HostArray:

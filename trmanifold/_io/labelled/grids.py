@@ -39,10 +39,15 @@ def measured(dataset: Any) -> list[Hashable]:
     ]
 
 
+def axes_for(array: Any, is_wide: bool = False) -> Axes:
+    """Describe the modes of a DataArray."""
+    return _axes(array, array.dims, [], name=array.name, is_wide=is_wide)
+
+
 def unpack_array(data: Any) -> Unpacked:
     """Take a DataArray."""
     gaps = gaps_of(data := data.compute())
-    axes = _axes(data, data.dims, [], name=data.name, is_wide=data.ndim == 2)
+    axes = axes_for(data, is_wide=data.ndim == 2)
 
     def restore(tensor: Array) -> Any:
         return _filled(data, gaps, arrays.to_host(tensor).reshape(data.shape))

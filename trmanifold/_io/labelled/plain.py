@@ -1,11 +1,10 @@
-"""Arrays without labels: dense, masked or sparse."""
+"""Arrays without labels: dense or masked."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
@@ -20,7 +19,8 @@ class Unpacked:
 
     observations: Observed
     shape: tuple[int, ...]  # the user's: (n,) for a series, whose observations have (n, 1)
-    restore: Callable[[Array], Any]  # from the filled tensor of `shape`, where NaN stays a gap
+    # From the filled tensor of `shape`, where NaN stays a gap. A list of samples has no way back.
+    restore: Callable[[Array], Any] | None = None
 
     @property
     def axes(self) -> Axes | None:
@@ -68,27 +68,3 @@ def unpack_dense(data: Any) -> Unpacked:
         return np.ma.array(values, mask=hidden & np.isnan(fills), fill_value=fill_value)
 
     return Unpacked(observed(array, hidden), tuple(array.shape), restore)
-
-
-def unpack_sparse(data: Any) -> Unpacked:
-    """Take a sparse array. It comes back with every entry stored, zeros too."""
-
-    def restore(tensor: HostArray) -> Any:
-        stored = data.asformat("coo")
-        values = in_dtype(tensor, data.dtype)
-        values[tuple(stored.coords)] = stored.data
-        kept = np.nonzero(~np.isnan(tensor))
-        parts = [(values[kept], kept)] if scipy.sparse.issparse(data) else [kept, values[kept]]
-        return type(stored)(*parts, shape=data.shape).asformat(data.format)
-
-    return Unpacked(Observations.from_sparse(data), tuple(data.shape), restore)
-
-
-def unpack_observed(data: Observed) -> Unpacked:
-    """Take observations. They come back with every entry, in row-major order."""
-
-    def restore(tensor: Array) -> Observations:
-        return with_axes(Observations.from_dense(tensor), unpacked.axes)
-
-    unpacked = Unpacked(data, data.shape, restore)
-    return unpacked

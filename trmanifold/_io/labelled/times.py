@@ -11,6 +11,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._data import order
 from trmanifold._data.axes import Axes, Coordinate
+from trmanifold._io.errors import pass_either
 from trmanifold._io.labelled.indexes import index_of, texts_of
 
 _SLACK = 0.15  # of a step: months differ by a tenth
@@ -23,7 +24,7 @@ _MONTH = 30.44 * _DAY
 def _slots(axes: Axes, mode: int) -> tuple[HostArray, HostArray, float] | None:
     """If a mode is a regular series with holes, return its times, their slots and the step."""
     _, values, _, extras = axes.coordinate(mode)
-    moments = None if extras.get("freq") or len(values) < 3 else order.times(values)
+    moments = None if extras.get("freq") or len(values) < 3 else order.times(values, axes.dayfirst)
     if moments is None or (places := order.places(moments)) is None:
         return None
     steps = np.diff(np.sort(places))
@@ -37,21 +38,19 @@ def _slots(axes: Axes, mode: int) -> tuple[HostArray, HostArray, float] | None:
     return None
 
 
-def warn_of_absent_times(axes: Axes, fix: str | None) -> None:
-    """Say so if a regular series lacks some times. `fix` is a call with {name} and {rule}."""
+def warn_of_absent_times(axes: Axes, library: str) -> None:
+    """Say so if a regular series lacks some times, and how the data's library inserts them."""
     for mode, name in enumerate(axes.names):
         if found := _slots(axes, mode):
             _, slots, step = found
             last = axes.labels[name][np.where(np.isin(slots + 1, slots), np.inf, slots).argmin()]
-            call = fix and fix.format(name=name, rule=_rule(step))
+            fix = {
+                "pandas": f"pass data.asfreq({_rule(step)!r}), or reindex the data.",
+                "xarray": f"pass data.resample({{{name!r}: {_rule(step)!r}}}).first().",
+            }.get(library, "read it with " + option("insert_times", True) + ".")
             warn(
                 f"Mode {name!r} is a regular series, but {slots.max() + 1 - len(slots):,} of its "
-                f"times are absent, the first after {last}. To insert and fill them, "
-                + (
-                    f"pass {call}."
-                    if call
-                    else "read it with " + option("insert_times", True) + "."
-                )
+                f"times are absent, the first after {last}. To insert and fill them, " + fix
             )
 
 
@@ -73,6 +72,12 @@ def with_absent_times(axes: Axes) -> tuple[Axes, dict[int, HostArray]]:
         if not (found := _slots(axes, mode)):
             continue
         moments, moves[mode], step = found
+        old = axes.coordinate(mode)
+        if axes.dayfirst is None and order.may_be_dayfirst_or_not(old.values):
+            raise ValueError(
+                f"dates such as {axes.labels[name][-1]!r} may start with the day or the month. "
+                + pass_either("dayfirst", True, False)
+            )
         known: dict[int, Any] = dict(zip(moves[mode].tolist(), pandas.Index(moments), strict=True))
         slots, full = sorted(known), []
         months = _months(step) if moments.dtype.kind == "M" else 0
@@ -81,7 +86,6 @@ def with_absent_times(axes: Axes) -> tuple[Axes, dict[int, HostArray]]:
             for k in range(1, later - slot):
                 even = (known[later] - first) / (later - slot) * k
                 full.append(first + (pandas.DateOffset(months=k * months) if months else even))
-        old = axes.coordinate(mode)
         is_typed = old.values.dtype.kind == "M" or moments.dtype == object
         is_zoned = re.search(r":\d\d(Z|[+-][\d:]+)$", axes.labels[name][0])
         extras = old.pandas if is_typed else {"dtype": "datetime64[us, UTC]"} if is_zoned else {}

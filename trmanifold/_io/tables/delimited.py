@@ -28,13 +28,14 @@ from trmanifold._io.tables.numbers import to_numbers
 class TextTable:
     """A table in CSV, TSV or a like form."""
 
-    def __init__(self, text: str, layout: Layout) -> None:
+    def __init__(self, text: bytes, layout: Layout) -> None:
         self._separator, self.names, self._lines_above = layout
-        self._text = text.replace("::", DOUBLE_COLON) if layout[0] == DOUBLE_COLON else text
-        self._start = 0
-        for _ in range(self._lines_above):
-            self._start = self._text.find("\n", self._start) + 1 or len(self._text)
-        self._is_quoted = self._text.find('"', self._start) >= 0
+        if self._separator == DOUBLE_COLON:
+            text = text.replace(b"::", DOUBLE_COLON.encode())
+        above = sum(map(len, itertools.islice(io.BytesIO(text), self._lines_above)))
+        self._body = arrow.py_buffer(text)[above:]
+        self._is_quoted = text.find(b'"', above) >= 0
+        self._has_runs = self._separator == " " and b"  " in text
 
     def locate(self, row: int) -> str:
         """Return the line of a row."""
@@ -46,13 +47,7 @@ class TextTable:
         texts, codes = coded.dictionary, coded.indices.to_numpy()
         texts = texts if self._is_quoted else compute.ascii_ltrim(texts, " ")
         name = self.names[position] or str(position)
-        with contextlib.suppress(arrow.ArrowInvalid):  # the labels that come by the thousand
-            kind = (
-                "int64" if compute.all(compute.ascii_is_decimal(texts)).as_py() else "timestamp[us]"
-            )
-            texts[:9].cast(kind)  # a long column is slow to fail
-            keys = arrow.table({"key": texts.cast(kind), "text": texts})
-            order = compute.sort_indices(keys, [("key", "ascending"), ("text", "ascending")])
+        if (order := _order_by_value(texts)) is not None:
             codes = np.argsort(order).astype(np.int32).take(codes)
             return Column(name, texts.take(order).to_pylist(), codes, self.locate, is_sorted=True)
         return Column(name, list(map(unguarded, texts.to_pylist())), codes, self.locate)
@@ -72,7 +67,7 @@ class TextTable:
     def _cells(self) -> Any:
         with contextlib.suppress(arrow.ArrowInvalid):
             if self._is_regular():
-                cells = self._split(self._text, self._start, self._separator, 2**19)
+                cells = self._split(self._body, self._separator, 2**19)
                 is_spaces = compute.any(compute.utf8_is_space(cells[0])).as_py()
                 if compute.min(compute.binary_length(cells[0])).as_py() and not is_spaces:
                     return cells  # no row is blank
@@ -82,24 +77,21 @@ class TextTable:
                 f"no rows follow the header on line {self._lines_above}. Export the table again."
             )
         self._is_quoted = True
-        return self._split(tidy.getvalue(), 0, ",", 2**26)
+        return self._split(arrow.py_buffer(tidy.getvalue().encode()), ",", 2**26)
 
     def _is_regular(self) -> bool:
         """Tell whether separating spaces come singly, and quotes enclose whole fields."""
-        if (mark := self._separator) == " " and "  " in self._text:
-            return False
-        field = rf'(?:"(?:[^"]|"")*"|[^" \n{mark}][^"\n{mark}]*)?'
-        return not self._is_quoted or bool(
-            compute.match_substring_regex(
-                arrow.scalar(self._text[self._start :], "large_string"),
-                rf"^{field}(?:[\n{mark}]{field})*$",
-            ).as_py()
-        )
+        if self._has_runs or not self._is_quoted:
+            return not self._has_runs
+        field = rf'(?:"(?:[^"]|"")*"|[^" \n{self._separator}][^"\n{self._separator}]*)?'
+        fields = rf"^{field}(?:[\n{self._separator}]{field})*$"
+        body = arrow.scalar(memoryview(self._body), "large_binary")
+        return bool(compute.match_substring_regex(body, fields).as_py())
 
-    def _split(self, text: str, start: int, separator: str, block_size: int) -> Any:
+    def _split(self, body: Any, separator: str, block_size: int) -> Any:
         names = list(map(str, range(len(self.names))))
         return arrow_csv.read_csv(
-            arrow.scalar(text, "large_string").as_buffer()[len(text[:start].encode()) :],
+            body,
             arrow_csv.ReadOptions(block_size=block_size, column_names=names),
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=self._is_quoted),
             arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, "string")),
@@ -107,7 +99,7 @@ class TextTable:
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield the rows that are not blank, with their lines."""
-        text, width = self._text[self._start :], len(self.names)
+        text, width = str(self._body, "utf-8"), len(self.names)
         separator = re.escape(self._separator)
         if '" ' in text:  # strict csv allows no spaces after a closing quote
             text = re.sub(rf'"(?<=[^\s"{separator}]") +(?={separator}|\n|$)', '"', text)
@@ -131,3 +123,15 @@ class TextTable:
                 f"line {line} has a stray or unclosed quote ({error}). Close it, and double any "
                 "quote inside a field."
             ) from None
+
+
+def _order_by_value(texts: Any) -> HostArray | None:
+    """Sort distinct ids or ISO times, the labels that come by the thousand, without Python."""
+    kind = "int64" if compute.all(compute.ascii_is_decimal(texts)).as_py() else "timestamp[us]"
+    try:
+        texts[:9].cast(kind)  # a long column is slow to fail
+        keys = texts.cast(kind).cast("int64").to_numpy()
+    except arrow.ArrowInvalid:
+        return None
+    order = np.argsort(keys)
+    return order if np.diff(keys[order]).all() else None

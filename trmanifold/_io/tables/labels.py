@@ -1,15 +1,20 @@
 """From a column of labels to a mode's indices."""
 
+import contextlib
+import re
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
 from decimal import Decimal
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._data.notation import is_number, to_number
-from trmanifold._io.errors import quoted
+from trmanifold._base.checks import option
+from trmanifold._data.notation import date_forms, is_number, leading_moments, to_number
+from trmanifold._io.errors import Locate, pass_either, quoted
 from trmanifold._io.tables.columns import Column, clean
-from trmanifold._io.tables.dates import date_order
+
+_YEAR_LAST = re.compile(r"\d\d?([/.-])\d\d?\1(19|20)\d\d\b")
 
 
 def index_labels(
@@ -63,5 +68,31 @@ def _sorted(
         # Floats cannot tell long ids apart.
         return Decimal(label) if label.isdecimal() else to_number(label, mark) or 0.0, label
 
-    order = date_order(rest, lambda k: locate(rest[k]), dayfirst)
+    order = _date_order(rest, lambda k: locate(rest[k]), dayfirst)
     return sorted(numbers, key=size) + ([rest[k] for k in order] if order else sorted(rest))
+
+
+def _date_order(labels: Sequence[str], locate: Locate, dayfirst: bool | None) -> list[int] | None:
+    """Return the permutation that sorts the labels in time, or None if they are not dates."""
+
+    def argsort(moments: Sequence[object]) -> list[int]:
+        return sorted(range(len(labels)), key=lambda k: (moments[k], labels[k]))
+
+    with contextlib.suppress(ValueError):
+        moments = map(datetime.fromisoformat, labels)
+        return argsort([m if m.tzinfo else m.replace(tzinfo=UTC) for m in moments])
+    readings = [leading_moments(labels, form) for form in date_forms(dayfirst)]
+    orders = [argsort(reading) for reading in readings if len(reading) == len(labels)]
+    if any(order != orders[0] for order in orders):
+        k = next(a for a, b in zip(orders[0], orders[-1], strict=True) if a != b)
+        raise ValueError(
+            f"{locate(k)}: the date {quoted(labels[k])} may start with the day or the month. "
+            + pass_either("dayfirst", True, False)
+        )
+    if not orders and all(map(_YEAR_LAST.match, labels)):
+        k = max(map(len, readings))
+        raise ValueError(
+            f"{locate(k)}: {quoted(labels[k])} is not a date in the form of its column. "
+            "Check " + option("dayfirst") + ", or write all dates like 2024-01-31."
+        )
+    return orders[0] if orders else None

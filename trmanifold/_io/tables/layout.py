@@ -7,14 +7,15 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from trmanifold._base.checks import option
 from trmanifold._data.notation import MISSING_WORDS, is_number
+from trmanifold._io.errors import pass_either
 from trmanifold._io.tables.columns import clean, name_key
 from trmanifold._io.tables.formulas import unguarded
 
 DOUBLE_COLON = "\x1f"  # stands in for MovieLens's "::", since csv splits at one character
 _SEPARATORS = ("\t", DOUBLE_COLON, ";", "|", ",", " ")  # the least likely inside a field first
 HEAD_ROWS = 200
+_HEAD_SIZE = 2**17 - 1  # characters: within csv's limit on a field, whatever the quotes
 
 
 class Layout(NamedTuple):
@@ -37,9 +38,14 @@ class _Row(NamedTuple):
 
 
 def detect_layout(
-    text: str, names: Collection[str], header: bool | None, wide: bool = False, min_columns: int = 0
+    data: bytes,
+    names: Collection[str],
+    header: bool | None,
+    wide: bool = False,
+    min_columns: int = 0,
 ) -> Layout:
     """Find the table. A row that holds all the `names` is its header; else `header` decides."""
+    text = data[: 4 * _HEAD_SIZE].decode(errors="ignore")[:_HEAD_SIZE]
     heads = {separator: _head(text, separator) for separator in _SEPARATORS}
     fewest = min_columns or 2
     min_columns = min_columns or (2 if wide or _is_series(text, heads) else 3)
@@ -84,10 +90,8 @@ def _is_series(text: str, heads: Mapping[str, Sequence[_Row]]) -> bool:
 
 
 def _head(text: str, separator: str) -> list[_Row]:
-    start = text[: 2**17 - 1]  # within csv's limit on a field, whatever the quotes
-    if separator == DOUBLE_COLON:
-        start = start.replace("::", DOUBLE_COLON)
-    reader = csv.reader(io.StringIO(start), delimiter=separator, skipinitialspace=True)
+    text = text.replace("::", DOUBLE_COLON) if separator == DOUBLE_COLON else text
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, line = [], 0
     for cells in itertools.islice(reader, HEAD_ROWS):
         if any(cells := [clean(cell) for cell in cells]):
@@ -153,9 +157,5 @@ def _is_header(row: _Row, below: Sequence[list[str]], wide: bool) -> bool:
     elif not any(len(column) > 1 and all(map(_is_datum, column)) for column in columns):
         return False
     raise ValueError(
-        f"line {row.first_line} may be a header or an entry. Pass "
-        + option("header", True)
-        + " or "
-        + option("header", False)
-        + "."
+        f"line {row.first_line} may be a header or an entry. " + pass_either("header", True, False)
     )

@@ -10,9 +10,8 @@ import pyarrow as arrow
 import pyarrow.compute as compute
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._base.checks import option
 from trmanifold._data.notation import OTHER_MARK, is_number, to_number
-from trmanifold._io.errors import Locate, quoted
+from trmanifold._io.errors import Locate, pass_either, quoted
 
 _USUAL_GAPS = "", "NA", "N/A", "#N/A", "NULL", "null"
 
@@ -33,19 +32,13 @@ def to_numbers(
             f"{locate(k)}: {quoted(str(texts[k]).strip())} is not a number{like}. Correct it, or "
             "write NA if it is missing." + fix
         )
-    both_fit = [len(numbers) for numbers in readings.values()] == [k, k]
-    if (
-        both_fit
-        and (k := compute.index(compute.match_substring(texts, unusual_mark), True).as_py()) >= 0
-    ):
-        raise ValueError(
-            f"{locate(k)}: {quoted(str(texts[k]))} may be {readings['.'][k]:g} or "
-            f"{readings[','][k]:g}. Pass "
-            + option("decimal", ".")
-            + " or "
-            + option("decimal", ",")
-            + " to name the decimal mark."
-        )
+    if [len(numbers) for numbers in readings.values()] == [k, k]:
+        k = compute.index(compute.match_substring(texts, unusual_mark), True).as_py()
+        if k >= 0:
+            raise ValueError(
+                f"{locate(k)}: {quoted(str(texts[k]))} may be {readings['.'][k]:g} or "
+                f"{readings[','][k]:g}, by its decimal mark. " + pass_either("decimal", ".", ",")
+            )
     return readings[best]
 
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from trmanifold._io.tables.columns import Column, Selector, find, listing, name_
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.frame import FrameTable
 from trmanifold._io.tables.labels import index_labels
+from trmanifold._io.tables.layout import HEAD_ROWS, Layout, detect_layout
 
 _UNIX_TIMES = (6e8, 4e9)  # seconds, from 1989 to 2096
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\W*", re.IGNORECASE)
@@ -27,17 +28,47 @@ _FEWEST_WIDE_CELLS = 50  # a smaller table can look wide by chance
 
 
 class Request(NamedTuple):
-    """The options of `read_observations` that say what a table's columns are."""
+    """The options of `read_observations` that say how a table is laid out."""
 
     index: Sequence[Selector] | None  # type: ignore[assignment]
     value: Sequence[Selector]
     weight: Selector | None
     wide: bool
+    header: bool | None
     decimal: str | None
     dayfirst: bool | None
 
+    def layout(self, text: bytes) -> Layout:
+        """Find the table in a text, with the help of the columns that are named."""
+        keys = () if self.header is False else (*(self.index or ()), *self.value, self.weight)
+        return detect_layout(text, [k for k in keys if isinstance(k, str)], self.header, self.wide)
 
-def read_table(table: TextTable | FrameTable, request: Request) -> Entries:
+
+def read_delimited(text: bytes, request: Request) -> Entries:
+    """Read a table in CSV, TSV or a like form."""
+    return _read(TextTable(text, request.layout(text)), request)
+
+
+def read_cells(cells: Any, request: Request) -> Entries:
+    """Read the table that lies among the cells of a sheet."""
+    head = cells[:HEAD_ROWS].fillna("").astype(str).replace(r"[\r\n]", " ", regex=True)
+    _, names, above = request.layout(head.to_csv(sep="\t", header=False, index=False).encode())
+    body = cells.iloc[above:, : len(names)].dropna(how="all").infer_objects()
+    return _read(FrameTable(body.set_axis(names, axis=1), body.index.tolist()), request)
+
+
+def read_frame(frame: Any, request: Request) -> Entries:
+    """Read a DataFrame. As in pandas, a number picks the column of that name if there is one."""
+    table = FrameTable(frame)
+
+    def label(key: Any) -> Any:
+        return str(key) if key is not None and str(key) in table.names else key
+
+    index, value = request.index and [*map(label, request.index)], [*map(label, request.value)]
+    return _read(table, request._replace(index=index, value=value, weight=label(request.weight)))
+
+
+def _read(table: TextTable | FrameTable, request: Request) -> Entries:
     """Read the entries. By default the column "value", or the last, holds the values."""
     names, listed = table.names, listing(table.names)
     choose = "Choose with " + option("index", ...) + " and " + option("value", ...) + f". {listed}"
@@ -54,11 +85,9 @@ def read_table(table: TextTable | FrameTable, request: Request) -> Entries:
             del columns[0]
         if not request.value:
             if name_key(names[measured[0]]) != "value" and _is_wide(columns):
+                hint = "Pass " + option("wide", True) + ", or confirm which columns are modes. "
                 raise ValueError(
-                    "the table looks wide, with several values in a row. Pass "
-                    + option("wide", True)
-                    + ", or confirm which columns are modes. "
-                    + choose
+                    "the table looks wide, with several values in a row. " + hint + choose
                 )
             _refuse_doubtful_defaults(columns, np.ma.filled(values[0], 0), choose)
     if not columns:
@@ -97,7 +126,7 @@ def _entries(
         values.ravel(),
         shape,
         lambda entry: table.locate(entry % height),
-        Axes(labels, coordinates, is_wide=request.wide),
+        Axes(labels, coordinates, is_wide=request.wide, dayfirst=request.dayfirst),
         None if weights is None else np.tile(np.ma.filled(weights.astype(float), np.nan), width),
     )
 

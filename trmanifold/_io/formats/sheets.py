@@ -1,34 +1,30 @@
 """Excel's workbooks, through openpyxl, and Parquet files. Both are held as a DataFrame."""
 
-import csv
 import datetime
 import io
 import itertools
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 from trmanifold._base import optional
 from trmanifold._base.checks import option
 from trmanifold._io.errors import parsing
-from trmanifold._io.tables.frame import FrameTable
-from trmanifold._io.tables.layout import HEAD_ROWS, Layout
 
 _CELL_TYPES = int, float, datetime.date, datetime.time, datetime.timedelta
 
 
-def read_parquet(path: Path) -> FrameTable:
+def read_parquet(path: Path) -> Any:
     """Read a table. An index that does more than count the rows is its first column."""
     pandas = optional.require("pandas", "Reading a Parquet file")
     with path.open("rb") as file, parsing("Parquet"):
         frame = pandas.read_parquet(file)
     is_lost = frame.index.names == [None] and frame.index.dtype.kind != "i"
-    return FrameTable(frame.rename_axis("index") if is_lost else frame)
+    return frame.rename_axis("index") if is_lost else frame
 
 
-def read_excel(path: Path, name: str | None, detect: Callable[[str], Layout]) -> FrameTable:
-    """Read the sheet `name`, or the only one in use. `detect` finds the table, as in a text."""
+def read_excel(path: Path, name: str | None) -> Any:
+    """Return the cells of the sheet `name`, or of the only one in use, by their rows' numbers."""
     openpyxl, pandas = (optional.require(m, "Reading a workbook") for m in ("openpyxl", "pandas"))
     with path.open("rb") as file, parsing("Excel"), warnings.catch_warnings(action="ignore"):
         book, sheets = openpyxl.load_workbook(file, read_only=True, data_only=True), {}
@@ -44,12 +40,7 @@ def read_excel(path: Path, name: str | None, detect: Callable[[str], Layout]) ->
     (rows,) = sheets.values()
     columns = ([*map(_as_shown, column)] for column in itertools.zip_longest(*rows))
     cells = pandas.DataFrame(dict(enumerate(columns)), range(1, len(rows) + 1), dtype=object)
-    cells = cells.dropna(axis=1, how="all")
-    head = cells[:HEAD_ROWS].fillna("").astype(str).replace(r"[\r\n]", " ", regex=True)
-    csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(head.values)
-    _, names, above = detect(text.getvalue())
-    body = cells.iloc[above:, : len(names)].dropna(how="all")
-    return FrameTable(body.infer_objects().set_axis(names, axis=1), body.index.tolist())
+    return cells.dropna(axis=1, how="all")
 
 
 def _as_shown(cell: object) -> object:

@@ -23,6 +23,7 @@ from trmanifold._ring.ring import TensorRing
 _CLEAR_WIN = 0.7
 _EXACT = 1e-14
 _LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not repay its time
+_LARGE_GRID, _MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer than a ring
 _OUTCLASSED = 1.25  # a ring this far behind the field gains nothing from a field of its own
 _DENSE, _SPARSE = 20, 300  # entries per sample: a field is promising, and it is not worth trying
 _LARGEST_GRID = 3 * 10**7  # entries; a field on that many takes minutes
@@ -92,14 +93,15 @@ class Contest:
             return
         local = self._request.local is not False and not self.no_field
         promising = local and self._samples.summary.inverse_rate <= _DENSE
+        costly = math.prod(self._samples.shape) > _LARGE_GRID and not (split.is_shaped or self._request.local)
         # Doubtful samples must first be compared with a ring.
-        early = promising and judge.loss == "squared" and not _is_weighted(split.train)
+        early = promising and not costly and judge.loss == "squared" and not _is_weighted(split.train)
         effects = self._additive()
         field_error = self._field(on_ring=False, share=0.6) if early else math.inf
         rival = field_error < _CLEAR_WIN * self._least
         with self._budget.stage("Searching", 0.6 if local else 1):
             self._search_rings(effects, initial, _EFFORT_BESIDE_A_FIELD if rival else 1.0)
-        if local and self._least > _LITTLE_LEFT * self.mean_error:
+        if local and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
             if not early and (promising or self._ordered):
                 field_error = self._field(on_ring=False, share=0.5)
             if (

@@ -32,6 +32,10 @@ class Split:
     groups: HostArray  # of the validation samples; errors within one are not independent
     kind: str
 
+    @property
+    def is_shaped(self) -> bool:
+        return not self.kind.startswith("at random")
+
 
 def at_random(samples: Samples, generator: np.random.Generator, why: str = "") -> Split:
     """Hold out a tenth."""

@@ -26,6 +26,7 @@ PRICE_OF_SIZE = 0.01  # doubling the parameters has to lower the error by 0.7%
 
 # Each fit
 WINDOW, HEADWAY = 5, 4e-3  # it ends when so many steps gain less than this share of the misfit
+FLOAT32_ERROR = 0.01  # below this, steps in float32 gain less than they lose to rounding
 HUBER_THRESHOLD = 1.345  # standard deviations: 95% as efficient as least squares on normal noise
 
 # Optional moves end after this much work, in the units of `step_work`, plus that of so many steps

@@ -13,10 +13,10 @@ from trmanifold._base.arrays import HostArray, Point
 from trmanifold._complete.budget import Budget
 from trmanifold._complete.judge import Judge
 from trmanifold._complete.search.candidate import Candidate, as_ring, parameters
-from trmanifold._complete.search.constants import HEADWAY, HUBER_THRESHOLD, WINDOW
+from trmanifold._complete.search.constants import FLOAT32_ERROR, HEADWAY, HUBER_THRESHOLD, WINDOW
 from trmanifold._complete.search.slices import bridged
 from trmanifold._complete.statistics import at_home
-from trmanifold._data.samples import Samples, Summary, Wrap
+from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._kernels.contractions import Contractions, Sums
 from trmanifold._kernels.cores import bonds
@@ -44,6 +44,7 @@ class Fitter:
         self, train: Samples, judge: Judge, smooth: tuple[int, ...] | None, budget: Budget
     ) -> None:
         self.train, self._judge, self._smooth, self._budget = _Planned(train), judge, smooth, budget
+        self._coarse = _coarse(train) or self.train
         self.margin, self.work = judge.margin, 0.0
         self.best: Candidate | None = None
         self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
@@ -54,9 +55,9 @@ class Fitter:
     def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""
         self.work += WINDOW * step_work(self.train, rank)
-        problem = _problem(self.train, rank, penalty.scaled(0.1), self._loss())
+        problem = _problem(self._samples(), rank, penalty.scaled(0.1), self._loss())
         return list(
-            _descend(problem, self.train.summary, start, self._budget, WINDOW, 0.0, 0.0).point
+            _descend(problem, self._samples().summary, start, self._budget, WINDOW, 0.0, 0.0).point
         )
 
     def fit(
@@ -71,8 +72,8 @@ class Fitter:
         self._budget.check()
         judge, loss = self._judge, self._loss()
         noise = self.best.error * judge.unit if self.best else judge.unit
-        problem = _problem(self.train, rank, penalty, loss)
-        result = _descend(problem, self.train.summary, start, self._budget, steps, headway, noise)
+        problem = _problem(self._samples(), rank, penalty, loss)
+        result = _descend(problem, self._samples().summary, start, self._budget, steps, headway, noise)
         assert result.history.training_error is not None
         ring, counts = as_ring(result.point, rank), self.train.summary.slice_counts
         smoothed = np.flatnonzero(penalty.smoothness).tolist()
@@ -82,13 +83,18 @@ class Fitter:
         if self._probe:
             training_error = self._probe.error(_at(ring, self._probe))
         errors = judge.rms(misses), float(judge.weights @ misses), training_error
-        candidate = Candidate(rank, penalty, loss, result.point, *errors, training_error > 0.999)
+        point = [arrays.cast(matrix, self.train.summary.like) for matrix in result.point]
+        candidate = Candidate(rank, penalty, loss, point, *errors, training_error > 0.999)
         self.work += (result.iterations + 3) * step_work(self.train, rank)
         self.log.append((rank, penalty.regularization, candidate.error))
         if self.best is None or candidate.score < self.best.score:
             self.best = candidate
             self._budget.show(f"rank {rank}", candidate.error)
         return candidate
+
+    def _samples(self) -> Samples:
+        """Search in float32, which is faster, until the error comes near its rounding."""
+        return self.train if self.best and self.best.error < FLOAT32_ERROR else self._coarse
 
     def _loss(self) -> Loss | None:
         """Return the loss. Huber's threshold follows the best validation error down."""
@@ -104,6 +110,18 @@ def refitted(candidate: Candidate, samples: Samples, noise: float, budget: Budge
     steps = 200 if candidate.penalty else 1000
     result = _descend(problem, samples.summary, candidate.point, budget, steps, HEADWAY / 2, noise)
     return replace(candidate, point=result.point)
+
+
+def _coarse(samples: Samples) -> Samples | None:
+    summary = samples.summary
+    sizes = summary.full_norm, summary.rms, math.sqrt(summary.inverse_rate)
+    in_range = all(1e-6 < size < 1e9 for size in sizes) and arrays.epsilon(summary.like) < 1e-9
+    return _Planned(samples.map(_in_float32)) if in_range else None
+
+
+def _in_float32(part: LocalSamples) -> LocalSamples:
+    xp = arrays.namespace(part.values)
+    return part.with_values(xp.astype(part.values, xp.float32))
 
 
 def _at(ring: TensorRing, judge: Judge) -> HostArray:
@@ -146,7 +164,7 @@ def _descend(
         stalled = len(costs) > 2 * WINDOW and costs[-1 - WINDOW] - costs[-1] < headway * misfit
         return budget.step() or stalled
 
-    tolerance = 50 * arrays.epsilon(start[0])
+    tolerance = 50 * arrays.epsilon(summary.like)
     solver = LBFGS(max_iterations=steps, tolerance=tolerance, min_relative_change=0.0)
     try:
         return solver.run(problem, initial_point=start, callback=done)

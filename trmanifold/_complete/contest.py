@@ -93,9 +93,13 @@ class Contest:
             return
         local = self._request.local is not False and not self.no_field
         promising = local and self._samples.summary.inverse_rate <= _DENSE
-        costly = math.prod(self._samples.shape) > _LARGE_GRID and not (split.is_shaped or self._request.local)
+        costly = math.prod(self._samples.shape) > _LARGE_GRID and not (
+            split.is_shaped or self._request.local
+        )
         # Doubtful samples must first be compared with a ring.
-        early = promising and not costly and judge.loss == "squared" and not _is_weighted(split.train)
+        early = (
+            promising and not costly and judge.loss == "squared" and not _is_weighted(split.train)
+        )
         effects = self._additive()
         field_error = self._field(on_ring=False, share=0.6) if early else math.inf
         rival = field_error < _CLEAR_WIN * self._least

@@ -106,3 +106,4 @@ def remoteness(seen: HostArray) -> Iterator[HostArray]:
             yield logs
     if least is not None:
         yield least
+        yield least**2 / 2  # the error is mostly that of the few widest gaps

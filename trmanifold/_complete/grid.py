@@ -26,8 +26,17 @@ class Grid:
     ordered: tuple[int, ...]  # the modes whose neighbouring slices are alike
 
     @classmethod
-    def of(cls, home: LocalSamples, axes: Axes | None, smooth: tuple[int, ...] | None) -> "Grid":
-        """Lay out the modes that `smooth` names, or else those that the samples show to be so."""
+    def of(
+        cls,
+        home: LocalSamples,
+        axes: Axes | None,
+        smooth: tuple[int, ...] | None,
+        fixed: int | None,
+    ) -> "Grid":
+        """Lay out the modes that `smooth` names, or else those that the samples show to be so.
+
+        The mode `fixed` keeps its indices.
+        """
         cells: list[HostArray | None] = [None] * len(home.shape)
         ordered = []
         for mode in smooth or range(len(cells)):
@@ -35,9 +44,9 @@ class Grid:
             if not smooth and not is_ordered(home, mode, places):
                 continue
             ordered.append(mode)
-            if places is not None:
+            if places is not None and mode != fixed:
                 cells[mode] = _cells(places)
-            elif smooth and axes and home.shape[mode] > 2:
+            elif places is None and smooth and axes and home.shape[mode] > 2:
                 warn(
                     option("smooth") + f" names {axes.names[mode]!r}, but its labels have no known "
                     f"order, so they are taken as they stand: {', '.join(_first(axes, mode))}, ... "

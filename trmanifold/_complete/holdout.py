@@ -18,7 +18,7 @@ from trmanifold._complete.statistics import at_home
 from trmanifold._data.samples import LocalSamples, Samples
 
 _RANDOM_SHARE, _SHAPED_SHARE, _MOST_HELD_OUT = 0.1, 0.12, 100_000
-_BLOCK_FACTORS = (1, 2, 4, 16)  # times the extent of a gap
+_BLOCK_FACTORS = (1, 2, 4, 8, 16)  # times the extent of a gap
 _FEWEST_BLOCKS = 5  # held out; fewer would say more about themselves than about the gaps
 _STIFFNESS = 0.1  # of the weights, which trades their bias against their variance
 
@@ -71,14 +71,7 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
     covered = max(shifted, key=np.count_nonzero)
     attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
     for factor in _BLOCK_FACTORS:
-        sides = [
-            min(n, e * factor) if e > 1 else 1 for e, n in zip(gaps.extents, shape, strict=True)
-        ]
-        blocks = (
-            samples.positions + generator.integers(sides) % np.subtract(shape, sides).clip(1)
-        ) // sides
-        blocks *= np.less(sides, shape)
-        ids = np.ravel_multi_index(tuple(blocks.T), blocks.max(axis=0) + 1)
+        ids = _blocks(samples, gaps.extents, factor, generator)
         held = _sparing_slices(samples, _thinned(covered, ids, generator), gaps.exists)
         if not held.any() or held.all():
             continue
@@ -88,12 +81,22 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
         left[chosen] = False
         excess = np.stack([logs[chosen] for logs in remoteness(left)], axis=1) - wanted
         attempts.append((float(np.square(excess.mean(axis=0)).sum()), held, ids, excess))
-        if excess[:, -1].mean() > -0.05:  # far enough; larger blocks would only be fewer
+        if excess[:, -1].mean() > -0.1:  # far enough; larger blocks would only be fewer
             break
     if not attempts:
         return at_random(samples, generator, ", as too few lie under shifted gaps")
     _, held, ids, excess = min(attempts, key=lambda attempt: attempt[0])
     return _split(samples, held, "in the shape of the gaps", ids[held], _balancing(excess))
+
+
+def _blocks(
+    samples: LocalSamples, extents: tuple[int, ...], factor: int, generator: np.random.Generator
+) -> HostArray:
+    """Return the block of each sample, among blocks of `factor` times the size of a gap."""
+    shape = np.array(samples.shape)
+    sides = np.minimum(np.multiply(extents, factor), shape)
+    corners = (samples.positions + generator.integers(sides) * (sides < shape)) // sides
+    return np.asarray(np.ravel_multi_index(tuple(corners.T), corners.max(axis=0) + 1))
 
 
 def _thinned(covered: HostArray, blocks: HostArray, generator: np.random.Generator) -> HostArray:

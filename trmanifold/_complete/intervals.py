@@ -20,6 +20,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.gaps import remoteness
 from trmanifold._complete.judge import Judge
+from trmanifold._complete.scaling import Scaling
 from trmanifold._complete.statistics import along, dense
 from trmanifold._data.samples import LocalSamples, Samples
 
@@ -111,9 +112,13 @@ class Widths:
                 f"level {level} needs at least {needed:,} held-out samples, and this fit had "
                 f"{len(self.scores):,}. Lower the level, or hold out more with a mask as holdout."
             )
+        return np.asarray(self.scores[rank] * self.sizes(predictions, positions))
+
+    def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
+        """Return the foretold errors."""
         logs = sum(term if positions is None else at(term, positions) for term in self.terms)
         sizes = np.exp(logs, dtype=np.float64) * (np.abs(predictions) + self.offset) ** self.power
-        return np.asarray(self.scores[rank] * sizes)
+        return np.asarray(sizes)
 
 
 class Calibration:
@@ -125,16 +130,21 @@ class Calibration:
         judge: Judge,
         groups: HostArray,
         predictions: HostArray,
-        sized: bool,
+        scaling: Scaling,
     ) -> None:
-        self._offset = 0.05 * float(np.abs(predictions).mean()) or 1.0
-        size = np.log(np.abs(predictions) + self._offset) * sized
+        units = scaling.spreads[scaling.slices(judge.positions)]
+        self._offset = 0.05 * float(np.abs(predictions * units).mean()) or 1.0
+        size = np.log(np.abs(predictions * units) + self._offset) * (not scaling.has_units)
         clues = np.stack([size, *(at(clue, judge.positions) for clue in evidence.clues())], axis=1)
         self._ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
         self._centres, weights = judge.weights @ clues, judge.weights
         design = np.column_stack([np.ones(len(clues)), clues - self._centres])
         sizes = np.abs(judge.misses(predictions))
         self._slopes = _regression(design, sizes, weights)
+        # The RMS error over that foretold, in the data's units.
+        self.rms = judge.rms(sizes * units) / (
+            judge.rms(np.exp(design @ self._slopes) * units) or 1
+        )
         # Scored by a regression that has not seen them, or a few large blocks would flatter it.
         foretold, folds = np.zeros(len(sizes)), np.unique(groups, return_inverse=True)[1] % _FOLDS
         for fold in np.unique(folds):
@@ -165,7 +175,7 @@ def _regression(design: HostArray, sizes: HostArray, weights: HostArray) -> Host
     ridge = _RIDGE * (weights @ weights) * np.diag(np.arange(design.shape[1]) > 0)
     step = np.linalg.inv((design.T * weights) @ design + ridge)
     slopes = np.zeros(design.shape[1])
-    slopes[0] = math.log(weights @ sizes or 1e-300)
+    slopes[0] = math.log(weights @ sizes or 1e-30)
     for damping in itertools.repeat(0.7, 15 * bool(sizes.any())):
         pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
         slopes += damping * step @ ((weights * pulls) @ design - ridge @ slopes)

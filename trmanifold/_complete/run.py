@@ -61,7 +61,7 @@ class Run:
             self._remarks.append("Warning: " + wild)
         elif request.loss != "squared" and not is_foreign_loss(request.loss):
             samples = values.reined_in(samples, home)
-        self._grid = Grid.of(home, data.axes, request.smooth)
+        self._grid = Grid.of(home, data.axes, request.smooth, self._scaling.mode)
         self._samples = within_range(self._grid.place(samples))
         self._gaps = None
         if isinstance(self._samples, LocalSamples) and not why_no_grid(
@@ -99,9 +99,7 @@ class Run:
             self._expected_error = judge.rms(judge.misses(predictions) * scaling.spreads[slices])
             residuals = minus(split.train, contest.ring.ring)
             evidence = Evidence(residuals, self._grid.ordered, *self._tensors())
-            self._calibration = Calibration(
-                evidence, judge, split.groups, predictions, sized=scaling.mode is None
-            )
+            self._calibration = Calibration(evidence, judge, split.groups, predictions, scaling)
 
     def refit(self) -> None:
         """Fit the chosen models to every sample."""
@@ -164,6 +162,9 @@ class Run:
                 found = self._calibration.widths(
                     evidence, scaling.broadcast(scaling.spreads, order)
                 )
+                if self._gaps and fill is not None and self._gaps.targets.any():
+                    sizes = found.sizes(scaling.restore(fill), None)[self._gaps.targets]
+                    self._expected_error = self._calibration.rms * math.sqrt(np.mean(sizes**2))
                 widths = replace(found, terms=tuple(map(grid.pick, found.terms)))
         if fill is not None and list(self._contest.blend) != [self._contest.ring]:
             dtype = arrays.to_host(self._given.summary.like).dtype
@@ -189,8 +190,10 @@ class Run:
         else:
             parts = (f"{share:.0%} {model.name}" for model, share in contest.blend.items())
             rows["local field"] = "the fills are " + ", ".join(parts)
-        if self._scaling.mode is not None:
-            rows["scaled"] = f"each slice of {self._name(self._scaling.mode)}, to its own unit"
+        if (mode := self._scaling.mode) is not None and self._scaling.has_units:
+            rows["scaled"] = f"each slice of {self._name(mode)}, to its own unit"
+        elif mode is not None:
+            rows["evened out"] = f"the large and small slices of {self._name(mode)}"
         if low.min() < low.max():
             rows["bounds"] = "0 and up, in the variables that have no negative value"
         elif np.isfinite([low[0], high[0]]).any():

@@ -15,6 +15,8 @@ from trmanifold._ring.ring import TensorRing
 # Counts at large and small stations are one unit, and their ranges differ by less than this.
 _MIXED_UNITS = 40.0
 _FEWEST_PER_SLICE = 8
+_DWARFING, _FEWEST_TO_EVEN = 4.0, 100  # times the median slice; samples in a slice
+_EVENING_POWER = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +26,15 @@ class Scaling:
     mode: int | None
     centres: HostArray
     spreads: HostArray
+    has_units: bool = False  # or else the slices share one, and are only evened out
 
     @classmethod
     def of(cls, home: LocalSamples, request: Request) -> "Scaling":
         """Scale the mode that the caller named, or one whose slices differ by magnitudes."""
         mode = _mode_of_variables(home) if request.scale == "auto" else request.scale
         if mode is None:
-            return cls(None, np.zeros(1), np.ones(1))
+            evened = request.scale == "auto" and not request.rank and cls._evening(home, request)
+            return evened or cls(None, np.zeros(1), np.ones(1))
         column, size = home.positions[:, mode], home.shape[mode]
         low, high, counts = _ranges(home, mode)
         reach = np.where(high > low, high - low, np.inf)  # wild values must not set the unit
@@ -42,7 +46,23 @@ class Scaling:
         spreads = np.maximum(spreads, 1e-12 * np.where(centres, np.abs(centres), spreads == 0))
         if request.rank:  # centres would take a rank of their own
             centres, spreads = np.zeros(size), np.hypot(centres, spreads)
-        return cls(mode, centres, spreads)
+        return cls(mode, centres, spreads, has_units=True)
+
+    @classmethod
+    def _evening(cls, home: LocalSamples, request: Request) -> "Scaling | None":
+        """Even out counts of which one slice dwarfs the rest, as a penalty would flatten it."""
+        if home.values.min() < 0 or not home.values.any():
+            return None
+        values, levels = home.values.clip(max=np.quantile(home.values, 0.999)), {}
+        for mode, counts in enumerate(home.summary.slice_counts):
+            if np.median(counts) >= _FEWEST_TO_EVEN and mode not in (request.smooth or ()):
+                sums = np.bincount(home.positions[:, mode], values, len(counts))
+                means = (sums + home.values.mean()) / (counts + 1)
+                levels[mode] = means / np.median(means)
+        mode_ = max(levels, key=lambda k: levels[k].max(), default=None)
+        if mode_ is None or levels[mode_].max() < _DWARFING:
+            return None
+        return cls(mode_, np.zeros(len(levels[mode_])), levels[mode_].clip(0.1) ** _EVENING_POWER)
 
     def apply(self, samples: Samples) -> Samples:
         """Return the samples without their units."""

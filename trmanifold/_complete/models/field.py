@@ -1,5 +1,6 @@
 """The local field: a Gaussian field through the samples, alone or on what a ring leaves."""
 
+import itertools
 import math
 
 import numpy as np
@@ -15,12 +16,11 @@ from trmanifold._complete.statistics import along, dense
 from trmanifold._data.samples import LocalSamples, Samples
 
 BYTES_PER_ENTRY = 200
-_ROUNDS = (3, 4, 6, 8, 11, 14, 18, 22, 26)  # solver steps; early spectra are not worth many
-_FINAL_STEPS = 50
-_TURN_ORDERED = 4  # the round from which cosines give way to learned vectors, on an ordered mode
-_LEAST_GAIN, _PATIENCE = 0.005, 2  # learning ends after so many rounds without that gain
-# Noise grows with the root of a count, and its signal with the count itself.
-_AMPLITUDE_POWER = 0.7
+# Rounds of learning start with few solver steps, as early spectra are not worth many.
+_FIRST_STEPS, _MORE_STEPS, _LEARNING_STEPS, _FINAL_STEPS = 3, 2, 130, 50
+_LEAST_GAIN, _PATIENCE = 0.003, 3  # learning ends after so many rounds without that gain
+_FIRST_TURN = 2  # the round from which vectors are learned; before it the fill is too poor
+_AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root
 _SMOOTH_PARTS = 40  # along an ordered mode, the amplitude is averaged over this part of it
 
 
@@ -49,30 +49,26 @@ class Field:
         values, seen = self._dense(train)
         self._trend = self._ring.full() if self._on_ring else _means(values, seen, self._ordered)
         self._amplitude = _amplitude((values - self._trend) * seen, seen, self._ordered)
-        if not self._amplitude.all():
-            return
-        rest = (values - self._trend) / self._amplitude * seen
-        field = Kriging(rest, seen, self._ordered, train.summary.like, self._generator)
-        self._field, best, least, idle = field, field.state, math.inf, 0
-        sizes = enumerate(train.shape)
-        first = [_TURN_ORDERED if k in self._ordered else 1 + (n > 8) for k, n in sizes]
+        if self._amplitude.all():
+            rest = (values - self._trend) / self._amplitude * seen
+            self._field = Kriging(rest, seen, self._ordered, train.summary.like, self._generator)
+            self._learn(judge)
+
+    def _learn(self, judge: Judge) -> None:
+        """Keep the round that predicts best: the likelihood overfits where data is not Gaussian."""
+        field, best, least, idle, steps = self._field, self._field.state, math.inf, 0, 0
         try:
-            for number, steps in enumerate(_ROUNDS):
-                if number:
-                    field.learn([k for k in field.state.basis.vectors if number >= first[k]])
-                field.solve(steps, self._budget.step)
+            for number in itertools.count():
+                steps += 1 + field.solve(_FIRST_STEPS + _MORE_STEPS * number, self._budget.step)
                 tensor = self._current()
                 error = judge.error(tensor[tuple(judge.positions.T)])
                 idle = 0 if error < (1 - _LEAST_GAIN) * least else idle + 1
                 if error < least:
                     best, least, self.tensor = field.state, error, tensor
                     self._budget.show(self.name, error)
-                if idle >= _PATIENCE + (number < 4):
-                    return
-                self._budget.check()
-            if best is field.state:
-                field.solve(_FINAL_STEPS, self._budget.step, twin=False)
-                best, self.tensor = field.state, self._current()
+                if idle >= _PATIENCE or steps >= _LEARNING_STEPS or self._budget.is_over():
+                    break
+                field.learn(turn=number + 1 >= _FIRST_TURN)
         finally:
             field.state = best
 
@@ -109,7 +105,12 @@ def _slice_sums(tensor: HostArray, mode: int) -> HostArray:
 
 
 def _means(values: HostArray, seen: HostArray, ordered: tuple[int, ...]) -> HostArray:
-    """Return the mean, plus a shrunken effect for each slice of the modes that have no order."""
+    """Return the mean, plus a shrunken effect for each slice of the modes that have no order.
+
+    Counts get no trend, so that their amplitude follows their level.
+    """
+    if values.min() >= 0 and values[seen].std() > 0.5 * values[seen].mean():
+        return np.zeros([1] * values.ndim)
     trend = np.full([1] * values.ndim, values.sum() / seen.sum())
     for mode in set(range(values.ndim)) - set(ordered):
         effects = _slice_sums((values - trend) * seen, mode) / (_slice_sums(seen, mode) + 1)

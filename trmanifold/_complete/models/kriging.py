@@ -24,7 +24,8 @@ from trmanifold._complete.statistics import along
 
 _KNOTS_PER_OCTAVE = 1.2  # the logarithm of the spectrum changes linearly between them
 _PRIOR_COEFFICIENTS = 20  # a band with fewer follows its neighbours rather than its own power
-_WHITENING = 1.0
+_ENOUGH = 0.02  # of the squared residual; while it learns, a solve need not go further
+_WHITENING = 0.6  # at 0 the few strongest fibres would set the vectors, and at 1 the noise
 _RANGE = 1e8  # of the spectrum, which float32 can still invert
 # The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
 # The first settles the middle of wide gaps quickly, and the second their rims.
@@ -75,8 +76,11 @@ class Kriging:
         """Return the current fill."""
         return self._cropped(self.state.stack)
 
-    def solve(self, steps: int, is_last: Callable[[], bool], *, twin: bool = True) -> None:
-        """Lower xᵀ K⁻¹ x over the gaps by conjugate gradients, with the same steps for the twin."""
+    def solve(self, steps: int, is_last: Callable[[], bool], *, twin: bool = True) -> int:
+        """Lower xᵀ K⁻¹ x over the gaps by conjugate gradients, and return the steps taken.
+
+        The twin takes the same steps, so that the two compare fairly before they have converged.
+        """
         basis, spectrum, stack, _ = self.state
         precision, xp = 1 / spectrum, self._xp
         some = arrays.to_host(
@@ -84,12 +88,17 @@ class Kriging:
         )
         x = stack if twin else stack[:1, ...]
         residual = -self._free * basis.filter(x, precision)
+        taken = 0
         for share, count in (_WIDE, steps), (_NARROW, _NARROW_STEPS):
             gains = 1 / (precision + float(np.quantile(some, share * self._density)))
-            search, size = 0.0, math.inf
+            search, size, first = 0.0, math.inf, None
             for _ in range(count):
                 sharpened = self._free * basis.filter(residual, gains)
                 old_size, size = size, arrays.dot([residual], [sharpened])
+                first = first or size
+                if twin and size < _ENOUGH * first:
+                    break
+                taken += 1
                 search = sharpened + size / old_size * search
                 product = self._free * basis.filter(search, precision)
                 if not min(size, curvature := arrays.dot([search], [product])) > 1e-20:
@@ -98,9 +107,10 @@ class Kriging:
                 if is_last():
                     break
         self.state = self.state._replace(stack=x if twin else xp.concat([x, stack[1:, ...]]))
+        return taken
 
-    def learn(self, modes: list[int]) -> None:
-        """Improve the spectrum, and the vectors of some modes."""
+    def learn(self, *, turn: bool) -> None:
+        """Improve the spectrum, and with `turn` the vectors too."""
         (basis, spectrum, stack, twin), xp = self.state, self._xp
         power = xp.abs(basis.analyse(stack)) ** 2 / spectrum
         for mode, hats in enumerate(self._hats):
@@ -112,10 +122,13 @@ class Kriging:
         spectrum = spectrum * xp.exp(change)
         spectrum = xp.maximum(spectrum, xp.max(spectrum) / _RANGE)
         error = stack[1:, ...] - twin
-        if modes:  # the fill alone lacks the variance that the gaps hide; the twin's error has it
+        if turn and basis.vectors:
+            # The fill alone lacks the variance that the gaps hide. The twin's error has it.
             coefficients = basis.analyse(stack[:1, ...] - error)[0, ...]
-            turned = {k: basis.vectors[k] @ self._turn(coefficients, spectrum, k) for k in modes}
-            basis = Basis(basis.shape, {**basis.vectors, **turned})
+            turned = {
+                k: v @ self._turn(coefficients, spectrum, k) for k, v in basis.vectors.items()
+            }
+            basis = Basis(basis.shape, turned)
         twin = basis.synthesise(self._noise * xp.sqrt(spectrum))
         error = error * math.sqrt(found.sum() / (expected.sum() or 1))
         self.state = State(basis, spectrum, xp.concat([stack[:1, ...], twin + error]), twin)

@@ -16,10 +16,11 @@ POLISHING_SWEEPS = 2
 
 # The moves
 GROWTH_FACTOR = 1.4  # a bond of 30 is reached in seven moves
+GOOD_GROWTH = 0.03  # a bond that gains this much grows again at once, ahead of the others
 WIDEST_SLICE = 400  # entries; factorising the metric costs the cube of this
 PARAMETERS_PER_SAMPLE = 5  # penalties tame more parameters than samples, but not many more
-SMOOTHING_FACTOR = 4.0
-FIRST_SMOOTHING = 8.0  # times λ; less has no effect that validation could see
+SMOOTHING_FACTOR = 4.0  # like PATH_FACTOR
+FIRST_SMOOTHING = 2.0  # times λ; more overshoots on images
 OVERFIT = 1.02  # validation over training error; below this, more smoothing can only add bias
 ORDERED = 0.1  # neighbouring slices that correlate less have nothing to tell each other
 PRICE_OF_SIZE = 0.01  # doubling the parameters has to lower the error by 0.7%
@@ -29,6 +30,6 @@ WINDOW, HEADWAY = 5, 4e-3  # it ends when so many steps gain less than this shar
 FLOAT32_ERROR = 0.01  # below this, steps in float32 gain less than they lose to rounding
 HUBER_THRESHOLD = 1.345  # standard deviations: 95% as efficient as least squares on normal noise
 
-# Optional moves end after this much work, in the units of `step_work`, plus that of so many steps
-# at the first rank. The last few percent of accuracy would cost several times as much.
-WORK, WORK_STEPS = 5.0, 3000
+# Optional moves end after the work of so many steps at the first rank, plus some for each sample up
+# to a limit, in the units of `step_work`. The last few percent would cost several times as much.
+WORK_STEPS, WORK_PER_SAMPLE, WORK = 2500, 6e-4, 5.0

@@ -29,12 +29,13 @@ from trmanifold._solvers.loop import Progress
 from trmanifold._solvers.result import Result
 
 
-def step_work(samples: Samples, rank: Sequence[int]) -> float:
+def step_work(samples: Samples, rank: Sequence[int], penalty: Penalty) -> float:
     """Estimate one solver step in seconds of a typical core. Unlike a clock, this is repeatable."""
     widths = [left * right for left, right in bonds(rank)]
-    kernels = len(samples) * (len(rank) + sum(widths) / 15)
-    algebra = 50 * parameters(samples.shape, rank) + sum(width**3 for width in widths) / 2
-    return 1e-9 * (3e5 * len(rank) + kernels + algebra)
+    kernels = len(samples) * (len(rank) + min(widths) / 4 + sum(widths) / 100)
+    cubes = sum(w**3 / (2 if mu else 12) for w, mu in zip(widths, penalty.smoothness, strict=True))
+    algebra = 50 * parameters(samples.shape, rank) + cubes
+    return 1e-9 * (2e5 * len(rank) + kernels + algebra)
 
 
 class Fitter:
@@ -54,7 +55,7 @@ class Fitter:
 
     def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""
-        self.work += WINDOW * step_work(self.train, rank)
+        self.work += WINDOW * step_work(self.train, rank, penalty)
         problem = _problem(self._samples(), rank, penalty.scaled(0.1), self._loss())
         return list(
             _descend(problem, self._samples().summary, start, self._budget, WINDOW, 0.0, 0.0).point
@@ -73,7 +74,9 @@ class Fitter:
         judge, loss = self._judge, self._loss()
         noise = self.best.error * judge.unit if self.best else judge.unit
         problem = _problem(self._samples(), rank, penalty, loss)
-        result = _descend(problem, self._samples().summary, start, self._budget, steps, headway, noise)
+        result = _descend(
+            problem, self._samples().summary, start, self._budget, steps, headway, noise
+        )
         assert result.history.training_error is not None
         ring, counts = as_ring(result.point, rank), self.train.summary.slice_counts
         smoothed = np.flatnonzero(penalty.smoothness).tolist()
@@ -85,7 +88,7 @@ class Fitter:
         errors = judge.rms(misses), float(judge.weights @ misses), training_error
         point = [arrays.cast(matrix, self.train.summary.like) for matrix in result.point]
         candidate = Candidate(rank, penalty, loss, point, *errors, training_error > 0.999)
-        self.work += (result.iterations + 3) * step_work(self.train, rank)
+        self.work += (result.iterations + 3) * step_work(self.train, rank, penalty)
         self.log.append((rank, penalty.regularization, candidate.error))
         if self.best is None or candidate.score < self.best.score:
             self.best = candidate

@@ -57,14 +57,15 @@ class Moves:
         """Return the moves that a lower λ may have made worthwhile, by name."""
         moves: dict[Hashable, Move] = {}
         if current.error > OVERFIT * current.training_error:
-            moves = self._smoothings(self._ordered_modes(current), SMOOTHING_FACTOR)
+            moves = self._smoothings([self._ordered_modes(current)], SMOOTHING_FACTOR)
             moves["differences"] = self._other_differences
         moves["rougher"] = functools.partial(self.smoothed, current.smooth, 1 / SMOOTHING_FACTOR)
         return moves | {("grow", k): functools.partial(self._grown, k) for k in self._free_bonds}
 
     def all(self, current: Candidate) -> dict[Hashable, Move]:
-        """Return those moves too, after the ones that undo them."""
-        moves = self._smoothings(current.smooth, 1 / SMOOTHING_FACTOR)
+        """Return those moves too, after the ones that undo them or smooth a single mode."""
+        moves = self._smoothings([(k,) for k in current.smooth], 1 / SMOOTHING_FACTOR)
+        moves |= self._smoothings([(k,) for k in self._ordered_modes(current)], SMOOTHING_FACTOR)
         for factor in (0.5, 2.0) if self._request.regularization is None else ():
             moves["lower", factor] = functools.partial(self.lowered, factor=factor)
         moves |= {("shrink", k): functools.partial(self._shrunk, k) for k in self._free_bonds}
@@ -102,9 +103,8 @@ class Moves:
         correlations = enumerate(map(neighbour_correlation, current.point))
         return tuple(mode for mode, correlation in correlations if correlation > ORDERED)
 
-    def _smoothings(self, modes: tuple[int, ...], factor: float) -> dict[Hashable, Move]:
-        groups = [modes, *((mode,) for mode in modes)] if modes else []
-        return {(g, factor): functools.partial(self.smoothed, g, factor) for g in groups}
+    def _smoothings(self, groups: list[tuple[int, ...]], factor: float) -> dict[Hashable, Move]:
+        return {(g, factor): functools.partial(self.smoothed, g, factor) for g in groups if g}
 
     def _other_differences(self, current: Candidate) -> Candidate | None:
         penalty = current.penalty

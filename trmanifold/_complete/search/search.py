@@ -17,6 +17,7 @@ from trmanifold._complete.search.constants import (
     FIRST_LEVEL,
     FIRST_RANK,
     FORGETTING,
+    GOOD_GROWTH,
     LOWEST_LEVEL,
     NO_SIGNAL,
     OPENING_FACTOR,
@@ -27,6 +28,7 @@ from trmanifold._complete.search.constants import (
     POLISHING_SWEEPS,
     SMOOTHING_FACTOR,
     WORK,
+    WORK_PER_SAMPLE,
     WORK_STEPS,
 )
 from trmanifold._complete.search.fitter import Fitter, step_work
@@ -46,14 +48,15 @@ class Search:
         self._fitter, self._request, self._generator = fitter, request, generator
         self._moves, self._work_limit = Moves(fitter, request, generator), math.inf
         self._refusals: collections.Counter[Hashable] = collections.Counter()
+        self._gains: dict[Hashable, float] = collections.defaultdict(float)
         self._rests: collections.Counter[Hashable] = collections.Counter()
 
     def run(self, initial: TensorRing | None) -> None:
         """Search from a given ring, or from a random one."""
         current = self._resume(initial) if initial else self._open()
-        self._work_limit = self._effort * (
-            WORK + WORK_STEPS * step_work(self._fitter.train, current.rank)
-        )
+        train = self._fitter.train
+        steps = WORK_STEPS * step_work(train, current.rank, current.penalty)
+        self._work_limit = self._effort * (min(WORK_PER_SAMPLE * len(train), WORK) + steps)
         if self._request.regularization is None:
             self._follow_path(current)
         else:
@@ -117,6 +120,8 @@ class Search:
             if not biased:
                 current = self._sweep(current, self._moves.on_the_path(current))
             misses = 0 if current.score < record - margin else misses + (1 if idle else 3)
+            if misses and not idle and self._fitter.work >= self._work_limit:
+                return  # no move is left that could make a lower λ pay
             record = min(record, current.score)
             factor = PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
 
@@ -143,18 +148,25 @@ class Search:
                 break
 
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:
-        """Repeat each move while it helps. One that keeps failing sits out some sweeps."""
-        for name, move in moves.items():
+        """Repeat each move while it helps, the lately best first. One that fails sits out."""
+        for name in sorted(moves, key=lambda name: -self._gains[name]):
             if self._rests[name]:
                 self._rests[name] -= 1
                 continue
             start, rival = current, None
-            while self._fitter.work < self._work_limit and (rival := move(current)):
-                if not rival.score < current.score - self._fitter.margin:
+            while self._fitter.work < self._work_limit and (rival := moves[name](current)):
+                gain = current.score - rival.score
+                if gain <= self._fitter.margin:
                     break
                 current = rival
-                if (rival.rank, rival.penalty.order) != (start.rank, start.penalty.order):
-                    break  # bonds take turns, and there are only two orders
-            self._refusals[name] = self._refusals[name] + 1 if current is start and rival else 0
-            self._rests[name] = min(self._refusals[name] // 2, 2)
+                if rival.penalty.order != start.penalty.order:
+                    break  # there are only two orders
+                if rival.rank != start.rank and gain < GOOD_GROWTH:
+                    break  # bonds take turns
+            if rival:
+                self._gains[name] = start.score - current.score
+                self._refusals[name] = self._refusals[name] + 1 if current is start else 0
+            # A growth that fails at one λ may well pay at the next.
+            grows = rival and rival.rank != start.rank
+            self._rests[name] = min(self._refusals[name] // 2, 2) if grows else self._refusals[name]
         return current

@@ -1,3 +1,5 @@
+import contextlib
+import dataclasses
 import pickle
 
 import cases
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 import trmanifold as trm
 from trmanifold._complete import budget
+from trmanifold._complete.search.slices import bridged
 
 EMPTY_SLICES = "ignore:Some slices have no samples"
 
@@ -233,3 +236,51 @@ def test_progress_bar_is_off_without_a_terminal(truth, capsys, progress):
 def test_bad_options_are_named(truth, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         trm.complete(truth, **options)
+
+
+def test_an_earlier_fit_does_not_flatter_the_error(truth):
+    data = hide(noisy(truth, 0.1), 0.3)
+    options = [{"rank": 3, "smooth": None, "seed": seed} for seed in range(3)]
+    cold = [trm.complete(data, **given) for given in options]
+    warm = [
+        trm.complete(data, initial=fit, **given) for fit, given in zip(cold, options, strict=True)
+    ]
+    ratios = [w.validation_error / c.validation_error for w, c in zip(warm, cold, strict=True)]
+    assert 0.97 < np.mean(ratios) < 1.1
+
+
+def test_a_smoothed_mode_has_its_empty_slices_interpolated():
+    cores = [np.array([1.0, 4, 2, 0, 6, 3]).reshape(1, 6, 1), np.ones((1, 2, 1))]
+    counts = [np.array([1, 1, 1, 0, 1, 1]), np.ones(2)]
+    smoothed, plain = (bridged(trm.TensorRing(cores), counts, m, None) for m in ([0], []))
+    assert (smoothed.full()[3, 0], plain.full()[3, 0]) == (4, pytest.approx(3.2))
+
+
+def test_the_summary_counts_no_structural_zeros(truth):
+    fit = trm.complete(hide(truth, 0.4), rank=(2, 3, 2))
+    summed = dataclasses.replace(fit, ring=fit.ring + fit.ring, samples=10)
+    assert f"all {2 * sum(core.size for core in fit.ring.cores)} parameters" in str(summed)
+
+
+def test_a_rank_whose_step_overruns_the_time_is_refused(truth):
+    with pytest.raises(ValueError, match=r"rank|memory") as refusal:
+        trm.complete(truth, rank=70, max_time=3)
+    assert "max_time" in str(refusal.value) or isinstance(refusal.value, MemoryError)
+
+
+def test_ctrl_c_at_any_moment_leaves_a_usable_fit(waves, monkeypatch):
+    data, stage = hide(noisy(waves[:12, :5, :10], 0.1), 0.6), budget.Budget.stage
+    for turn in range(11):
+        turns = iter(range(10**6))
+
+        @contextlib.contextmanager
+        def pressing(self, *arguments, turn=turn, turns=turns):
+            with stage(self, *arguments):
+                yield
+                if next(turns) == turn:
+                    raise KeyboardInterrupt
+
+        monkeypatch.setattr(budget.Budget, "stage", pressing)
+        fit = trm.complete(data, 2, local=True)
+        assert fit.interrupted == (next(turns) > turn)
+        assert error(fit.filled(), waves[:12, :5, :10]) < 0.15

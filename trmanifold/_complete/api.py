@@ -71,8 +71,9 @@ def complete(
         Limits of the fills; either may be None. With ``"auto"``, a variable without negative values
         gets no negative fill, and integers of up to 16 bits stay in the range of their type.
     loss : "squared", "huber" or Loss
-        ``"huber"`` resists outliers, and finds its own threshold. A `Loss` of your own is fitted
-        by a ring alone, whose entries are its predictions, and has no expected error or intervals.
+        ``"huber"`` resists outliers, and finds its own threshold; far beyond that, a sample's pull
+        fades. A `Loss` of your own is fitted by a ring alone, whose entries are its predictions,
+        and has no expected error or intervals.
     where : array_like of bool, optional
         Broadcast to the data, and False at entries that do not exist, such as land. They stay NaN.
     initial : TensorRing or Fit, optional
@@ -92,8 +93,8 @@ def complete(
     Warns
     -----
     UserWarning
-        If a slice has no samples, unless `smooth` names its mode. It is filled from its neighbours
-        if the mode is smooth, and else with the mean of the other slices. Also of wild values.
+        Of wild values, and of slices without samples that could not be filled from their
+        neighbours. Those are filled with the mean of the other slices.
 
     See Also
     --------

@@ -89,44 +89,40 @@ class Contest:
         self._train, self._judge = split.train, judge
         self.ring.fit(split.train, judge)
         self.mean_error = self._least = self._error(self.ring)
-        if self.mean_error < _EXACT:
+        if self.mean_error < _EXACT and not judge.is_blind:
             return
         local = self._request.local is not False and not self.no_field
-        promising = local and self._samples.summary.inverse_rate <= _DENSE
-        costly = math.prod(self._samples.shape) > _LARGE_GRID and not (
-            split.is_shaped or self._request.local
-        )
+        promising = local and (self._request.local or self._samples.summary.inverse_rate <= _DENSE)
+        costly = math.prod(self._samples.shape) > _LARGE_GRID and not split.is_shaped
+        costly &= not self._request.local
         # Doubtful samples must first be compared with a ring.
-        early = (
-            promising and not costly and judge.loss == "squared" and not _is_weighted(split.train)
-        )
+        trusted = judge.loss == "squared" and not _is_weighted(split.train)
+        early = promising and trusted and not costly
         effects = self._additive()
-        field_error = self._field(on_ring=False, share=0.6) if early else math.inf
-        rival = field_error < _CLEAR_WIN * self._least
-        with self._budget.stage("Searching", 0.6 if local else 1):
-            self._search_rings(effects, initial, _EFFORT_BESIDE_A_FIELD if rival else 1.0)
+        field_error = self._field(on_ring=False, share=0.5) if early else math.inf
+        effort = _EFFORT_BESIDE_A_FIELD if field_error < _CLEAR_WIN * self._least else 1.0
+        with self._budget.stage("Searching", 0.7 if local else 1):
+            self._search_rings(effects, initial, effort)
         if local and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
             if not early and (promising or self._ordered):
                 field_error = self._field(on_ring=False, share=0.5)
-            if (
-                self._ordered
-                and self._least < _OUTCLASSED * field_error
-                and self.ring in self.rings
-            ):
+            competitive = self.ring in self.rings and self._least < _OUTCLASSED * field_error
+            if self._ordered and competitive:
                 self._field(on_ring=True, share=1)
 
     def choose(self) -> None:
         """Blend the models that have been fitted."""
         predictions = np.stack([model.predict(self._judge.positions) for model in self.models])
         self._shares = blend.shares(predictions, self._judge)
+        exact = self._least < _LITTLE_LEFT * self.mean_error and len(self._judge.samples) > 1
+        if self._ordered and self._judge.is_blind and len(predictions) > 1 and not exact:
+            self._shares = np.eye(len(predictions))[1]  # the field, which then just interpolates
 
     def refit(self) -> None:
         """Fit the ring, and the fields in the blend, to every sample."""
         models = [self.ring, *(model for model in self.blend if model is not self.ring)]
         for number, model in enumerate(models):
-            with self._budget.stage(
-                "Refitting", 1 / (len(models) - number + (number < len(models) - 1))
-            ):
+            with self._budget.stage("Refitting", 1 / (len(models) - number)):
                 model.refit(self._samples)
 
     def _additive(self) -> Additive | None:

@@ -1,6 +1,7 @@
 """The regular grid on which a fit works: ordered modes are sorted, at their real spacing."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._io.errors import warn
 from trmanifold._ring.ring import TensorRing
 
+_FEW_SAMPLES = 50
 _MOST_CELLS_PER_INDEX, _SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the least step
 
 
@@ -41,7 +43,9 @@ class Grid:
         ordered = []
         for mode in smooth or range(len(cells)):
             places = axes.places(mode) if axes and home.shape[mode] > 2 else None
-            if not smooth and not is_ordered(home, mode, places):
+            if not (
+                smooth or is_ordered(home, mode, places) or _is_likely(home, mode, places, axes)
+            ):
                 continue
             ordered.append(mode)
             if places is not None and mode != fixed:
@@ -92,6 +96,12 @@ class Grid:
         for mode, cells in self._moved:
             tensor = tensor.take(cells, axis=mode) if tensor.shape[mode] > 1 else tensor
         return tensor
+
+
+def _is_likely(home: LocalSamples, mode: int, places: HostArray | None, axes: Axes | None) -> bool:
+    """Where samples are too few to show an order, trust coordinates, and a plain series."""
+    is_series = axes is None and home.shape[mode] == math.prod(home.shape)
+    return len(home) < _FEW_SAMPLES and (is_series or places is not None)
 
 
 def _first(axes: Axes, mode: int) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from trmanifold._data.samples import LocalSamples, Samples
 
 _RANDOM_SHARE, _SHAPED_SHARE, _MOST_HELD_OUT = 0.1, 0.12, 100_000
 _BLOCK_FACTORS = (1, 2, 4, 8, 16)  # times the extent of a gap
+_MOST_DOUBLINGS = 12
 _FEWEST_BLOCKS = 5  # held out; fewer would say more about themselves than about the gaps
 _STIFFNESS = 0.1  # of the weights, which trades their bias against their variance
 
@@ -64,11 +65,8 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
     """Hold out blocks of the samples that the gaps would cover if they were shifted."""
     if max(gaps.extents) == 1:
         return at_random(samples, generator, ", as the gaps are scattered")
-    places, shape = tuple(samples.positions.T), samples.shape
     wanted = np.array([logs[gaps.targets].mean() for logs in remoteness(gaps.seen)])
-    shifts = [generator.integers(n // 4, n - n // 4) or 1 for n in shape]
-    shifted = (np.roll(gaps.targets, shift, mode)[places] for mode, shift in enumerate(shifts))
-    covered = max(shifted, key=np.count_nonzero)
+    covered = _shifted(gaps, generator)[tuple(samples.positions.T)]
     attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
     for factor in _BLOCK_FACTORS:
         ids = _blocks(samples, gaps.extents, factor, generator)
@@ -87,6 +85,18 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
         return at_random(samples, generator, ", as too few lie under shifted gaps")
     _, held, ids, excess = min(attempts, key=lambda attempt: attempt[0])
     return _split(samples, held, "in the shape of the gaps", ids[held], _balancing(excess))
+
+
+def _shifted(gaps: Gaps, generator: np.random.Generator) -> HostArray:
+    """Shift the gaps along the mode where they then cover most samples; repeat few gaps."""
+    cover, moved = np.zeros_like(gaps.seen), gaps.targets
+    for _ in range(_MOST_DOUBLINGS):
+        shifts = [generator.integers(n // 4, n - n // 4) or 1 for n in cover.shape]
+        covers = (cover | np.roll(moved, shift, mode) for mode, shift in enumerate(shifts))
+        cover = moved = max(covers, key=lambda mask: np.count_nonzero(mask & gaps.seen))
+        if np.count_nonzero(cover & gaps.seen) > _SHAPED_SHARE / 2 * np.count_nonzero(gaps.seen):
+            break
+    return cover
 
 
 def _blocks(

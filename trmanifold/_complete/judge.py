@@ -44,6 +44,11 @@ class Judge:
         """The relative gain that counts: few samples show small gains by chance."""
         return max(1e-3, 0.2 * math.sqrt(np.square(self.weights).sum()))
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether there are too few samples to tell a good model from a bad one."""
+        return len(self.samples) < 5
+
     def minus(self, predictions: HostArray) -> "Judge":
         """Return the judge of what `predictions` leave unexplained."""
         return replace(self, samples=self.samples.with_values(self.samples.values - predictions))

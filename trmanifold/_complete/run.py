@@ -36,7 +36,7 @@ from trmanifold._problem.penalty import Penalty
 from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing
 
-_SEARCH_SHARE, _REFIT_SHARE = 0.7, 0.8  # of the time that is left; intervals take the rest
+_SEARCH_SHARE, _REFIT_SHARE = 0.8, 0.85  # of the time that is left; intervals take the rest
 
 
 class Run:
@@ -68,10 +68,6 @@ class Run:
             self._samples, bool(request.local)
         ):
             self._gaps = Gaps(dense(self._samples, True), self._grid.place_mask(request.where))
-        if len(data.shape) > 1:
-            warn_of_empty_slices(
-                given, [_is_excused(given, request, k) for k in range(len(data.shape))]
-            )
         self._contest = Contest(self._samples, request, self._grid.ordered, budget, generator)
         self._split = self._held_out() if len(given) > 1 else None
         self._calibration: Calibration | None = None
@@ -112,6 +108,7 @@ class Run:
         ring = self._scaling.restore_ring(self._grid.pick_ring(contest.ring.ring))
         trial = contest.ring.best if isinstance(contest.ring, Ring) else None
         penalty = trial.penalty if trial else Penalty(0.0, (0.0,) * order)
+        self._warn_of_empty_slices(penalty)
         return Fit(
             ring=_cast(resize.added([ring], self._request.rank), self._given),
             model=contest.ring.name,  # type: ignore[arg-type]
@@ -130,6 +127,17 @@ class Run:
             timed_out=self._budget.timed_out,
             time=self._budget.elapsed,
         )
+
+    def _warn_of_empty_slices(self, penalty: Penalty) -> None:
+        """Warn of those that exist, and that no neighbour has informed."""
+        where, local = self._request.where, list(self._contest.blend) != [self._contest.ring]
+        settled = [*(self._request.smooth or ()), *self._grid.ordered * local]
+        for mode, counts in enumerate(self._given.summary.slice_counts):
+            others = tuple(k for k in range(len(self._given.shape)) if k != mode)
+            exists = True if where is None else _compact(where).any(axis=others)
+            if penalty.smoothness[mode] or not (exists & (counts == 0)).any():
+                settled.append(mode)
+        warn_of_empty_slices(self._given, [k in settled for k in range(len(penalty.smoothness))])
 
     def _held_out(self) -> holdout.Split:
         samples, wanted, generator = self._samples, self._request.holdout, self._generator
@@ -201,7 +209,9 @@ class Run:
         return rows
 
     def _remarks_on_fibres(self) -> list[str]:
-        if not self._gaps or not (empty := self._gaps.empty):
+        if self._request.where is not None or not (empty := self._gaps and self._gaps.empty):
+            return []
+        if empty.mask.ndim == 2:  # its fibres are slices, of which a warning tells
             return []
         count = np.count_nonzero(self._grid.pick(empty.mask))
         fate = " The expected error leaves them out." if empty.are_permanent else ""
@@ -224,15 +234,6 @@ def _existing(samples: Samples, where: HostArray | None) -> Samples:
     if not any(samples.collect(lambda part: exist(part).any())):
         raise ValueError(option("where") + " is False at every sample. Make it True where data is.")
     return samples.map(lambda part: part.subset(exist(part)))
-
-
-def _is_excused(samples: Samples, request: Request, mode: int) -> bool:
-    """Tell whether the caller has dealt with a mode's empty slices: by smoothing, or by `where`."""
-    if request.where is None or mode in (request.smooth or ()):
-        return mode in (request.smooth or ())
-    mask = np.moveaxis(_compact(request.where), mode, 0)
-    exists = mask.reshape(len(mask), -1).any(axis=1)
-    return not (exists & (samples.summary.slice_counts[mode] == 0)).any()
 
 
 def _compact(mask: HostArray) -> HostArray:

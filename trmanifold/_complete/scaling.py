@@ -45,7 +45,7 @@ class Scaling:
         # A constant gets a unit so small that its fills stay constant.
         spreads = np.maximum(spreads, 1e-12 * np.where(centres, np.abs(centres), spreads == 0))
         if request.rank:  # centres would take a rank of their own
-            centres, spreads = np.zeros(size), np.hypot(centres, spreads)
+            centres, spreads = np.zeros(size), np.maximum(spreads, 1e-3 * np.abs(centres))
         return cls(mode, centres, spreads, has_units=True)
 
     @classmethod

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
+import scipy  # its submodules load on first use
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray

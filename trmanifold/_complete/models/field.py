@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
@@ -49,10 +49,19 @@ class Field:
         values, seen = self._dense(train)
         self._trend = self._ring.full() if self._on_ring else _means(values, seen, self._ordered)
         self._amplitude = _amplitude((values - self._trend) * seen, seen, self._ordered)
+        if judge.is_blind:
+            self._amplitude = np.array(float(np.abs(values).max()) or 1.0)
         if self._amplitude.all():
             rest = (values - self._trend) / self._amplitude * seen
-            self._field = Kriging(rest, seen, self._ordered, train.summary.like, self._generator)
-            self._learn(judge)
+            like, power = (
+                train.summary.like,
+                1.0 if judge.is_blind else 1.5,
+            )  # 1 draws straight lines
+            self._field = Kriging(rest, seen, self._ordered, power, like, self._generator)
+            if judge.is_blind:
+                self.refit(train)
+            else:
+                self._learn(judge)
 
     def _learn(self, judge: Judge) -> None:
         """Keep the round that predicts best: the likelihood overfits where data is not Gaussian."""

@@ -42,13 +42,17 @@ class State(NamedTuple):
 
 
 class Kriging:
-    """Fills a host tensor of values of size about 1, computing in float32 where `like` is."""
+    """Fills a host tensor of values of size about 1, computing in float32 where `like` is.
+
+    Along the ordered modes the first spectrum falls as frequency^(-2 power).
+    """
 
     def __init__(
         self,
         values: HostArray,
         seen: HostArray,
         ordered: tuple[int, ...],
+        power: float,
         like: Array,
         generator: np.random.Generator,
     ) -> None:
@@ -59,7 +63,7 @@ class Kriging:
         self._hats = [self._moved(_hats(basis.frequencies(k))) for k in range(values.ndim)]
         noise = generator.standard_normal((1, *basis.shape), np.float32)
         self._noise = basis.analyse(self._moved(noise))
-        spectrum = self._moved(_first_spectrum(basis, ordered))
+        spectrum = self._moved(_first_spectrum(basis, ordered, power))
         twin = basis.synthesise(self._noise * self._xp.sqrt(spectrum))
         pair = values, self._cropped(twin)
         stack = self._xp.concat([self._padded(_guessed(x, seen, basis)) for x in pair])
@@ -161,16 +165,20 @@ def _hats(frequencies: HostArray) -> HostArray:
     return np.asarray(np.maximum(0, 1 - np.abs(places[:, None] - knots)))
 
 
-def _first_spectrum(basis: Basis, ordered: tuple[int, ...]) -> HostArray:
+def _first_spectrum(basis: Basis, ordered: tuple[int, ...], power: float) -> HostArray:
     """Return a Matérn spectrum along the ordered modes, with a common part along the others."""
-    order, roughness, shared = len(basis.shape), np.array(0.01), np.array(1.0)
+    order, roughness, shared = (
+        len(basis.shape),
+        np.array(0.01 if power > 1 else 1e-4),
+        np.array(1.0),
+    )
     for mode, size in enumerate(basis.shape):
         frequencies = along(basis.frequencies(mode), mode, order)
         if mode in ordered:
             roughness = roughness + 2 - 2 * np.cos(np.pi * frequencies / size)
         else:
             shared = shared * (1 + (size > 8) * size * (frequencies == 0))
-    spectrum = shared * roughness**-1.5
+    spectrum = shared * roughness**-power
     return np.asarray(spectrum / spectrum.mean())
 
 

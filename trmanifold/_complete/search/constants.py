@@ -29,6 +29,7 @@ PRICE_OF_SIZE = 0.01  # doubling the parameters has to lower the error by 0.7%
 WINDOW, HEADWAY = 5, 4e-3  # it ends when so many steps gain less than this share of the misfit
 FLOAT32_ERROR = 0.01  # below this, steps in float32 gain less than they lose to rounding
 HUBER_THRESHOLD = 1.345  # standard deviations: 95% as efficient as least squares on normal noise
+TAPER = 8.0  # thresholds; noise never gets this far, so beyond it a sample's pull may fade
 
 # Optional moves end after the work of so many steps at the first rank, plus some for each sample up
 # to a limit, in the units of `step_work`. The last few percent would cost several times as much.

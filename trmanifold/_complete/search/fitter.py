@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import HostArray, Point
+from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._complete.budget import Budget
 from trmanifold._complete.judge import Judge
 from trmanifold._complete.search.candidate import Candidate, as_ring, parameters
-from trmanifold._complete.search.constants import FLOAT32_ERROR, HEADWAY, HUBER_THRESHOLD, WINDOW
+from trmanifold._complete.search.constants import (
+    FLOAT32_ERROR,
+    HEADWAY,
+    HUBER_THRESHOLD,
+    TAPER,
+    WINDOW,
+)
 from trmanifold._complete.search.slices import bridged
 from trmanifold._complete.statistics import at_home
 from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap
@@ -104,7 +110,7 @@ class Fitter:
         if self._judge.loss != "huber":
             return self._judge.loss if isinstance(self._judge.loss, Loss) else None
         error = self.best.error + self.best.exact if self.best else 1.0
-        return HuberLoss(HUBER_THRESHOLD * error * self._judge.unit)
+        return _Tapered(HUBER_THRESHOLD * error * self._judge.unit)
 
 
 def refitted(candidate: Candidate, samples: Samples, noise: float, budget: Budget) -> Candidate:
@@ -177,6 +183,21 @@ def _descend(
             raise
         budget.interrupted = True
         return result
+
+
+class _Tapered(HuberLoss):
+    """Huber's loss, but logarithmic far out, or a spare rank would take up a wild value."""
+
+    def value(self, predictions: Array, observed: Array) -> Array:
+        xp, far = arrays.namespace(predictions), TAPER * self.threshold
+        sizes = abs(predictions - observed)
+        near = super().value(xp.clip(sizes, None, far), 0 * observed)
+        return near + self.threshold * far * xp.log(xp.clip(sizes / far, 1.0, None))
+
+    def derivative(self, predictions: Array, observed: Array) -> Array:
+        xp, far = arrays.namespace(predictions), TAPER * self.threshold
+        sizes = xp.clip(abs(predictions - observed) / far, 1.0, None)
+        return super().derivative(predictions, observed) / sizes
 
 
 class _Planned(Samples):

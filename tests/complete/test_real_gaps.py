@@ -178,7 +178,7 @@ def test_land_is_not_imitated_and_stays_nan():
     assert np.isnan(fit.predict([[0, *np.argwhere(~sea)[0]]])).all()
     assert (fit.samples, "fibres" in str(fit)) == (seen.sum(), False)
     unaware = trm.complete(np.where(seen, truth, np.nan), 2)
-    assert f"{(~sea).sum()} fibres along mode 0 have no sample" in str(unaware)
+    assert f"mode 0, fibres without any sample: {(~seen.any(0)).sum()}." in str(unaware)
 
 
 def test_a_mask_chooses_the_held_out_samples():
@@ -213,7 +213,9 @@ def test_says_when_the_ring_serves_alone():
 def test_uneven_days_keep_their_spacing(smooth):
     days = pd.DatetimeIndex(["2024-01-11", "2024-01-02", "2024-01-01"], name="day")
     frame = pd.DataFrame({"a": [11, np.nan, 1], "b": [110, np.nan, 10]}, days)
-    np.testing.assert_allclose(trm.fill(frame, smooth=smooth).iloc[1], [2, 20], rtol=0.02)
+    for data in frame, frame["a"], frame.sort_index().asfreq("D"):
+        filled = np.ravel(trm.fill(data, smooth=smooth).loc["2024-01-02"])
+        np.testing.assert_allclose(filled, [2, 20][: len(filled)], rtol=0.02)
 
 
 def test_smoothing_follows_the_natural_order_or_says_that_it_knows_none():

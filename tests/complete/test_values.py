@@ -22,12 +22,11 @@ def sensors():
     return truth, hidden
 
 
-@pytest.mark.parametrize("rank", [None, (1, 2)])
-def test_variables_in_their_own_units(sensors, rank):
+def test_variables_in_their_own_units(sensors):
     truth, hidden = sensors
-    fit = trm.complete(np.where(hidden, np.nan, truth), rank)
+    fit = trm.complete(np.where(hidden, np.nan, truth))
     assert "each slice of mode 1" in str(fit)
-    assert rank in (None, fit.rank)
+    assert trm.complete(fit.observations, (1, 2)).rank == (1, 2)
     for tensor, limit in (fit.filled(), 0.2), (fit.ring.full(), 0.3):
         misses = np.where(hidden, (tensor - truth) / truth.std(axis=0), np.nan)
         assert np.sqrt(np.nanmean(misses**2, axis=0)).max() < limit
@@ -57,6 +56,7 @@ def test_counts_of_one_unit_are_not_scaled_and_not_negative():
 
 def test_a_dwarfing_slice_is_evened_out_and_restored():
     truth = trm.TensorRing.random((9, 20, 20), 2, seed=0).full()
+    truth /= truth.mean(axis=(1, 2), keepdims=True)
     truth[4] *= 6
     fit = trm.complete(np.where(np.random.default_rng(0).random(truth.shape) < 0.5, truth, np.nan))
     assert "evened out" in str(fit)

@@ -65,8 +65,9 @@ def complete(
         Whether a local field may improve on the ring. ``"auto"`` is False if `rank`,
         `regularization` or ``smooth=None`` names the model, and on very sparse or large grids.
     scale : "auto", a mode by number or name, or None
-        The mode whose slices are variables in their own units. Each is centred and scaled for the
-        fit. ``"auto"`` takes a Dataset's variables, or slices whose ranges differ 40-fold.
+        The mode whose slices are variables in their own units. Each is scaled for the fit, and
+        centred unless `rank` is given. ``"auto"`` takes a Dataset's variables, or slices whose
+        ranges differ 40-fold; it also evens out counts of which one slice dwarfs the rest.
     bounds : "auto", (low, high), or None
         Limits of the fills; either may be None. With ``"auto"``, a variable without negative values
         gets no negative fill, and integers of up to 16 bits stay in the range of their type.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from tqdm.auto import tqdm
 
+from trmanifold._base.checks import warn
 from trmanifold._data.cluster import ClusterError
-from trmanifold._io.errors import warn
 
 
 class OutOfTimeError(Exception):

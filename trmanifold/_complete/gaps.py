@@ -75,8 +75,7 @@ class Gaps:
                 solid = [k for k in range(order) if _correlation(empty, whole, k, 1) > _SOLID]
                 passing = int(gaps - np.count_nonzero(empty & self.exists))
                 found.append(EmptyFibres(mode, empty, len(solid) > 1 and passing > _FEW * gaps))
-        # Long fibres say more: a cloud may well cover a short one.
-        return max(found, key=lambda f: f.mask.sum() * seen.shape[f.mode] ** 2, default=None)
+        return max(found, key=lambda f: f.mask.sum() * seen.shape[f.mode], default=None)
 
 
 def _correlation(mask: HostArray, exists: HostArray, mode: int, lag: int) -> float:

@@ -8,11 +8,10 @@ import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._base.checks import option
+from trmanifold._base.checks import option, warn
 from trmanifold._complete.statistics import is_ordered
 from trmanifold._data.axes import Axes
 from trmanifold._data.samples import LocalSamples, Samples
-from trmanifold._io.errors import warn
 from trmanifold._ring.ring import TensorRing
 
 _FEW_SAMPLES = 50

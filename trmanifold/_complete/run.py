@@ -7,7 +7,7 @@ import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._base.checks import option
+from trmanifold._base.checks import option, warn
 from trmanifold._complete import holdout, values
 from trmanifold._complete.budget import Budget
 from trmanifold._complete.contest import Contest, why_no_grid
@@ -30,7 +30,6 @@ from trmanifold._data.samples import (
     warn_of_empty_slices,
     within_range,
 )
-from trmanifold._io.errors import warn
 from trmanifold._io.labelled import Unpacked
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring import resize
@@ -110,7 +109,7 @@ class Run:
         penalty = trial.penalty if trial else Penalty(0.0, (0.0,) * order)
         self._warn_of_empty_slices(penalty)
         return Fit(
-            ring=_cast(resize.added([ring], self._request.rank), self._given),
+            ring=_cast(resize.padded(ring, self._request.rank), self._given),
             model=contest.ring.name,  # type: ignore[arg-type]
             regularization=penalty.regularization,
             smoothness=penalty.smoothness,
@@ -190,7 +189,7 @@ class Run:
     def _rows(self) -> dict[str, str]:
         contest, (low, high), rows = self._contest, self._bounds, {}
         if self._split:
-            rows["held out"] = f"{len(self._split.validation):,} samples, {self._split.kind}"
+            rows["held out"] = f"{len(self._split.validation):,} of the samples, {self._split.kind}"
         if self._request.local is False:
             rows["local field"] = "off"
         elif list(contest.blend) == [contest.ring]:
@@ -211,13 +210,14 @@ class Run:
     def _remarks_on_fibres(self) -> list[str]:
         if self._request.where is not None or not (empty := self._gaps and self._gaps.empty):
             return []
-        if empty.mask.ndim == 2:  # its fibres are slices, of which a warning tells
+        # A matrix's fibres are slices, of which a warning tells. Short ones are just pixels.
+        if empty.mask.ndim == 2 or self._grid.shape[empty.mode] <= 4:
             return []
         count = np.count_nonzero(self._grid.pick(empty.mask))
         fate = " The expected error leaves them out." if empty.are_permanent else ""
         return [
-            f"{count:,} fibres along {self._name(empty.mode)} have no sample, and are filled from "
-            f"the others.{fate} If they do not exist, as on land, pass "
+            f"Along {self._name(empty.mode)}, fibres without any sample: {count:,}. They are "
+            f"filled from the others.{fate} If they do not exist, as on land, pass "
             + option("where", ...)
             + "."
         ]

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import TypeAlias
 
 from trmanifold._base.checks import TooLargeError, message_of, option
-from trmanifold._base.checks import warn as warn
 
 Locate: TypeAlias = Callable[[int], str]  # an item's number -> its place, such as "line 7"
 

@@ -58,11 +58,6 @@ def padded(ring: TensorRing, rank: Sequence[int] | None) -> TensorRing:
     return TensorRing([algebra.padded(core, left, right) for core, (left, right) in sides])
 
 
-def added(rings: Sequence[TensorRing], rank: Sequence[int] | None = None) -> TensorRing:
-    """Return the sum of rings, padded with zeros up to `rank`."""
-    return padded(sum(rings[1:], rings[0]), rank)
-
-
 def nudged(point: Point, share: float, generator: np.random.Generator) -> list[Array]:
     """Add noise of the given share of each core's typical entry."""
     noise = (

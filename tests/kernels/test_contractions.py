@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 
 import array_api_strict
 import numpy as np
@@ -209,6 +210,13 @@ def test_tables_visited_in_tiles(path, dtype, tiles, monkeypatch):
 def test_a_problem_large_enough_for_threads(path, dtype, count):
     with threadpoolctl.threadpool_limits(count, "openmp"):
         uniform((90, 80, 70), (3, 2, 4), 35_000).check(dtype)
+
+
+@both_dtypes
+@pytest.mark.parametrize("form", [np.asarray, reference.ARRAY_FORMS["unaligned"]])
+def test_a_native_byte_order_that_is_spelt_out(dtype, form):
+    spelt = np.dtype(dtype).newbyteorder(sys.byteorder)
+    uniform((4, 6, 5), (2, 4, 3)).check(dtype, own=lambda array: form(array.astype(spelt)))
 
 
 @pytest.mark.parametrize("kind", ["deep, backwards", "two arcs", "merged middle"])

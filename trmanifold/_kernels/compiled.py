@@ -17,6 +17,7 @@ from trmanifold._kernels.layout import Layout
 _BLOCK_BYTES = 24 * 2**10  # of hubs, which then stay in the first-level cache
 _BLOCK_FIBRES = 32, 256
 _BLOCK_SAMPLES = 2048
+_CACHED_LEAF_BYTES = 2**19
 _CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
 _SPARE_GRADIENT_BYTES = 2**27  # what threads may add to two copies of the gradient
 _GRAM_BATCH = 256  # products that each thread holds for each mode
@@ -30,6 +31,8 @@ class CompiledEngine:
 
     def own(self, array: Array) -> HostArray:
         host = arrays.to_host(array)
+        if host.dtype.isnative and host.dtype.byteorder != "=":  # spelt out, as Zarr does
+            host = host.view(host.dtype.char)
         return host if host.flags.aligned else host.copy()
 
     def walker(
@@ -66,8 +69,11 @@ class CompiledEngine:
 def _block_size(layout: Layout, itemsize: int) -> tuple[int, int]:
     """Return how many fibres and samples a block should hold at most."""
     fewest, most = _BLOCK_FIBRES
-    fibres = _BLOCK_BYTES // (itemsize * layout.shapes[-1][0] * layout.shapes[-1][2])
-    return min(max(fibres, fewest), most), _BLOCK_SAMPLES
+    left, count, right = layout.shapes[-1]
+    # Leaves that stream through the cache evict the hubs anyway, and then longer passes pay.
+    growth = 2 if left * count * right * itemsize > _CACHED_LEAF_BYTES else 1
+    fibres = growth * _BLOCK_BYTES // (left * right * itemsize)
+    return min(max(fibres, fewest), most), growth * _BLOCK_SAMPLES
 
 
 class CompiledWalker:

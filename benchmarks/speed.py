@@ -114,39 +114,41 @@ def jax():
 
     jax.config.update("jax_enable_x64", True)
 
-    def by_products(cores, indices):
+    def by_products(cores, indices, values):
         *slices, last = (core.transpose(1, 0, 2)[indices[:, k]] for k, core in enumerate(cores))
-        return (functools.reduce(jnp.matmul, slices) * last.mT).sum((1, 2))
+        return (functools.reduce(jnp.matmul, slices) * last.mT).sum((1, 2)) - values
 
-    def by_tensor(cores, indices):
-        modes = range(len(cores))
-        operands = [(cores[k], [k, len(cores) + k, (k + 1) % len(cores)]) for k in modes]
-        tensor = jnp.einsum(*itertools.chain(*operands), [len(cores) + k for k in modes])
-        return tensor[tuple(indices.T)]
+    def by_tensor(cores, mask, data):
+        # Two halves and a mask are up to three times as fast as one einsum and a gather.
+        merged = functools.partial(functools.reduce, functools.partial(jnp.tensordot, axes=1))
+        cut = (len(cores) + 1) // 2
+        tensor = jnp.tensordot(merged(cores[:cut]), merged(cores[cut:]), ([0, -1], [-1, 0]))
+        return jnp.where(mask, tensor - data, 0)
 
     def row(name):
         indices, values, shape, cores = data = workloads.make(name)
         problem, new_point = prepared(*data)
-        cost, gradient = problem.cost_and_gradient(
-            problem.manifold.from_ring(trm.TensorRing(cores))
-        )
-        operands = jax.device_put((cores, indices.astype(np.int32), values))
+        point = problem.manifold.from_ring(trm.TensorRing(cores))
+        cost, gradient = problem.cost_and_gradient(point)
 
-        def compiled(entries):
+        def compiled(residual, *samples):
             @jax.jit
             @jax.value_and_grad
-            def step(cores, indices, values):
-                return 0.5 * math.prod(shape) * jnp.mean((entries(cores, indices) - values) ** 2)
+            def step(*operands):
+                return 0.5 * math.prod(shape) / len(values) * jnp.sum(residual(*operands) ** 2)
 
+            operands = jax.device_put((cores, *samples))
             found, parts = step(*operands)
             np.testing.assert_allclose(found, cost)
             for part, ours in zip(parts, gradient, strict=True):
                 np.testing.assert_allclose(part.transpose(1, 2, 0).reshape(ours.shape), ours, 1e-6)
             return lambda: jax.block_until_ready(step(*operands))
 
-        forms = {"products": compiled(by_products)}
+        forms = {"products": compiled(by_products, indices.astype(np.int32), values)}
         if math.prod(shape) <= LARGEST_DENSE:
-            forms["tensor"] = compiled(by_tensor)
+            mask, dense = np.zeros(shape, bool), np.zeros(shape)
+            mask[tuple(indices.T)], dense[tuple(indices.T)] = True, values
+            forms["tensor"] = compiled(by_tensor, mask, dense)
         t = processor_times(ours=gradient_of(problem, new_point), **forms)
         ours = t.pop("ours")
         times = (f"{1e3 * t[form]:.1f}" if form in t else "" for form in ("products", "tensor"))

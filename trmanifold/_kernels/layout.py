@@ -21,7 +21,7 @@ _MERGE_CALLS = 60_000
 _PER_TABLE_ENTRY = 3
 _PER_FIBRE = 15
 # Of one vector, by the most entries that its table has: three levels of cache, then main memory.
-_PER_FETCH = ((2**12 - 1, 0), (2**16, 1.5), (2**21, 4), (math.inf, 16))
+_PER_FETCH = ((2**12 - 1, 0), (2**16, 1.5), (2**21, 2), (math.inf, 16))
 
 
 @dataclass(frozen=True)

@@ -124,10 +124,6 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         return problem
 
     @property
-    def _objective(self) -> Cost:
-        return self._function
-
-    @property
     def regularization(self) -> float:
         """λ."""
         return self._function.penalty.regularization

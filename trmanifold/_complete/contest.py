@@ -16,6 +16,7 @@ from trmanifold._complete.models.base import Model, RingModel
 from trmanifold._complete.models.field import BYTES_PER_ENTRY, Field
 from trmanifold._complete.models.ring import Ring
 from trmanifold._complete.request import Request
+from trmanifold._complete.search.search import Rival
 from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._ring.ring import TensorRing
 
@@ -27,7 +28,6 @@ _LARGE_GRID, _MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer 
 _OUTCLASSED = 1.25  # a ring this far behind the field gains nothing from a field of its own
 _DENSE, _SPARSE = 20, 300  # entries per sample: a field is promising, and it is not worth trying
 _LARGEST_GRID = 3 * 10**7  # entries; a field on that many takes minutes
-_EFFORT_BESIDE_A_FIELD = 0.3
 
 
 def why_no_grid(samples: Samples, insist: bool = False) -> str:
@@ -100,9 +100,8 @@ class Contest:
         early = promising and trusted and not costly
         effects = self._additive()
         field_error = self._field(on_ring=False, share=0.5) if early else math.inf
-        effort = _EFFORT_BESIDE_A_FIELD if field_error < _CLEAR_WIN * self._least else 1.0
         with self._budget.stage("Searching", 0.7 if local else 1):
-            self._search_rings(effects, initial, effort)
+            self._search_rings(effects, initial, Rival(field_error, split.is_shaped))
         if local and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
             if not early and (promising or self._ordered):
                 field_error = self._field(on_ring=False, share=0.5)
@@ -140,15 +139,15 @@ class Contest:
         return model
 
     def _search_rings(
-        self, effects: Additive | None, initial: TensorRing | None, effort: float
+        self, effects: Additive | None, initial: TensorRing | None, rival: Rival
     ) -> None:
         request = self._request
-        self._search_ring(Ring(None, request, self._budget, self._generator, effort, initial))
+        self._search_ring(Ring(None, request, self._budget, self._generator, rival, initial))
         if effects and self._least > _CLEAR_WIN * self._error(effects):
             rank = request.rank and tuple(np.subtract(request.rank, effects.ring.rank).tolist())
             if not rank or min(rank) > 0:
                 request = dataclasses.replace(request, rank=rank)
-                self._search_ring(Ring(effects, request, self._budget, self._generator, effort))
+                self._search_ring(Ring(effects, request, self._budget, self._generator, rival))
 
     def _search_ring(self, model: Ring) -> None:
         self.rings.append(model)

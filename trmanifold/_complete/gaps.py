@@ -88,8 +88,13 @@ def _correlation(mask: HostArray, exists: HostArray, mode: int, lag: int) -> flo
 
 
 def remoteness(seen: HostArray) -> Iterator[HostArray]:
-    """Yield the logarithm of each entry's distance to a sample: along each mode, then the least."""
-    least = None
+    """Yield measures of how far each entry is from a sample.
+
+    They are the logarithm of the distance along each mode, and the two least of those with their
+    squares: the error is mostly that of the few gaps that are wide in every direction.
+    """
+    far = np.float32(math.log(max(seen.shape)))  # an empty fibre offers no sample, however short
+    least = second = np.full(seen.shape, far)
     for mode, size in enumerate(seen.shape):
         steps = along(np.arange(size, dtype=np.int32), mode, seen.ndim)
         behind, ahead = (
@@ -97,12 +102,8 @@ def remoteness(seen: HostArray) -> Iterator[HostArray]:
             for mask in (seen, np.flip(seen, mode))
         )
         distances = np.minimum(behind, np.flip(ahead, mode)).clip(1, size)
-        logs = np.log(distances, dtype=np.float32)
-        if size > 1:
-            # An empty fibre offers no sample, however short it is.
-            reach = np.where(distances < size, logs, math.log(max(seen.shape)))
-            least = reach if least is None else np.minimum(least, reach)
-            yield logs
-    if least is not None:
-        yield least
-        yield least**2 / 2  # the error is mostly that of the few widest gaps
+        yield (logs := np.log(distances, dtype=np.float32))
+        reach = np.where(distances < size, logs, far)
+        least, second = np.minimum(least, reach), np.minimum(second, np.maximum(least, reach))
+    for logs in (least, second) if seen.ndim > 2 else (least,):
+        yield from (logs, logs**2 / 2)

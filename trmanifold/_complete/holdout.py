@@ -21,6 +21,8 @@ _RANDOM_SHARE, _SHAPED_SHARE, _MOST_HELD_OUT = 0.1, 0.12, 100_000
 _BLOCK_FACTORS = (1, 2, 4, 8, 16)  # times the extent of a gap
 _MOST_DOUBLINGS = 12
 _FEWEST_BLOCKS = 5  # held out; fewer would say more about themselves than about the gaps
+_NEAR_ENOUGH = 0.05  # in the logarithm of a distance
+_MOSTLY = 0.8
 _STIFFNESS = 0.1  # of the weights, which trades their bias against their variance
 
 
@@ -67,6 +69,8 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
         return at_random(samples, generator, ", as the gaps are scattered")
     wanted = np.array([logs[gaps.targets].mean() for logs in remoteness(gaps.seen)])
     covered = _shifted(gaps, generator)[tuple(samples.positions.T)]
+    # The few samples that would stay in a block are nearer than distances along modes can tell.
+    covered |= covered.mean() > _MOSTLY
     attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
     for factor in _BLOCK_FACTORS:
         ids = _blocks(samples, gaps.extents, factor, generator)
@@ -79,7 +83,9 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
         left[chosen] = False
         excess = np.stack([logs[chosen] for logs in remoteness(left)], axis=1) - wanted
         attempts.append((float(np.square(excess.mean(axis=0)).sum()), held, ids, excess))
-        if excess[:, -1].mean() > -0.1:  # far enough; larger blocks would only be fewer
+        if (
+            excess.mean(axis=0).min() > -_NEAR_ENOUGH
+        ):  # far enough; larger blocks would only be fewer
             break
     if not attempts:
         return at_random(samples, generator, ", as too few lie under shifted gaps")

@@ -8,14 +8,14 @@ from trmanifold._complete.models.base import RingModel, minus
 from trmanifold._complete.request import Request
 from trmanifold._complete.search.candidate import Candidate, as_ring
 from trmanifold._complete.search.fitter import Fitter, refitted
-from trmanifold._complete.search.search import Search
+from trmanifold._complete.search.search import Rival, Search
 from trmanifold._complete.search.slices import bridged
 from trmanifold._data.samples import Samples
 from trmanifold._ring.ring import TensorRing
 
 
 class Ring(RingModel):
-    """`best` is None until a first ring has been fitted; `effort` scales the search's work."""
+    """`best` is None until a first ring has been fitted."""
 
     def __init__(
         self,
@@ -23,12 +23,12 @@ class Ring(RingModel):
         request: Request,
         budget: Budget,
         generator: np.random.Generator,
-        effort: float,
+        rival: Rival,
         initial: TensorRing | None = None,
     ) -> None:
         self.name = f"{base.name} + ring" if base else "ring"
         self._base, self._request, self._budget = base, request, budget
-        self._generator, self._effort, self._initial = generator, effort, initial
+        self._generator, self._rival, self._initial = generator, rival, initial
         self.best: Candidate | None = None
         self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
 
@@ -40,8 +40,9 @@ class Ring(RingModel):
         if self._base:
             judge = judge.minus(self._base.predict(judge.positions))
         fitter = Fitter(rest, judge, self._request.smooth, self._budget)
+        rival = self._rival._replace(error=self._rival.error * unit / judge.unit)
         try:
-            Search(fitter, self._request, self._generator, self._effort).run(self._initial)
+            Search(fitter, self._request, self._generator, rival).run(self._initial)
         finally:  # also when time runs out, and on Ctrl-C
             self.log = [(rank, weight, e * judge.unit / unit) for rank, weight, e in fitter.log]
             self.margin, self._unit = judge.margin, judge.unit

@@ -34,3 +34,4 @@ TAPER = 8.0  # thresholds; noise never gets this far, so beyond it a sample's pu
 # Optional moves end after the work of so many steps at the first rank, plus some for each sample up
 # to a limit, in the units of `step_work`. The last few percent would cost several times as much.
 WORK_STEPS, WORK_PER_SAMPLE, WORK = 2500, 6e-4, 5.0
+EFFORT_BEHIND, EFFORT_AHEAD = 0.3, 1.5  # times that, beside a local field

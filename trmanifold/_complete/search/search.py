@@ -7,6 +7,7 @@ The rank grows along the path and not after it, since a larger rank wants a larg
 import collections
 import math
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from trmanifold._base import arrays
 from trmanifold._complete.request import Request
 from trmanifold._complete.search.candidate import Candidate
 from trmanifold._complete.search.constants import (
+    EFFORT_AHEAD,
+    EFFORT_BEHIND,
     FIRST_LEVEL,
     FIRST_RANK,
     FORGETTING,
@@ -38,13 +41,20 @@ from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing, unfoldings
 
 
+class Rival(NamedTuple):
+    """The local field's validation error, infinite without one, and whether the gaps are wide."""
+
+    error: float
+    wide_gaps: bool
+
+
 class Search:
     """One search. It leaves its result in ``fitter.best``, whenever it is stopped."""
 
     def __init__(
-        self, fitter: Fitter, request: Request, generator: np.random.Generator, effort: float
+        self, fitter: Fitter, request: Request, generator: np.random.Generator, rival: Rival
     ) -> None:
-        self._effort = effort
+        self._rival = rival
         self._fitter, self._request, self._generator = fitter, request, generator
         self._moves, self._work_limit = Moves(fitter, request, generator), math.inf
         self._refusals: collections.Counter[Hashable] = collections.Counter()
@@ -56,7 +66,7 @@ class Search:
         current = self._resume(initial) if initial else self._open()
         train = self._fitter.train
         steps = WORK_STEPS * step_work(train, current.rank, current.penalty)
-        self._work_limit = self._effort * (min(WORK_PER_SAMPLE * len(train), WORK) + steps)
+        self._work_limit = min(WORK_PER_SAMPLE * len(train), WORK) + steps
         if self._request.regularization is None:
             self._follow_path(current)
         else:
@@ -120,7 +130,7 @@ class Search:
             if not biased:
                 current = self._sweep(current, self._moves.on_the_path(current))
             misses = 0 if current.score < record - margin else misses + (1 if idle else 3)
-            if misses and not idle and self._fitter.work >= self._work_limit:
+            if misses and not idle and not self._has_work_left():
                 return  # no move is left that could make a lower λ pay
             record = min(record, current.score)
             factor = PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
@@ -147,6 +157,13 @@ class Search:
             if current is previous:
                 break
 
+    def _has_work_left(self) -> bool:
+        """Work on only briefly behind the field, and long where a ring alone bridges wide gaps."""
+        best, (error, wide_gaps), effort = self._fitter.best, self._rival, 1.0
+        if best and error < math.inf:
+            effort = EFFORT_AHEAD if wide_gaps and best.error < 1.05 * error else EFFORT_BEHIND
+        return self._fitter.work < effort * self._work_limit
+
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:
         """Repeat each move while it helps, the lately best first. One that fails sits out."""
         for name in sorted(moves, key=lambda name: -self._gains[name]):
@@ -154,7 +171,7 @@ class Search:
                 self._rests[name] -= 1
                 continue
             start, rival = current, None
-            while self._fitter.work < self._work_limit and (rival := moves[name](current)):
+            while self._has_work_left() and (rival := moves[name](current)):
                 gain = current.score - rival.score
                 if gain <= self._fitter.margin:
                     break

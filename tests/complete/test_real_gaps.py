@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import trmanifold as trm
 from trmanifold._complete import gaps, holdout
 from trmanifold._complete.models.kriging import Kriging
+from trmanifold._complete.models.steered import Steered
 from trmanifold._complete.statistics import dense
 from trmanifold._data.samples import samples_of
 
@@ -116,6 +117,18 @@ def test_learns_a_slanted_wave_that_cosines_cannot_hold():
     assert rmse(fit.filled(), truth, ~seen) < 0.7 * rmse(lines, truth, ~seen)
 
 
+def test_edges_are_carried_across_holes():
+    x, y = np.ogrid[:72, :72]
+    truth = np.tanh(3 * np.sin(np.hypot(x - 36, y - 36) / 2.5))
+    seen = outside_blobs(truth.shape, 1.5, 0.25, seed=0)
+    data = np.where(seen, truth, np.nan)
+    steered = trm.complete(data, 1, smooth=(0, 1), local=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Steered, "fit", lambda *_: None)
+        plain = trm.complete(data, 1, smooth=(0, 1), local=True)
+    assert rmse(steered.filled(), truth, ~seen) < 0.85 * rmse(plain.filled(), truth, ~seen)
+
+
 def test_scattered_gaps_get_a_random_tenth_however_uneven():
     rng = np.random.default_rng(0)
     seen = rng.random((200, 150)) < rng.beta(1, 3, (200, 1)) * rng.beta(2, 2, 150)
@@ -131,7 +144,8 @@ def test_lost_days_are_imitated_by_whole_days(scattered):
     held = split(seen)
     left = dense(held.train, True).any(axis=2)
     emptied = ~left[tuple(held.validation.positions[:, :2].T)]
-    assert np.average(emptied, weights=held.validation.weights) > (0.4 if scattered else 0.99)
+    lost = (~seen.any(axis=2)).sum() * 24 / (~seen).sum()  # the share among the real gaps
+    assert np.average(emptied, weights=held.validation.weights) == pytest.approx(lost, rel=0.3)
 
 
 def test_a_single_outage_is_imitated_several_times():
@@ -160,7 +174,7 @@ def test_a_split_partitions_the_samples_and_empties_no_slice(shape, share, seed)
 @given(st.integers(2, 9), st.integers(0, 99))
 def test_remoteness_is_the_distance_along_a_fibre(size, seed):
     seen = np.random.default_rng(seed).random((size, 4)) < 0.3
-    for (i, j), found in np.ndenumerate(np.exp(next(gaps.remoteness(seen)))):
+    for (i, j), found in np.ndenumerate(np.exp(next(gaps.distances(seen)))):
         assert round(found) == max(min(abs(np.flatnonzero(seen[:, j]) - i), default=size), 1)
 
 

@@ -12,9 +12,10 @@ from trmanifold._complete.budget import Budget
 from trmanifold._complete.holdout import Split
 from trmanifold._complete.judge import Judge, is_foreign_loss
 from trmanifold._complete.models.additive import Additive, Mean, additive_rank
-from trmanifold._complete.models.base import Model, RingModel
+from trmanifold._complete.models.base import Model, RingModel, TensorModel
 from trmanifold._complete.models.field import BYTES_PER_ENTRY, Field
 from trmanifold._complete.models.ring import Ring
+from trmanifold._complete.models.steered import Steered
 from trmanifold._complete.request import Request
 from trmanifold._complete.search.search import Rival
 from trmanifold._data.samples import LocalSamples, Samples
@@ -63,7 +64,7 @@ class Contest:
         self._budget, self._generator = budget, generator
         self.ring: RingModel = Mean(samples, request.loss)
         self.rings: list[Ring] = []
-        self._fields: list[Field] = []
+        self._fields: list[TensorModel] = []
         self._shares = np.ones(1)
         self.mean_error = self._least = math.nan
         self.no_field = why_no_grid(samples, bool(request.local))
@@ -162,7 +163,16 @@ class Contest:
         self._fields.append(field)
         with self._budget.stage("Local field", share):
             field.fit(self._train, self._judge)
-        return math.inf if field.tensor is None else self._error(field)
+        if field.tensor is None:
+            return math.inf
+        fields: list[TensorModel] = [field]
+        plane = [mode for mode in field.kriging.state.basis.waves if mode in self._ordered][:2]
+        if len(plane) == 2 and not on_ring:
+            fields.append(steered := Steered(field, plane, self._budget))
+            self._fields.append(steered)
+            with self._budget.stage("Local field", share):
+                steered.fit(self._train, self._judge)
+        return min(self._error(model) for model in fields if model.tensor is not None)
 
     def _offer(self, model: RingModel) -> None:
         error = self._error(model)

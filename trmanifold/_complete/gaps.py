@@ -1,11 +1,13 @@
 """The shape of the gaps in a mask: how far they reach, and how far they lie from samples."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.statistics import along
@@ -43,6 +45,20 @@ class Gaps:
                 extents[self.empty.mode] = self.seen.shape[self.empty.mode]
         return tuple(extents)
 
+    @functools.cached_property
+    def _reach(self) -> list[float]:
+        """The typical distance from a gap to a sample along each mode; 0 if they are adjacent."""
+        means = (float(logs[self.targets].mean()) for logs in distances(self.seen))
+        return [math.exp(mean) * (mean > 0.4) for mean in itertools.islice(means, self.seen.ndim)]
+
+    def remoteness(self, seen: HostArray) -> Iterator[HostArray]:
+        """Yield `distances`, and how few samples lie within boxes of the gaps' proportions."""
+        yield from distances(seen)
+        for factor in (2, 5) if max(self.extents) > 1 else ():
+            sides = [round(factor * reach) | 1 for reach in self._reach]
+            density = scipy.ndimage.uniform_filter(seen.astype(np.float32), sides)
+            yield -np.log(density + 0.03 * np.float32(self.seen.mean()))
+
     def _extent(self, mode: int) -> int:
         size = self.seen.shape[mode]
         correlation = functools.partial(_correlation, self.targets, self.exists, mode)
@@ -75,7 +91,9 @@ class Gaps:
                 solid = [k for k in range(order) if _correlation(empty, whole, k, 1) > _SOLID]
                 passing = int(gaps - np.count_nonzero(empty & self.exists))
                 found.append(EmptyFibres(mode, empty, len(solid) > 1 and passing > _FEW * gaps))
-        return max(found, key=lambda f: f.mask.sum() * seen.shape[f.mode], default=None)
+        return max(
+            found, key=lambda f: (f.are_permanent, f.mask.sum() * seen.shape[f.mode]), default=None
+        )
 
 
 def _correlation(mask: HostArray, exists: HostArray, mode: int, lag: int) -> float:
@@ -87,7 +105,7 @@ def _correlation(mask: HostArray, exists: HostArray, mode: int, lag: int) -> flo
     return (n * both - a * b) / (math.sqrt(a * (n - a) * b * (n - b)) or 1)
 
 
-def remoteness(seen: HostArray) -> Iterator[HostArray]:
+def distances(seen: HostArray) -> Iterator[HostArray]:
     """Yield measures of how far each entry is from a sample.
 
     They are the logarithm of the distance along each mode, and the two least of those with their

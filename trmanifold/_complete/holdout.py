@@ -13,7 +13,7 @@ import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
-from trmanifold._complete.gaps import Gaps, remoteness
+from trmanifold._complete.gaps import Gaps
 from trmanifold._complete.statistics import at_home
 from trmanifold._data.samples import LocalSamples, Samples
 
@@ -22,7 +22,7 @@ _BLOCK_FACTORS = (1, 2, 4, 8, 16)  # times the extent of a gap
 _MOST_DOUBLINGS = 12
 _FEWEST_BLOCKS = 5  # held out; fewer would say more about themselves than about the gaps
 _NEAR_ENOUGH = 0.05  # in the logarithm of a distance
-_MOSTLY = 0.8
+_LEAST_EFFECTIVE = 0.2  # of the samples; more uneven weights would let a handful decide
 _STIFFNESS = 0.1  # of the weights, which trades their bias against their variance
 
 
@@ -67,10 +67,8 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
     """Hold out blocks of the samples that the gaps would cover if they were shifted."""
     if max(gaps.extents) == 1:
         return at_random(samples, generator, ", as the gaps are scattered")
-    wanted = np.array([logs[gaps.targets].mean() for logs in remoteness(gaps.seen)])
+    wanted = np.array([logs[gaps.targets].mean() for logs in gaps.remoteness(gaps.seen)])
     covered = _shifted(gaps, generator)[tuple(samples.positions.T)]
-    # The few samples that would stay in a block are nearer than distances along modes can tell.
-    covered |= covered.mean() > _MOSTLY
     attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
     for factor in _BLOCK_FACTORS:
         ids = _blocks(samples, gaps.extents, factor, generator)
@@ -81,7 +79,7 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
             break
         left, chosen = gaps.seen.copy(), tuple(samples.positions[held].T)
         left[chosen] = False
-        excess = np.stack([logs[chosen] for logs in remoteness(left)], axis=1) - wanted
+        excess = np.stack([logs[chosen] for logs in gaps.remoteness(left)], axis=1) - wanted
         attempts.append((float(np.square(excess.mean(axis=0)).sum()), held, ids, excess))
         if (
             excess.mean(axis=0).min() > -_NEAR_ENOUGH
@@ -139,12 +137,16 @@ def _sparing_slices(
 def _balancing(excess: HostArray) -> HostArray:
     """Return weights exp(θ · excess) under which the mean of each column is close to 0."""
     tilt, ridge = np.zeros(excess.shape[1]), _STIFFNESS * np.eye(excess.shape[1])
+    weights = np.ones(len(excess))
     for _ in range(20):  # damped Newton steps on log Σ exp(θ · excess) + stiffness ‖θ‖² / 2
         scores = excess @ tilt
-        weights: HostArray = np.exp(scores - scores.max())
+        tilted = np.exp(scores - scores.max())
+        if tilted.sum() ** 2 < _LEAST_EFFECTIVE * len(tilted) * (tilted @ tilted):
+            break
+        weights = tilted
         mean = np.average(excess, axis=0, weights=weights)
         covariance = np.atleast_2d(np.cov(excess.T, aweights=weights, ddof=0))
-        tilt -= 0.5 * np.linalg.solve(covariance + ridge, mean + ridge @ tilt)
+        tilt -= 0.3 * np.linalg.solve(covariance + ridge, mean + ridge @ tilt)
     return weights.clip(1e-6)
 
 

@@ -18,7 +18,7 @@ import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.gaps import remoteness
+from trmanifold._complete.gaps import Gaps
 from trmanifold._complete.judge import Judge
 from trmanifold._complete.scaling import Scaling
 from trmanifold._complete.statistics import along, dense
@@ -35,6 +35,7 @@ class Evidence:
 
     residuals: Samples  # of its ring
     ordered: tuple[int, ...]
+    gaps: Gaps | None
     fill: HostArray | None
     rivals: Sequence[HostArray]  # what each model would fill
 
@@ -45,17 +46,19 @@ class Evidence:
             sums = sum(self.residuals.collect(functools.partial(_slice_sizes, mode)))
             yield along(_log_mean(np.asarray(sums), counts), mode, order)
             yield along(np.log1p(counts), mode, order)
-        if self.fill is not None:
+        if self.gaps and self.fill is not None:
             assert isinstance(self.residuals, LocalSamples)
-            yield from self._local_clues(self.residuals, self.fill)
+            yield from self._local_clues(self.residuals, self.gaps, self.fill)
 
-    def _local_clues(self, residuals: LocalSamples, fill: HostArray) -> Iterator[HostArray]:
+    def _local_clues(
+        self, residuals: LocalSamples, gaps: Gaps, fill: HostArray
+    ) -> Iterator[HostArray]:
         def nearby(tensor: HostArray, width: int) -> HostArray:
             smooth = scipy.ndimage.uniform_filter(tensor, width, axes=self.ordered)
             return np.asarray(np.maximum(smooth, 0))
 
         seen, sizes = dense(residuals, True), np.abs(arrays.to_host(residuals.values))
-        yield from remoteness(seen)
+        yield from gaps.remoteness(seen)
         unit = float(np.ptp(fill) + sizes.max()) or 1.0  # which keeps float32 in range
         misfit = dense(residuals, (sizes / unit).astype(np.float32))
         present = seen.astype(np.float32)
@@ -146,14 +149,17 @@ class Calibration:
             judge.rms(np.exp(design @ self._slopes) * units) or 1
         )
         # Scored by a regression that has not seen them, or a few large blocks would flatter it.
-        foretold, folds = np.zeros(len(sizes)), np.unique(groups, return_inverse=True)[1] % _FOLDS
+        groups = np.unique(groups, return_inverse=True)[1]
+        foretold, folds = np.zeros(len(sizes)), groups % _FOLDS
         for fold in np.unique(folds):
             rest = (folds != fold) | (not folds.any())
             slopes = _regression(design[rest], sizes[rest], weights[rest])
             foretold[folds == fold] = design[folds == fold] @ slopes
         scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
-        order, count = np.argsort(scores), len(scores)
+        # The conformal correction counts groups, as the errors within one go together.
+        order, count = np.argsort(scores), 1 / np.square(np.bincount(groups, weights)).sum()
         self._scores, self._levels = scores[order], np.cumsum(weights[order]) * count / (count + 1)
+        self._levels[-1] = len(scores) / (len(scores) + 1)
 
     def widths(self, evidence: Evidence, units: HostArray) -> Widths:
         """Return the widths of the final fit, whose errors are multiplied by `units`."""

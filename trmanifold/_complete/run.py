@@ -93,7 +93,7 @@ class Run:
                 return
             self._expected_error = judge.rms(judge.misses(predictions) * scaling.spreads[slices])
             residuals = minus(split.train, contest.ring.ring)
-            evidence = Evidence(residuals, self._grid.ordered, *self._tensors())
+            evidence = Evidence(residuals, self._grid.ordered, self._gaps, *self._tensors())
             self._calibration = Calibration(evidence, judge, split.groups, predictions, scaling)
 
     def refit(self) -> None:
@@ -165,7 +165,7 @@ class Run:
         with self._budget.stage("Measuring"):
             if self._calibration:
                 residuals = minus(self._samples, self._contest.ring.ring)
-                evidence = Evidence(residuals, grid.ordered, fill, rivals)
+                evidence = Evidence(residuals, grid.ordered, self._gaps, fill, rivals)
                 found = self._calibration.widths(
                     evidence, scaling.broadcast(scaling.spreads, order)
                 )

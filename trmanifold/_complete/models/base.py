@@ -1,8 +1,8 @@
 """What every model offers, and the arithmetic on samples that they share."""
 
+import abc
 import functools
 import math
-from typing import Protocol
 
 import numpy as np
 
@@ -14,42 +14,52 @@ from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._ring.ring import TensorRing
 
 
-class Model(Protocol):
+class Model(abc.ABC):
     """A way to fill a tensor. If time runs out in `fit` or `refit`, it keeps its best so far."""
 
     name: str
 
+    @abc.abstractmethod
     def fit(self, train: Samples, judge: Judge) -> None:
         """Fit some samples, with the settings that `judge` likes best."""
 
+    @abc.abstractmethod
     def refit(self, samples: Samples) -> None:
         """Fit more samples with the same settings."""
 
+    @abc.abstractmethod
     def predict(self, positions: HostArray) -> HostArray:
         """Return its values at some positions, on the host."""
 
+    @abc.abstractmethod
     def full(self) -> HostArray:
         """Return all its values, on the host."""
 
 
-class RingModel:
-    """The base of the models that are a ring."""
+class RingModel(Model):
+    """A model that is a ring."""
 
-    name: str
     ring: TensorRing
     margin = 0.0  # the share of its validation error that it may owe to chance
-
-    def fit(self, train: Samples, judge: Judge) -> None:
-        raise NotImplementedError
-
-    def refit(self, samples: Samples) -> None:
-        raise NotImplementedError
 
     def predict(self, positions: HostArray) -> HostArray:
         return arrays.to_host(self.ring.at(positions)).astype(np.float64)
 
     def full(self) -> HostArray:
         return arrays.to_host(self.ring.full())
+
+
+class TensorModel(Model):
+    """A model that holds every entry. `tensor` is None until it is fitted."""
+
+    tensor: HostArray | None = None
+
+    def predict(self, positions: HostArray) -> HostArray:
+        return np.asarray(self.full()[tuple(positions.T)])
+
+    def full(self) -> HostArray:
+        assert self.tensor is not None
+        return self.tensor
 
 
 def minus(samples: Samples, ring: TensorRing) -> Samples:

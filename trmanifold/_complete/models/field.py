@@ -10,7 +10,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.budget import Budget
 from trmanifold._complete.judge import Judge
-from trmanifold._complete.models.base import RingModel, outlying
+from trmanifold._complete.models.base import RingModel, TensorModel, outlying
 from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.statistics import along, dense
 from trmanifold._data.samples import LocalSamples, Samples
@@ -24,7 +24,7 @@ _AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root
 _SMOOTH_PARTS = 40  # along an ordered mode, the amplitude is averaged over this part of it
 
 
-class Field:
+class Field(TensorModel):
     """value = trend + amplitude × field. The trend is `ring`'s if `on_ring`, or else slice means.
 
     A field passes through its samples, so doubtful ones are first drawn towards `ring`.
@@ -41,7 +41,7 @@ class Field:
         self.name = "ring + field" if on_ring else "field"
         self._ring, self._on_ring, self._ordered = ring, on_ring, ordered
         self._budget, self._generator = budget, generator
-        self.tensor: HostArray | None = None
+        self._solved: Samples | None = None
 
     def fit(self, train: Samples, judge: Judge) -> None:
         self._budget.check()
@@ -57,7 +57,7 @@ class Field:
                 train.summary.like,
                 1.0 if judge.is_blind else 1.5,
             )  # 1 draws straight lines
-            self._field = Kriging(rest, seen, self._ordered, power, like, self._generator)
+            self.kriging = Kriging(rest, seen, self._ordered, power, like, self._generator)
             if judge.is_blind:
                 self.refit(train)
             else:
@@ -65,11 +65,11 @@ class Field:
 
     def _learn(self, judge: Judge) -> None:
         """Keep the round that predicts best: the likelihood overfits where data is not Gaussian."""
-        field, best, least, idle, steps = self._field, self._field.state, math.inf, 0, 0
+        field, best, least, idle, steps = self.kriging, self.kriging.state, math.inf, 0, 0
         try:
             for number in itertools.count():
                 steps += 1 + field.solve(_FIRST_STEPS + _MORE_STEPS * number, self._budget.step)
-                tensor = self._current()
+                tensor = self.tensor_of(self.kriging)
                 error = judge.error(tensor[tuple(judge.positions.T)])
                 idle = 0 if error < (1 - _LEAST_GAIN) * least else idle + 1
                 if error < least:
@@ -82,22 +82,18 @@ class Field:
             field.state = best
 
     def refit(self, samples: Samples) -> None:
+        if samples is self._solved:
+            return
         self._budget.check()
         values, seen = self._dense(samples)
         self._trend = self._ring.full() if self._on_ring else self._trend
-        self._field.observe((values - self._trend) / self._amplitude * seen, seen)
-        self._field.solve(_FINAL_STEPS, self._budget.step, twin=False)
-        self.tensor = self._current()
+        self.kriging.observe((values - self._trend) / self._amplitude * seen, seen)
+        self.kriging.solve(_FINAL_STEPS, self._budget.step, twin=False)
+        self.tensor, self._solved = self.tensor_of(self.kriging), samples
 
-    def predict(self, positions: HostArray) -> HostArray:
-        return np.asarray(self.full()[tuple(positions.T)])
-
-    def full(self) -> HostArray:
-        assert self.tensor is not None
-        return self.tensor
-
-    def _current(self) -> HostArray:
-        return np.asarray(self._trend + self._amplitude * self._field.filled())
+    def tensor_of(self, kriging: Kriging) -> HostArray:
+        """Return the values that a fill of the field stands for."""
+        return np.asarray(self._trend + self._amplitude * kriging.filled())
 
     def _dense(self, samples: Samples) -> tuple[HostArray, HostArray]:
         assert isinstance(samples, LocalSamples)

@@ -11,9 +11,10 @@ Guinness (2019), Spectral density estimation for random fields via periodic embe
 Lei and Sun (2024), Generalized least squares kernelized tensor factorization.
 """
 
+import copy
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -79,6 +80,17 @@ class Kriging:
     def filled(self) -> HostArray:
         """Return the current fill."""
         return self._cropped(self.state.stack)
+
+    def whitened(self) -> HostArray:
+        """Return the white noise that the fill is made of; its squares add up to xᵀ K⁻¹ x."""
+        basis, spectrum, stack, _ = self.state
+        return self._cropped(basis.filter(stack[:1, ...], spectrum**-0.5))
+
+    def with_gains(self, gains: HostArray) -> Self:
+        """Return a copy whose spectrum is multiplied by `gains`."""
+        other = copy.copy(self)
+        other.state = self.state._replace(spectrum=self.state.spectrum * self._moved(gains))
+        return other
 
     def solve(self, steps: int, is_last: Callable[[], bool], *, twin: bool = True) -> int:
         """Lower xᵀ K⁻¹ x over the gaps by conjugate gradients, and return the steps taken.

@@ -81,7 +81,8 @@ def pin_minimums(name, requirements):
 
 def install_and_use(source, installer, package, extras):
     run(sys.executable, "-m", "venv", "--clear", "--without-pip", PYTHON.parents[1])
-    run(*installer, "--quiet", f"trmanifold[{','.join(extras)}] @ {package}")
+    requirement = f"trmanifold[{','.join(extras)}] @ {package}" if extras else package
+    run(*installer, "--quiet", requirement)
     run(PYTHON, source / "tools/main_job.py", "--openmp", *extras)
 
 

@@ -94,6 +94,7 @@ def draw_sea(path):
     case = CASES["sea-clouds"](None, 0)
     ours = trm.fill(case.data, where=~np.isnan(case.truth).all(axis=0))
     theirs = np.where(case.seen, case.truth, min(peer_runs("sea", case), key=lambda r: r[0])[2])
+    theirs[np.isnan(case.truth)] = np.nan
     panels = {
         "Observed": case.data,
         f"trmanifold, RMSE {case.rmse(ours):.2f} K": ours,

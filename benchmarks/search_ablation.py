@@ -45,7 +45,9 @@ def groups():
     smooth = [(name, 0.01, seed, 1000) for name in cases.FUNCTIONS for seed in (5, 6)]
     return {
         "functions": [cases.function(*arguments) for arguments in smooth],
-        "exact": [cases.exact_ring((20, 20, 20), (1, 5, 2), 2500, seed) for seed in (5, 6)],
+        "exact": [
+            cases.exact_ring((20, 20, 20), (1, 5, 2), 2500, seed, tests=1000) for seed in (5, 6)
+        ],
         "Indian Pines": [cases.indian_pines()],
         "real gaps": [
             _of_gaps(gap_cases.CASES[name](None, 5)) for name in ("height-clouds", "photo-holes")

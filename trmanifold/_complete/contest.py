@@ -87,7 +87,7 @@ class Contest:
 
     def search(self, split: Split, judge: Judge, initial: TensorRing | None) -> None:
         """Try the models, from the quickest on."""
-        self._train, self._judge = split.train, judge
+        self._train, self._groups, self._judge = split.train, split.groups, judge
         self.ring.fit(split.train, judge)
         self.mean_error = self._least = self._error(self.ring)
         if self.mean_error < _EXACT and not judge.is_blind:
@@ -113,7 +113,7 @@ class Contest:
     def choose(self) -> None:
         """Blend the models that have been fitted."""
         predictions = np.stack([model.predict(self._judge.positions) for model in self.models])
-        self._shares = blend.shares(predictions, self._judge)
+        self._shares = blend.shares(predictions, self._judge, self._groups)
         exact = self._least < _LITTLE_LEFT * self.mean_error and len(self._judge.samples) > 1
         if self._ordered and self._judge.is_blind and len(predictions) > 1 and not exact:
             self._shares = np.eye(len(predictions))[1]  # the field, which then just interpolates

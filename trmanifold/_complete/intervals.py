@@ -156,8 +156,9 @@ class Calibration:
             slopes = _regression(design[rest], sizes[rest], weights[rest])
             foretold[folds == fold] = design[folds == fold] @ slopes
         scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
-        # The conformal correction counts groups, as the errors within one go together.
-        order, count = np.argsort(scores), 1 / np.square(np.bincount(groups, weights)).sum()
+        # The conformal correction counts what the samples are worth, as a group's errors are alike.
+        surplus = np.bincount(groups, weights * np.where(scores > np.median(scores), 1, -1))
+        order, count = np.argsort(scores), 1 / max(surplus @ surplus, 1 / len(scores))
         self._scores, self._levels = scores[order], np.cumsum(weights[order]) * count / (count + 1)
         self._levels[-1] = len(scores) / (len(scores) + 1)
 

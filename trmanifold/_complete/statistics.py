@@ -9,7 +9,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._data.repeats import hashes
 from trmanifold._data.samples import LocalSamples, Samples
 
-_ORDERED = 0.9  # of neighbours' differences to strangers'; by chance it is near 1
+_ORDERED = 0.83  # of neighbours' differences to strangers'; stations along a line reach 0.9
 _FEWEST_PAIRS = 8
 
 

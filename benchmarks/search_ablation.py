@@ -30,7 +30,6 @@ VARIANTS = {
     "growing one bond repeatedly": lambda: patch.object(search, "GOOD_GROWTH", math.inf),
     "loosening after growth": lambda: patch.object(fitter.Fitter, "loosened", lambda *a: a[-1]),
     "nudging when λ falls": lambda: patch.object(moves.resize, "nudged", lambda *a: a[0]),
-    "smoothing only on overfit": lambda: patch.object(moves, "OVERFIT", 0),
     "smoothing only ordered modes": lambda: patch.object(moves, "ORDERED", -1),
     "the price of size": lambda: patch.object(candidate, "PRICE_OF_SIZE", 0),
     "float32": lambda: patch.object(fitter, "FLOAT32_ERROR", math.inf),

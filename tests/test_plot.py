@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pymanopt
 import pytest
 from matplotlib.figure import Figure
 
@@ -97,3 +98,33 @@ def test_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         trm.plot.validation_path(FIT)
+
+
+def test_convergence_of_pymanopts_optimizers_beside_ours(run):
+    data = trm.Observations.from_dense(RING.full())
+    problem = trm.CompletionProblem(trm.ProductUnfoldingManifold(RING.shape, 2), data)
+    start = problem.initial_point(seed=1)
+    silent, logged = (
+        pymanopt.optimizers.ConjugateGradient(max_iterations=4, verbosity=0, log_verbosity=v).run(
+            problem, initial_point=start
+        )
+        for v in (0, 1)
+    )
+    ax = trm.plot.convergence({"ours": run, "theirs": logged}, Figure().subplots())
+    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx([problem.cost(start)] * 2)
+    assert (ax.get_ylabel(), ax.lines[1].get_xdata()[0]) == ("cost", 0)
+    with pytest.raises(ValueError, match="log_verbosity=1"):
+        trm.plot.convergence(silent)
+
+
+def test_a_fibre_with_its_band_and_a_slice_with_its_widths():
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((6, 9, 7)) < 0.7, rng.normal(size=(6, 9, 7)), np.nan)
+    fit = trm.complete(data, 1)
+    low, high = fit.interval(level=0.8)
+    ax = trm.plot.fibre(fit, Figure().subplots(), mode=1, at=[2, 3], level=0.8)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), fit.filled()[2, :, 3])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(np.unique(band), np.unique([low[2, :, 3], high[2, :, 3]]))
+    ax = trm.plot.widths(fit, Figure().subplots(), modes=(2, 0), at=[4], level=0.8)
+    np.testing.assert_allclose(ax.images[0].get_array().filled(0), (high - low)[:, 4].T, atol=1e-6)

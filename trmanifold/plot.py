@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from pymanopt.optimizers.optimizer import OptimizerResult
 
 from trmanifold._base import arrays, checks, optional
-from trmanifold._base.arrays import HostArray
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.fit import Fit
 from trmanifold._data.observations import Observations, local_samples
 from trmanifold._data.samples import samples_of
@@ -19,12 +20,13 @@ from trmanifold._solvers.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
 
-__all__ = ["convergence", "slices", "validation_path"]
+__all__ = ["convergence", "fibre", "slices", "validation_path", "widths"]
 
 
 def convergence(
-    results: Result | Mapping[str, Result],
+    results: Result | OptimizerResult | Mapping[str, Result | OptimizerResult],
     ax: "Axes | None" = None,
     *,
     against: Literal["time", "iterations"] = "time",
@@ -35,13 +37,15 @@ def convergence(
     Parameters
     ----------
     results : Result, or mapping of str to Result
-        One run, or several by their names in the legend.
+        One run, or several by their names in the legend. Pymanopt's results serve too, from an
+        optimizer with ``log_verbosity=1``.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
     against : {"time", "iterations"}
         The horizontal axis.
     quantity : {"training_error", "test_error", "cost", "gradient_norm"}
-        The field of each run's `History` to draw.
+        The field of each run's `History` to draw. Pymanopt records no training error, so beside its
+        results the cost stands in.
 
     Returns
     -------
@@ -50,23 +54,38 @@ def convergence(
     checks.choice("against", against, ("time", "iterations"))
     checks.choice("quantity", quantity, ("training_error", "test_error", "cost", "gradient_norm"))
     runs = results if isinstance(results, Mapping) else {"": results}
-    for run in runs.values():
-        fix = "Pass what a trmanifold solver returns, or a dict of those by name."
-        if getattr(checks.instance("results", run, Result, fix).history, quantity) is None:
-            raise ValueError(
-                f"quantity is {quantity!r}, which a run did not record. Draw 'cost', or run the "
-                "solver on a CompletionProblem, with a test set for 'test_error'."
-            )
+    if quantity == "training_error" and any(isinstance(r, OptimizerResult) for r in runs.values()):
+        quantity = "cost"
+    curves = {name: _curve(run, quantity) for name, run in runs.items()}
     (ax,) = _axes("ax", None if ax is None else [ax], 1)
-    for name, run in runs.items():
-        steps = run.history.time if against == "time" else np.arange(len(run.history))
-        ax.plot(steps, getattr(run.history, quantity), label=name)
+    for name, (times, values) in curves.items():
+        ax.plot(times if against == "time" else np.arange(len(times)), values, label=name)
     _log_if_positive(ax)
     ax.set_xlabel("time (s)" if against == "time" else "iterations")
     ax.set_ylabel(quantity.replace("_", " "))
     if any(runs):
         ax.legend()
     return ax
+
+
+def _curve(run: Result | OptimizerResult, quantity: str) -> tuple[HostArray, HostArray]:
+    if isinstance(run, OptimizerResult):
+        if not (log := (run.log or {}).get("iterations")):
+            raise ValueError(
+                "results has a run of Pymanopt's without a log. Give its optimizer "
+                "log_verbosity=1; TrustRegions keeps none even then."
+            )
+        times, values = np.subtract(log["time"], log["time"][0]), log.get(quantity)
+    else:
+        fix = "Pass what a solver returns, or a dict of those by name."
+        history = checks.instance("results", run, Result, fix).history
+        times, values = history.time, getattr(history, quantity)
+    if values is None:
+        raise ValueError(
+            f"quantity is {quantity!r}, which a run did not record. Draw 'cost', or run one of our "
+            "solvers on a CompletionProblem, with a test set for 'test_error'."
+        )
+    return times, np.asarray(values)
 
 
 def validation_path(fit: Fit, ax: "Axes | None" = None) -> "Axes":
@@ -109,7 +128,7 @@ def slices(
     axes: "Sequence[Axes] | None" = None,
     *,
     observations: Observations | None = None,
-    modes: Sequence[int] = (0, 1),
+    modes: Sequence[int | str] = (0, 1),
     at: Sequence[int] | None = None,
 ) -> "tuple[Axes, Axes]":
     """Draw a slice's observed entries beside the model's, on one colour scale.
@@ -124,7 +143,7 @@ def slices(
         Where to draw the observed slice and the recovered one.
     observations : Observations, optional
         By default, those of the fit.
-    modes : pair of ints
+    modes : pair of ints or names
         The modes that run down and across.
     at : sequence of d - 2 ints, optional
         The indices of the other modes, in order. By default, a slice with many samples.
@@ -135,62 +154,150 @@ def slices(
     """
     if isinstance(ring_or_fit, Fit):
         observations = ring_or_fit.observations if observations is None else observations
-        ring_or_fit = ring_or_fit.ring
-    ring = checks.instance("ring_or_fit", ring_or_fit, TensorRing, "Pass a ring, or a Fit.")
-    data = checks.instance("observations", observations, Observations, "Pass the data to draw.")
-    samples_of("observations", data, ring.shape)
-    shown = checks.modes("modes", modes, len(ring.shape))
-    if len(shown) != 2 or shown[0] == shown[1]:
-        raise ValueError(f"modes must be two different modes, got {modes}.")
-    fixed, rows = _choose_slice(data, shown, at)
-    recovered = _ring_slice(ring, shown, fixed)
-    observed = np.full(recovered.shape, np.nan)
-    observed[tuple(local_samples(data).positions[rows][:, shown].T)] = arrays.to_host(data.values)[
-        rows
-    ]
-
+        ring, predict = ring_or_fit.ring, ring_or_fit.predict
+    else:
+        ring = checks.instance("ring_or_fit", ring_or_fit, TensorRing, "Pass a ring, or a Fit.")
+        predict = ring.at
+    view = _View(observations, ring.shape, "modes", modes, at)
+    recovered = view.shaped(predict(view.indices(ring_or_fit.shape)))
     left, right = _axes("axes", axes, 2)
-    scale = observed if len(rows) > 1 else recovered
+    scale = view.observed if np.isfinite(view.observed).sum() > 1 else recovered
     limits = {"vmin": np.nanmin(scale), "vmax": np.nanmax(scale)}
-    names = list(data.labels or (f"mode {k}" for k in range(len(ring.shape))))
-    labels = list((data.labels or {}).values())
-    place = [f"{names[k]} = {labels[k][i] if labels else i}" for k, i in fixed.items()]
-    for ax, title, values in (left, "observed", observed), (right, "recovered", recovered):
-        image = ax.imshow(values, aspect="auto", interpolation="nearest", **limits)
-        ax.set_facecolor("0.85")
-        ax.set_title("\n".join([title, ", ".join(place)]).strip(), parse_math=False)
-        for axis, k in zip((ax.yaxis, ax.xaxis), shown, strict=True):
-            axis.set_label_text(names[k], parse_math=False)
-            ticks = range(0, ring.shape[k], -(-ring.shape[k] // 5))
-            texts = [labels[k][i] if labels else str(i) for i in ticks]
-            slant = 30 if axis is ax.xaxis and max(map(len, texts)) > 6 else 0
-            axis.set_ticks(ticks, texts, parse_math=False, rotation=slant)
-    right.figure.colorbar(image, ax=right)
+    view.image(left, "observed", view.observed, **limits)
+    right.figure.colorbar(view.image(right, "recovered", recovered, **limits), ax=right)
     return left, right
 
 
-def _choose_slice(
-    data: Observations, shown: Sequence[int], at: Sequence[int] | None
-) -> tuple[dict[int, int], HostArray]:
-    """Return the index of each mode that is not shown, and the rows of the samples there."""
-    others = [k for k in range(len(data.shape)) if k not in shown]
-    given = [] if at is None else checks.sequence("at", at, "indices")
-    if at is not None and len(given) != len(others):
-        raise ValueError(f"at must give one index for each of the modes {others}, got {at}.")
-    fixed, rows = {}, np.arange(len(data))
-    for k, index in itertools.zip_longest(others, given):
-        column = local_samples(data).positions[rows, k]
-        index = np.bincount(column).argmax() if at is None else index
-        fixed[k] = checks.integer(f"The index of mode {k} in at", index, 0, data.shape[k] - 1)
-        rows = rows[column == index]
-    return fixed, rows
+def widths(
+    fit: Fit,
+    ax: "Axes | None" = None,
+    *,
+    modes: Sequence[int | str] = (0, 1),
+    at: Sequence[int] | None = None,
+    level: float = 0.9,
+) -> "Axes":
+    """Draw how wide a fit's intervals are in the gaps of a slice. Observed entries are grey.
+
+    Parameters
+    ----------
+    fit : Fit
+        What `complete` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    modes, at
+        As for `slices`.
+    level : float
+        As for `Fit.interval`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    checks.instance("fit", fit, Fit, "Pass what complete returns.")
+    view = _View(fit.observations, fit.ring.shape, "modes", modes, at)
+    low, high = map(view.shaped, fit.interval(view.indices(fit.shape), level))
+    (ax,) = _axes("ax", None if ax is None else [ax], 1)
+    sizes = np.where(np.isnan(view.observed), high - low, np.nan)
+    image = view.image(ax, f"width of the {100 * level:g}% interval", sizes, vmin=0, cmap="magma")
+    ax.figure.colorbar(image, ax=ax)
+    return ax
 
 
-def _ring_slice(ring: TensorRing, shown: Sequence[int], fixed: Mapping[int, int]) -> HostArray:
-    cores = [arrays.to_host(core) for core in ring.cores]
-    cut = TensorRing([core[:, [fixed[k]]] if k in fixed else core for k, core in enumerate(cores)])
-    values: HostArray = np.moveaxis(cut.full(), shown, (0, 1))
-    return values.reshape(values.shape[:2])
+def fibre(
+    fit: Fit,
+    ax: "Axes | None" = None,
+    *,
+    mode: int | str = 0,
+    at: Sequence[int] | None = None,
+    level: float = 0.9,
+) -> "Axes":
+    """Draw the values along one mode: the samples, and the fills within their intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        What `complete` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    mode : int or str
+        The mode that runs across.
+    at : sequence of d - 1 ints, optional
+        The indices of the other modes, in order. By default, a fibre with many samples.
+    level : float
+        As for `Fit.interval`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    checks.instance("fit", fit, Fit, "Pass what complete returns.")
+    view = _View(fit.observations, fit.ring.shape, "mode", [mode], at)
+    indices, seen = view.indices(fit.shape), view.observed
+    curves = map(view.shaped, (fit.predict(indices), *fit.interval(indices, level)))
+    filled, low, high = (np.where(np.isnan(seen), curve, seen) for curve in curves)
+    (ax,) = _axes("ax", None if ax is None else [ax], 1)
+    label = f"{100 * level:g}% interval"
+    ax.fill_between(range(len(seen)), low, high, alpha=0.3, linewidth=0, label=label)
+    ax.plot(filled, linewidth=1, label="filled")
+    ax.plot(seen, "k.", markersize=2, label="observed")
+    view.annotate(ax, "")
+    ax.legend()
+    return ax
+
+
+class _View:
+    """A slice or a fibre: the modes that are shown, and an index of each of the others."""
+
+    def __init__(
+        self, given: object, shape: tuple[int, ...], name: str, modes: Any, at: Sequence[int] | None
+    ) -> None:
+        data = checks.instance("observations", given, Observations, "Pass the data to draw.")
+        samples_of("observations", data, shape)
+        self._names = list(data.labels or (f"mode {k}" for k in range(len(shape))))
+        self._labels, self._shape = list((data.labels or {}).values()), shape
+        self._shown = checks.modes(name, modes, len(shape), list(data.labels or ()) or None)
+        if name == "modes" and not len(self._shown) == len(set(self._shown)) == 2:
+            raise ValueError(f"modes must be two different modes, got {modes}.")
+        others = [k for k in range(len(shape)) if k not in self._shown]
+        listed = [] if at is None else checks.sequence("at", at, "indices")
+        if at is not None and len(listed) != len(others):
+            raise ValueError(f"at must give one index for each of the modes {others}, got {at}.")
+        positions, rows, self._fixed = local_samples(data).positions, np.arange(len(data)), {}
+        for k, index in itertools.zip_longest(others, listed):
+            index = np.bincount(positions[rows, k]).argmax() if at is None else index
+            self._fixed[k] = checks.integer(f"The index of mode {k} in at", index, 0, shape[k] - 1)
+            rows = rows[positions[rows, k] == index]
+        self.observed = np.full([shape[k] for k in self._shown], np.nan)
+        self.observed[tuple(positions[rows][:, self._shown].T)] = arrays.to_host(data.values)[rows]
+
+    def indices(self, shape: tuple[int, ...]) -> HostArray:
+        """Return every position in view, for a model of that shape: a series lacks a mode."""
+        indices = np.empty((self.observed.size, len(self._shape)), np.int32)
+        indices[:, self._shown] = np.indices(self.observed.shape).reshape(len(self._shown), -1).T
+        indices[:, list(self._fixed)] = list(self._fixed.values())
+        return indices[:, : len(shape)]
+
+    def shaped(self, values: Array) -> HostArray:
+        return arrays.to_host(values).reshape(self.observed.shape)
+
+    def image(self, ax: "Axes", title: str, values: HostArray, **options: Any) -> "AxesImage":
+        image = ax.imshow(values, aspect="auto", interpolation="nearest", **options)
+        ax.set_facecolor("0.85")
+        self.annotate(ax, title)
+        return image
+
+    def annotate(self, ax: "Axes", title: str) -> None:
+        place = [f"{self._names[k]} = {self._label(k, i)}" for k, i in self._fixed.items()]
+        ax.set_title("\n".join([title, ", ".join(place)]).strip(), parse_math=False)
+        for axis, k in zip((ax.xaxis, ax.yaxis), self._shown[::-1], strict=False):
+            axis.set_label_text(self._names[k], parse_math=False)
+            ticks = range(0, self._shape[k], -(-self._shape[k] // 5))
+            texts = [self._label(k, i) for i in ticks]
+            slant = 30 if axis is ax.xaxis and max(map(len, texts)) > 6 else 0
+            axis.set_ticks(ticks, texts, parse_math=False, rotation=slant)
+
+    def _label(self, mode: int, index: int) -> str:
+        return str(self._labels[mode][index] if self._labels else index)
 
 
 def _axes(name: str, given: Any, count: int) -> "list[Axes]":

@@ -1,5 +1,6 @@
 import dataclasses
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,31 @@ def test_version_1_always_loads():
     assert {name: getattr(fit, name) for name in FIELDS} == FIELDS
     assert fit.labels == LABELS
     assert fit.filled().tolist() == [[-1, 4, -3], [9, -2, 19]]
+
+
+def test_version_2_always_loads():
+    fit = trm.load(FOLDER / "version_2_fit.npz")
+    with np.load(FOLDER / "version_2_answers.npz") as answers:
+        np.testing.assert_array_equal(fit.filled(), answers["filled"])
+        np.testing.assert_allclose(fit.interval(level=0.8), answers["interval"], rtol=1e-6)
+        np.testing.assert_allclose(fit.observations.weights, answers["weights"])
+        assert repr(fit) == answers["summary"]
+    assert fit.labels["x"][:2] == ("0", "1")
+
+
+def test_every_array_is_documented():
+    page = (FOLDER.parents[1] / "docs" / "saving.md").read_text("utf-8")
+    with np.load(FOLDER / "version_2_fit.npz") as archive:
+        names = {re.sub(r"_\d+$", "_0", name) for name in archive}
+    assert [name for name in names if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize("name", ["blend", "bounds", "exists", "width_0", "notes", "axes"])
+def test_a_lost_array_of_version_2_is_noticed(write, name):
+    with np.load(FOLDER / "version_2_fit.npz") as archive:
+        np.savez(path := write(name="a.npz"), **{k: v for k, v in archive.items() if k != name})
+    with pytest.raises(ValueError, match="damaged"):
+        trm.load(path)
 
 
 def test_a_ring_is_still_written_as_version_1(write):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import trmanifold as trm
 from trmanifold._complete.search.fitter import _Tapered
@@ -37,8 +39,8 @@ def test_a_dataset_is_scaled_and_comes_back_with_intervals(sensors):
     truth, hidden = sensors
     data = np.where(hidden, np.nan, truth).reshape(100, 3, 4)
     names = ["pressure", "warmth", "damp", "rain"]
-    given = xr.Dataset({name: (("row", "site"), data[..., k]) for k, name in enumerate(names)})
-    fit = trm.complete(given, 2, smooth=None)
+    dataset = xr.Dataset({name: (("row", "site"), data[..., k]) for k, name in enumerate(names)})
+    fit = trm.complete(dataset, 2, smooth=None)
     found = fit.to_xarray(interval=0.8)
     np.testing.assert_array_equal(found["rain"], fit.filled()[..., 3])
     np.testing.assert_array_equal(found["rain_high"], fit.interval(level=0.8)[1][..., 3])
@@ -162,3 +164,24 @@ def test_the_tapered_loss_has_the_right_slope():
     loss, x = _Tapered(0.5), np.linspace(-9, 9, 50)
     slopes = (loss.value(x + 1e-6, 0 * x) - loss.value(x - 1e-6, 0 * x)) / 2e-6
     np.testing.assert_allclose(loss.derivative(x, 0 * x), slopes, atol=1e-6)
+
+
+@settings(derandomize=True, max_examples=25, deadline=None, database=None)
+@given(
+    st.lists(st.integers(2, 6), min_size=1, max_size=3),
+    st.sampled_from([1e-20, 1.0, 1e20]),
+    st.fixed_dictionaries(
+        {}, optional={"loss": st.just("huber"), "scale": st.just(0), "local": st.just(True)}
+    ),
+    st.integers(0, 99),
+)
+@pytest.mark.filterwarnings("ignore:Some slices", "ignore:Wild")
+def test_sparse_counts_in_any_unit_give_finite_nested_results(shape, unit, options, seed):
+    rng = np.random.default_rng(seed)
+    data = np.where(rng.random(shape) < 0.8, unit * rng.poisson(0.5, shape), np.nan).astype("f4")
+    data.flat[:2] = unit
+    fit = trm.complete(data, 1, **options)
+    (low, high), filled = fit.interval(level=0.5), fit.filled()
+    assert filled.dtype == np.float32
+    assert ((low >= 0) & (low <= filled) & (filled <= high) & np.isfinite(high)).all()
+    assert filled.max() < 30 * np.nanmax(data)

@@ -260,6 +260,7 @@ def _remarks(fit: Fit) -> list[str]:
     # The zeros and ones that make a sum of models one ring are not parameters.
     cores = map(arrays.to_host, fit.ring.cores)
     unknowns = sum(np.count_nonzero((core != 0) & (core != 1)) for core in cores)
+    leans = "ring" in fit.model and fit._estimate.blend is None
     remarks = {
         "Interrupted: this is the best fit so far.": fit.interrupted,
         "The time ran out: this is the best fit so far. Raise "
@@ -270,6 +271,6 @@ def _remarks(fit: Fit) -> list[str]:
         "Warning: it predicts hardly better than the mean. There are too few samples, or the "
         "data has no structure that it can use.": poor,
         f"Warning: too few samples to determine all {unknowns:,} parameters, so the ring leans "
-        "on its penalties.": "ring" in fit.model and unknowns > fit.samples,
+        "on its penalties.": leans and unknowns > fit.samples,
     }
     return [remark for remark, applies in remarks.items() if applies]

@@ -120,7 +120,10 @@ class Widths:
     def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
         """Return the foretold errors."""
         logs = sum(term if positions is None else at(term, positions) for term in self.terms)
-        sizes = np.exp(logs, dtype=np.float64) * (np.abs(predictions) + self.offset) ** self.power
+        sizes = (
+            np.exp(logs, dtype=np.float64)
+            * (np.abs(predictions, dtype=float) + self.offset) ** self.power
+        )
         return np.asarray(sizes)
 
 
@@ -136,13 +139,14 @@ class Calibration:
         scaling: Scaling,
     ) -> None:
         units = scaling.spreads[scaling.slices(judge.positions)]
-        self._offset = 0.05 * float(np.abs(predictions * units).mean()) or 1.0
+        self._offset = 0.05 * float(np.abs(judge.samples.values * units).mean()) or 1.0
         size = np.log(np.abs(predictions * units) + self._offset) * (not scaling.has_units)
         clues = np.stack([size, *(at(clue, judge.positions) for clue in evidence.clues())], axis=1)
         self._ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
         self._centres, weights = judge.weights @ clues, judge.weights
         design = np.column_stack([np.ones(len(clues)), clues - self._centres])
         sizes = np.abs(judge.misses(predictions))
+        sizes += 1e-3 * np.abs(predictions - judge.samples.values).mean() * (sizes == 0)
         self._slopes = _regression(design, sizes, weights)
         # The RMS error over that foretold, in the data's units.
         self.rms = judge.rms(sizes * units) / (
@@ -158,7 +162,7 @@ class Calibration:
         scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
         # The conformal correction counts what the samples are worth, as a group's errors are alike.
         surplus = np.bincount(groups, weights * np.where(scores > np.median(scores), 1, -1))
-        order, count = np.argsort(scores), 1 / max(surplus @ surplus, 1 / len(scores))
+        order, count = np.argsort(scores), 1 / max(float(surplus @ surplus), 1 / len(scores))
         self._scores, self._levels = scores[order], np.cumsum(weights[order]) * count / (count + 1)
         self._levels[-1] = len(scores) / (len(scores) + 1)
 

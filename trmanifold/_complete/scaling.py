@@ -43,7 +43,8 @@ class Scaling:
         squares = np.bincount(column, (values - centres[column]) ** 2, size)
         spreads = np.sqrt(squares / counts.clip(1))
         # A constant gets a unit so small that its fills stay constant.
-        spreads = np.maximum(spreads, 1e-12 * np.where(centres, np.abs(centres), spreads == 0))
+        spreads = np.maximum(spreads, 1e-12 * np.abs(centres))
+        spreads[spreads == 0] = 1e-12 * (np.abs(values).max() or 1)
         if request.rank:  # centres would take a rank of their own
             centres, spreads = np.zeros(size), np.maximum(spreads, 1e-3 * np.abs(centres))
         return cls(mode, centres, spreads, has_units=True)

@@ -21,7 +21,6 @@ WIDEST_SLICE = 400  # entries; factorising the metric costs the cube of this
 PARAMETERS_PER_SAMPLE = 5  # penalties tame more parameters than samples, but not many more
 SMOOTHING_FACTOR = 4.0  # like PATH_FACTOR
 FIRST_SMOOTHING = 2.0  # times λ; more overshoots on images
-OVERFIT = 1.02  # validation over training error; below this, more smoothing can only add bias
 ORDERED = 0.1  # neighbouring slices that correlate less have nothing to tell each other
 PRICE_OF_SIZE = 0.01  # doubling the parameters has to lower the error by 0.7%
 

@@ -14,7 +14,6 @@ from trmanifold._complete.search.constants import (
     GROWTH_FACTOR,
     LOWEST_LEVEL,
     ORDERED,
-    OVERFIT,
     PARAMETERS_PER_SAMPLE,
     SMOOTHING_FACTOR,
     WIDEST_SLICE,
@@ -55,10 +54,8 @@ class Moves:
 
     def on_the_path(self, current: Candidate) -> dict[Hashable, Move]:
         """Return the moves that a lower λ may have made worthwhile, by name."""
-        moves: dict[Hashable, Move] = {}
-        if current.error > OVERFIT * current.training_error:
-            moves = self._smoothings([self._ordered_modes(current)], SMOOTHING_FACTOR)
-            moves["differences"] = self._other_differences
+        moves = self._smoothings([self._ordered_modes(current)], SMOOTHING_FACTOR)
+        moves["differences"] = self._other_differences
         moves["rougher"] = functools.partial(self.smoothed, current.smooth, 1 / SMOOTHING_FACTOR)
         return moves | {("grow", k): functools.partial(self._grown, k) for k in self._free_bonds}
 

@@ -75,12 +75,13 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
         held = _sparing_slices(samples, _thinned(covered, ids, generator), gaps.exists)
         if not held.any() or held.all():
             continue
-        if attempts and len(np.unique(ids[held])) < _FEWEST_BLOCKS:
+        if (count := len(np.unique(ids[held]))) < _FEWEST_BLOCKS and attempts:
             break
         left, chosen = gaps.seen.copy(), tuple(samples.positions[held].T)
         left[chosen] = False
         excess = np.stack([logs[chosen] for logs in gaps.remoteness(left)], axis=1) - wanted
-        attempts.append((float(np.square(excess.mean(axis=0)).sum()), held, ids, excess))
+        bias, variance = float(np.square(excess.mean(axis=0)).sum()), _FEWEST_BLOCKS / count
+        attempts.append((bias + variance, held, ids, excess))
         if (
             excess.mean(axis=0).min() > -_NEAR_ENOUGH
         ):  # far enough; larger blocks would only be fewer

@@ -58,7 +58,8 @@ class Evidence:
             return np.asarray(np.maximum(smooth, 0))
 
         seen, sizes = dense(residuals, True), np.abs(arrays.to_host(residuals.values))
-        yield from gaps.remoteness(seen)
+        if max(gaps.extents) > 1:  # among scattered gaps the counts below say as much
+            yield from gaps.remoteness(seen)
         unit = float(np.ptp(fill) + sizes.max()) or 1.0  # which keeps float32 in range
         misfit = dense(residuals, (sizes / unit).astype(np.float32))
         present = seen.astype(np.float32)

@@ -17,7 +17,9 @@ from trmanifold._data.samples import LocalSamples, Samples
 
 BYTES_PER_ENTRY = 200
 # Rounds of learning start with few solver steps, as early spectra are not worth many.
-_FIRST_STEPS, _MORE_STEPS, _LEARNING_STEPS, _FINAL_STEPS = 3, 2, 130, 50
+_FIRST_STEPS, _MORE_STEPS = 3, 2
+# Their steps in all are this work over the entries, within a range. The last solve gets a part.
+_WORK, _STEPS, _FINAL_PART = 5e7, (130, 500), 0.4
 _LEAST_GAIN, _PATIENCE = 0.003, 3  # learning ends after so many rounds without that gain
 _FIRST_TURN = 2  # the round from which vectors are learned; before it the fill is too poor
 _AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root
@@ -47,6 +49,7 @@ class Field(TensorModel):
         self._budget.check()
         self._limit = outlying(self._ring, judge)
         values, seen = self._dense(train)
+        self._steps = float(np.clip(_WORK / values.size, *_STEPS))
         self._trend = self._ring.full() if self._on_ring else _means(values, seen, self._ordered)
         self._amplitude = _amplitude((values - self._trend) * seen, seen, self._ordered)
         if judge.is_blind:
@@ -75,7 +78,7 @@ class Field(TensorModel):
                 if error < least:
                     best, least, self.tensor = field.state, error, tensor
                     self._budget.show(self.name, error)
-                if idle >= _PATIENCE or steps >= _LEARNING_STEPS or self._budget.is_over():
+                if idle >= _PATIENCE or steps >= self._steps or self._budget.is_over():
                     break
                 field.learn(turn=number + 1 >= _FIRST_TURN)
         finally:
@@ -88,7 +91,7 @@ class Field(TensorModel):
         values, seen = self._dense(samples)
         self._trend = self._ring.full() if self._on_ring else self._trend
         self.kriging.observe((values - self._trend) / self._amplitude * seen, seen)
-        self.kriging.solve(_FINAL_STEPS, self._budget.step, twin=False)
+        self.kriging.solve(int(_FINAL_PART * self._steps), self._budget.step, twin=False)
         self.tensor, self._solved = self.tensor_of(self.kriging), samples
 
     def tensor_of(self, kriging: Kriging) -> HostArray:

@@ -27,10 +27,11 @@ _KNOTS_PER_OCTAVE = 1.2  # the logarithm of the spectrum changes linearly betwee
 _PRIOR_COEFFICIENTS = 20  # a band with fewer follows its neighbours rather than its own power
 _ENOUGH = 0.02  # of the squared residual; while it learns, a solve need not go further
 _WHITENING = 0.6  # at 0 the few strongest fibres would set the vectors, and at 1 the noise
+_FIBRES_PER_VECTOR = 25  # with fewer, learned vectors serve an ordered mode worse than cosines
 _RANGE = 1e8  # of the spectrum, which float32 can still invert
 # The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
 # The first settles the middle of wide gaps quickly, and the second their rims.
-_WIDE, _NARROW, _NARROW_STEPS = 0.04, 0.7, 3
+_WIDE, _NARROW, _NARROW_STEPS = 0.02, 0.7, 3
 
 
 class State(NamedTuple):
@@ -60,6 +61,11 @@ class Kriging:
         self._like = arrays.from_host(np.zeros(1, np.float32), like)
         self._xp, self._shape = arrays.namespace(self._like), values.shape
         basis = Basis.of(values.shape, ordered, self._like)
+        self._learnable = [
+            mode
+            for mode in basis.vectors
+            if mode not in ordered or values.size >= _FIBRES_PER_VECTOR * values.shape[mode] ** 2
+        ]
         self._margins = [(0, m - n) for m, n in zip(basis.shape, values.shape, strict=True)]
         self._hats = [self._moved(_hats(basis.frequencies(k))) for k in range(values.ndim)]
         noise = generator.standard_normal((1, *basis.shape), np.float32)
@@ -138,13 +144,13 @@ class Kriging:
         spectrum = spectrum * xp.exp(change)
         spectrum = xp.maximum(spectrum, xp.max(spectrum) / _RANGE)
         error = stack[1:, ...] - twin
-        if turn and basis.vectors:
+        if turn and self._learnable:
             # The fill alone lacks the variance that the gaps hide. The twin's error has it.
             coefficients = basis.analyse(stack[:1, ...] - error)[0, ...]
             turned = {
-                k: v @ self._turn(coefficients, spectrum, k) for k, v in basis.vectors.items()
+                k: basis.vectors[k] @ self._turn(coefficients, spectrum, k) for k in self._learnable
             }
-            basis = Basis(basis.shape, turned)
+            basis = Basis(basis.shape, {**basis.vectors, **turned})
         twin = basis.synthesise(self._noise * xp.sqrt(spectrum))
         error = error * math.sqrt(found.sum() / (expected.sum() or 1))
         self.state = State(basis, spectrum, xp.concat([stack[:1, ...], twin + error]), twin)

@@ -70,3 +70,20 @@ def test_the_hyperspectral_cube_is_recovered(example, tmp_path):
     original, observed, recovered = (part.mean() for part in np.array_split(picture, 3, axis=1))
     assert abs(recovered - original) < 0.02
     assert observed < original - 0.1  # the gaps are black
+
+
+def test_the_sea_is_filled_within_its_claim(example, tmp_path):
+    names = example("sea")
+    assert names["error"] < min(0.35, 1.5 * names["fit"].expected_error)
+    assert 0.8 < names["covered"] < 0.97
+    assert (tmp_path / "sea.png").exists()
+
+
+def test_the_weather_beats_straight_lines(example):
+    errors = example("weather")["errors"]
+    assert (errors["trmanifold"] < 0.9 * errors["straight lines"]).all()
+
+
+def test_the_photograph_is_mended(example):
+    names = example("photograph")
+    assert (names["mended"].dtype, names["error"] < 26) == (np.uint8, True)

@@ -130,7 +130,10 @@ class Run:
     def _warn_of_empty_slices(self, penalty: Penalty) -> None:
         """Warn of those that exist, and that no neighbour has informed."""
         where, local = self._request.where, list(self._contest.blend) != [self._contest.ring]
-        settled = [*(self._request.smooth or ()), *self._grid.ordered * local]
+        settled = [
+            *(self._request.smooth or ()),
+            *self._grid.ordered * (local or self._request.smooth is None),
+        ]
         for mode, counts in enumerate(self._given.summary.slice_counts):
             others = tuple(k for k in range(len(self._given.shape)) if k != mode)
             exists = True if where is None else _compact(where).any(axis=others)

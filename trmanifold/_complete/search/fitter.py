@@ -17,6 +17,7 @@ from trmanifold._complete.search.constants import (
     FLOAT32_ERROR,
     HEADWAY,
     HUBER_THRESHOLD,
+    PRECISE,
     TAPER,
     WINDOW,
 )
@@ -53,11 +54,17 @@ class Fitter:
         self.train, self._judge, self._smooth, self._budget = _Planned(train), judge, smooth, budget
         self._coarse = _coarse(train) or self.train
         self.margin, self.work = judge.margin, 0.0
+        self._spread = float(judge.samples.values.std()) / judge.unit
         self.best: Candidate | None = None
         self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
         # A solver's own training error is that of least squares.
         probe = None if judge.loss == "squared" else at_home(train, 20_000)
         self._probe = probe and replace(judge, samples=probe)
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether the data has so little noise that more work may still divide the error."""
+        return bool(self.best and self.best.error < PRECISE * self._spread)
 
     def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""
@@ -116,8 +123,7 @@ class Fitter:
 def refitted(candidate: Candidate, samples: Samples, noise: float, budget: Budget) -> Candidate:
     """Solve on more samples, given the RMS error to expect."""
     problem = _problem(samples, candidate.rank, candidate.penalty, candidate.loss)
-    steps = 200 if candidate.penalty else 1000
-    result = _descend(problem, samples.summary, candidate.point, budget, steps, HEADWAY / 2, noise)
+    result = _descend(problem, samples.summary, candidate.point, budget, 1000, HEADWAY / 2, noise)
     return replace(candidate, point=result.point)
 
 

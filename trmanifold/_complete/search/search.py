@@ -17,6 +17,7 @@ from trmanifold._complete.search.candidate import Candidate
 from trmanifold._complete.search.constants import (
     EFFORT_AHEAD,
     EFFORT_BEHIND,
+    EFFORT_PRECISE,
     FIRST_LEVEL,
     FIRST_RANK,
     FORGETTING,
@@ -28,6 +29,7 @@ from trmanifold._complete.search.constants import (
     OPENINGS,
     PATH_FACTOR,
     PATIENCE,
+    PLENTY,
     POLISHING_SWEEPS,
     SMOOTHING_FACTOR,
     WORK,
@@ -130,7 +132,7 @@ class Search:
             if not biased:
                 current = self._sweep(current, self._moves.on_the_path(current))
             misses = 0 if current.score < record - margin else misses + (1 if idle else 3)
-            if misses and not idle and not self._has_work_left():
+            if misses and not (idle or self._fitter.is_precise or self._has_work_left()):
                 return  # no move is left that could make a lower λ pay
             record = min(record, current.score)
             factor = PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
@@ -158,10 +160,12 @@ class Search:
                 break
 
     def _has_work_left(self) -> bool:
-        """Work on only briefly behind the field, and long where a ring alone bridges wide gaps."""
+        """Work on only briefly behind the field, and long where that is likely to pay."""
         best, (error, wide_gaps), effort = self._fitter.best, self._rival, 1.0
         if best and error < math.inf:
             effort = EFFORT_AHEAD if wide_gaps and best.error < 1.05 * error else EFFORT_BEHIND
+        if self._fitter.is_precise:
+            effort = min(max(len(self._fitter.train) / PLENTY, 1), EFFORT_PRECISE)
         return self._fitter.work < effort * self._work_limit
 
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:

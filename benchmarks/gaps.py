@@ -127,6 +127,8 @@ def draw_race(path, chosen):
         errors, seconds, _ = zip(*peer_runs(name, case), strict=True)
         ax.plot(seconds, errors, "s", label=PEERS[name.partition("-")[0]][0])
         ax.set(title=name, xlabel="processor seconds", ylabel="RMSE", xscale="log")
+        ax.set_xticks([0.5, 1, 2, 5, 10], [0.5, 1, 2, 5, 10])
+        ax.minorticks_off()
         ax.legend()
     figure.savefig(path, dpi=100)
 

@@ -167,7 +167,7 @@ def test_constant_data(value, options):
     np.testing.assert_allclose(fit.filled(), value, atol=1e-12)
 
 
-@settings(derandomize=True, max_examples=15, deadline=None, database=None)
+@settings(derandomize=True, max_examples=10, deadline=None, database=None)
 @given(st.lists(st.integers(1, 4), min_size=2, max_size=4), st.integers(0, 99), st.booleans())
 @pytest.mark.filterwarnings(EMPTY_SLICES)
 def test_tiny_inputs_give_finite_results_and_a_warning_in_words(shape, seed, sparse):

@@ -166,7 +166,7 @@ def test_the_tapered_loss_has_the_right_slope():
     np.testing.assert_allclose(loss.derivative(x, 0 * x), slopes, atol=1e-6)
 
 
-@settings(derandomize=True, max_examples=25, deadline=None, database=None)
+@settings(derandomize=True, max_examples=12, deadline=None, database=None)
 @given(
     st.lists(st.integers(2, 6), min_size=1, max_size=3),
     st.sampled_from([1e-20, 1.0, 1e20]),

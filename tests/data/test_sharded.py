@@ -206,8 +206,18 @@ def test_complete_validates_on_the_cluster(local):
     fit = trm.complete(shard(local), RANK, regularization=1e-3, smooth=None)
     assert (fit.samples, fit.validation_samples) == (COUNT, COUNT // 10)
     assert fit.validation_error < 0.2 * fit.mean_error
+    low, high = fit.interval(local.indices)
+    assert np.mean((low <= local.values) & (local.values <= high)) > 0.85
     with pytest.raises(TypeError, match="sharded"):
         fit.filled()
+
+
+def test_complete_takes_its_other_options_on_the_cluster(local):
+    where = np.arange(SHAPE[-1]) > 0
+    fit = trm.complete(shard(local), 1, local=True, scale=0, loss="huber", where=where, max_time=2)
+    assert "none, as the samples are sharded" in str(fit)
+    assert fit.samples == np.count_nonzero(local.indices[:, -1])
+    assert (np.isnan(fit.predict(local.indices)) == (local.indices[:, -1] == 0)).all()
 
 
 def test_sum_follows_a_fixed_tree(client):

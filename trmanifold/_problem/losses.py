@@ -43,7 +43,7 @@ class Loss(Settings, abc.ABC):
 
 
 class HuberLoss(Loss):
-    """Huber's loss of e = x - a: e² / 2 up to |e| = t, and t (|e| - t / 2) beyond.
+    """Huber's loss of e = x - a: e² / 2 up to abs(e) = t, and t (abs(e) - t / 2) beyond.
 
     Parameters
     ----------

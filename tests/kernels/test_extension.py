@@ -5,9 +5,9 @@ import pytest
 import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from trmanifold._ext.walk import Job, Plan, Walk, count_distinct
 
 from trmanifold._ext import gram, machine
+from trmanifold._ext.walk import Job, Plan, Walk, count_distinct
 
 SHAPE, RANK = (4, 5, 3), (2, 7, 6)
 POSITIONS = reference.random_indices(SHAPE, 40).astype(np.int32)

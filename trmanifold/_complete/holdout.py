@@ -82,9 +82,7 @@ def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator)
         excess = np.stack([logs[chosen] for logs in gaps.remoteness(left)], axis=1) - wanted
         bias, variance = float(np.square(excess.mean(axis=0)).sum()), _FEWEST_BLOCKS / count
         attempts.append((bias + variance, held, ids, excess))
-        if (
-            excess.mean(axis=0).min() > -_NEAR_ENOUGH
-        ):  # far enough; larger blocks would only be fewer
+        if excess.mean(axis=0).min() > -_NEAR_ENOUGH:  # larger blocks would only be fewer
             break
     if not attempts:
         return at_random(samples, generator, ", as too few lie under shifted gaps")

@@ -63,9 +63,8 @@ class Run:
         self._grid = Grid.of(home, data.axes, request.smooth, self._scaling.mode)
         self._samples = within_range(self._grid.place(samples))
         self._gaps = None
-        if isinstance(self._samples, LocalSamples) and not why_no_grid(
-            self._samples, bool(request.local)
-        ):
+        if not why_no_grid(self._samples, bool(request.local)):
+            assert isinstance(self._samples, LocalSamples)
             self._gaps = Gaps(dense(self._samples, True), self._grid.place_mask(request.where))
         self._contest = Contest(self._samples, request, self._grid.ordered, budget, generator)
         self._split = self._held_out() if len(given) > 1 else None

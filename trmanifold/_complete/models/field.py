@@ -56,10 +56,8 @@ class Field(TensorModel):
             self._amplitude = np.array(float(np.abs(values).max()) or 1.0)
         if self._amplitude.all():
             rest = (values - self._trend) / self._amplitude * seen
-            like, power = (
-                train.summary.like,
-                1.0 if judge.is_blind else 1.5,
-            )  # 1 draws straight lines
+            power = 1.0 if judge.is_blind else 1.5  # 1 draws straight lines
+            like = train.summary.like
             self.kriging = Kriging(rest, seen, self._ordered, power, like, self._generator)
             if judge.is_blind:
                 self.refit(train)

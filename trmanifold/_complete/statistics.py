@@ -41,14 +41,11 @@ def is_ordered(home: LocalSamples, mode: int, places: HostArray | None = None) -
     fibres, column = hashes(np.delete(home.positions, mode, axis=1), 0), home.positions[:, mode]
     order = np.lexsort((column if places is None else places[column], fibres))
     same = np.diff(fibres[order]) == 0
-    shuffled = order[np.argsort(np.r_[0, np.cumsum(~same)] + _jitter(len(order)))]
+    jitter = np.random.default_rng(0).random(len(order))
+    shuffled = order[np.argsort(np.r_[0, np.cumsum(~same)] + jitter)]
     # Roots keep a few large values from deciding.
     near, far = (np.sqrt(np.abs(np.diff(home.values[o])[same])).sum() for o in (order, shuffled))
     return bool(same.sum() >= _FEWEST_PAIRS and near < _ORDERED * far)
-
-
-def _jitter(count: int) -> HostArray:
-    return np.random.default_rng(0).random(count)
 
 
 def along(vector: HostArray, mode: int, order: int) -> HostArray:
@@ -56,8 +53,8 @@ def along(vector: HostArray, mode: int, order: int) -> HostArray:
     return vector.reshape([-1 if k == mode else 1 for k in range(order)])
 
 
-def dense(samples: LocalSamples, values: HostArray | bool, blank: float = 0) -> HostArray:
+def dense(samples: LocalSamples, values: HostArray | bool) -> HostArray:
     """Return the host tensor that has `values` at the samples."""
-    tensor = np.full(samples.shape, blank, np.asarray(values).dtype)
+    tensor = np.zeros(samples.shape, np.asarray(values).dtype)
     tensor[tuple(samples.positions.T)] = values
     return tensor

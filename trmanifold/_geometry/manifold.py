@@ -14,9 +14,9 @@ from trmanifold._geometry.operators import Block, Operator
 from trmanifold._geometry.snapshot import Snapshot, Snapshots
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels import choice
-from trmanifold._kernels.cores import bonds, fold
+from trmanifold._kernels.cores import bonds
 from trmanifold._kernels.threads import serial_blas
-from trmanifold._ring.ring import TensorRing, unfoldings
+from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 
 
 class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
@@ -103,7 +103,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
     def to_ring(self, point: Point) -> TensorRing:
         """Fold a point into a new `TensorRing`."""
         matrices = self._matrices("point", point)
-        return TensorRing([fold(*pair) for pair in zip(matrices, self.rank, strict=True)])
+        return as_ring(matrices, self.rank)
 
     @serial_blas
     def gram_matrices(self, point: Point) -> list[Array]:

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from trmanifold._base import arrays, boxes, checks, optional
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._kernels.contractions import Contractions
-from trmanifold._kernels.cores import bonds, unfold
+from trmanifold._kernels.cores import bonds, fold, unfold
 from trmanifold._ring import algebra, decomposition
 
 _INDICES_AT_ONCE = 2**22  # bounds the plan that `at` builds
@@ -306,3 +306,8 @@ def _gradient_of_weighted_sum(sums: Contractions, like: Array, k: int, at: list[
 def unfoldings(ring: TensorRing) -> list[Array]:
     """Return the matrices W_k, which may be views of the ring's cores."""
     return [unfold(core) for core in ring.cores]
+
+
+def as_ring(point: Sequence[Array], rank: Sequence[int]) -> TensorRing:
+    """Undo `unfoldings`, into a new ring."""
+    return TensorRing([fold(*pair) for pair in zip(point, rank, strict=True)])

@@ -12,13 +12,12 @@ from trmanifold._complete.budget import Budget
 from trmanifold._complete.judge import Judge
 from trmanifold._complete.models.base import RingModel, outlying, tamed
 from trmanifold._complete.request import AnyLoss
-from trmanifold._complete.search.candidate import as_ring
 from trmanifold._complete.search.slices import bridged
 from trmanifold._complete.statistics import at_home
 from trmanifold._data.samples import Samples
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.cores import bonds, unfold
-from trmanifold._ring.ring import TensorRing
+from trmanifold._ring.ring import TensorRing, as_ring
 from trmanifold._solvers import linear
 
 _FIRST_SHRINKAGE, _SHRINKAGE_FACTOR = 3.0, 3.0

@@ -6,12 +6,12 @@ from trmanifold._complete.budget import Budget
 from trmanifold._complete.judge import Judge
 from trmanifold._complete.models.base import RingModel, minus
 from trmanifold._complete.request import Request
-from trmanifold._complete.search.candidate import Candidate, as_ring
+from trmanifold._complete.search.candidate import Candidate
 from trmanifold._complete.search.fitter import Fitter, refitted
 from trmanifold._complete.search.search import Rival, Search
 from trmanifold._complete.search.slices import bridged
 from trmanifold._data.samples import Samples
-from trmanifold._ring.ring import TensorRing
+from trmanifold._ring.ring import TensorRing, as_ring
 
 
 class Ring(RingModel):

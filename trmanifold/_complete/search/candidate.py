@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Point
 from trmanifold._complete.search.constants import PRICE_OF_SIZE
-from trmanifold._kernels.cores import bonds, fold
+from trmanifold._kernels.cores import bonds
 from trmanifold._problem.losses import Loss
 from trmanifold._problem.penalty import Penalty
-from trmanifold._ring.ring import TensorRing
 
 
 @dataclass(frozen=True)
@@ -44,11 +43,6 @@ class Candidate:
     def exact(self) -> float:
         """The error that counts as none."""
         return float(arrays.epsilon(self.point[0]) ** 0.6)
-
-
-def as_ring(point: Point, rank: Sequence[int]) -> TensorRing:
-    """Fold a point."""
-    return TensorRing([fold(*pair) for pair in zip(point, rank, strict=True)])
 
 
 def parameters(shape: Sequence[int], rank: Sequence[int]) -> int:

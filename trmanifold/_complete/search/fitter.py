@@ -12,7 +12,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._complete.budget import Budget
 from trmanifold._complete.judge import Judge
-from trmanifold._complete.search.candidate import Candidate, as_ring, parameters
+from trmanifold._complete.search.candidate import Candidate, parameters
 from trmanifold._complete.search.constants import (
     FLOAT32_ERROR,
     HEADWAY,
@@ -30,7 +30,7 @@ from trmanifold._kernels.cores import bonds
 from trmanifold._problem.losses import HuberLoss, Loss
 from trmanifold._problem.penalty import Penalty
 from trmanifold._problem.problem import CompletionProblem
-from trmanifold._ring.ring import TensorRing
+from trmanifold._ring.ring import TensorRing, as_ring
 from trmanifold._solvers.lbfgs import LBFGS
 from trmanifold._solvers.loop import Progress
 from trmanifold._solvers.result import Result
@@ -69,10 +69,8 @@ class Fitter:
     def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""
         self.work += WINDOW * step_work(self.train, rank, penalty)
-        problem = _problem(self._samples(), rank, penalty.scaled(0.1), self._loss())
-        return list(
-            _descend(problem, self._samples().summary, start, self._budget, WINDOW, 0.0, 0.0).point
-        )
+        setting = self._samples(), rank, penalty.scaled(0.1), self._loss()
+        return list(_descend(*setting, start, self._budget, WINDOW, 0.0, 0.0).point)
 
     def fit(
         self,
@@ -86,10 +84,8 @@ class Fitter:
         self._budget.check()
         judge, loss = self._judge, self._loss()
         noise = self.best.error * judge.unit if self.best else judge.unit
-        problem = _problem(self._samples(), rank, penalty, loss)
-        result = _descend(
-            problem, self._samples().summary, start, self._budget, steps, headway, noise
-        )
+        setting = self._samples(), rank, penalty, loss
+        result = _descend(*setting, start, self._budget, steps, headway, noise)
         assert result.history.training_error is not None
         ring, counts = as_ring(result.point, rank), self.train.summary.slice_counts
         smoothed = np.flatnonzero(penalty.smoothness).tolist()
@@ -122,8 +118,8 @@ class Fitter:
 
 def refitted(candidate: Candidate, samples: Samples, noise: float, budget: Budget) -> Candidate:
     """Solve on more samples, given the RMS error to expect."""
-    problem = _problem(samples, candidate.rank, candidate.penalty, candidate.loss)
-    result = _descend(problem, samples.summary, candidate.point, budget, 1000, HEADWAY / 2, noise)
+    setting = samples, candidate.rank, candidate.penalty, candidate.loss
+    result = _descend(*setting, candidate.point, budget, 1000, HEADWAY / 2, noise)
     return replace(candidate, point=result.point)
 
 
@@ -143,22 +139,11 @@ def _at(ring: TensorRing, judge: Judge) -> HostArray:
     return arrays.to_host(ring.at(judge.positions)).astype(np.float64)
 
 
-def _problem(
-    samples: Samples, rank: tuple[int, ...], penalty: Penalty, loss: Loss | None
-) -> CompletionProblem:
-    return CompletionProblem(
-        ProductUnfoldingManifold(samples.shape, rank, seed=0),
-        samples,
-        penalty.regularization,
-        smoothness=penalty.smoothness,
-        smoothness_order=penalty.order,
-        loss=loss,
-    )
-
-
 def _descend(
-    problem: CompletionProblem,
-    summary: Summary,
+    samples: Samples,
+    rank: tuple[int, ...],
+    penalty: Penalty,
+    loss: Loss | None,
     start: Point,
     budget: Budget,
     steps: int,
@@ -170,8 +155,17 @@ def _descend(
     The whole cost would be a poor yardstick, as the penalty on the largest component may dwarf it.
     So would outliers, which is why under another loss the misfit counts as at most `noise`.
     """
+    problem = CompletionProblem(
+        ProductUnfoldingManifold(samples.shape, rank, seed=0),
+        samples,
+        penalty.regularization,
+        smoothness=penalty.smoothness,
+        smoothness_order=penalty.order,
+        loss=loss,
+    )
     costs: list[float] = []
-    most = noise / (summary.rms or 1) if problem.loss else math.inf
+    summary = samples.summary
+    most = noise / (summary.rms or 1) if loss else math.inf
 
     def done(progress: Progress) -> bool:
         costs.append(progress.cost)

@@ -46,7 +46,10 @@ def rows(folder):
             Row(
                 "Indian Pines",
                 lambda _: cases.indian_pines(),
-                _ranks((30, 60, 90), (10, 15, 20, 35), (6, 10, 15)),
+                {
+                    **_ranks((60, 90, 130, 180, 250), (10, 15, 20, 35), (6, 10, 15)),
+                    "parafac": (60, 90, 130),  # each takes minutes
+                },
             )
         ],
         "exact": [

@@ -136,15 +136,15 @@ def _sparing_slices(
 def _balancing(excess: HostArray) -> HostArray:
     """Return weights exp(θ · excess) under which the mean of each column is close to 0."""
     tilt, ridge = np.zeros(excess.shape[1]), _STIFFNESS * np.eye(excess.shape[1])
-    weights = np.ones(len(excess))
+    weights, excess = np.ones(len(excess)), excess.astype(np.float64, "F")
     for _ in range(20):  # damped Newton steps on log Σ exp(θ · excess) + stiffness ‖θ‖² / 2
         scores = excess @ tilt
         tilted = np.exp(scores - scores.max())
         if tilted.sum() ** 2 < _LEAST_EFFECTIVE * len(tilted) * (tilted @ tilted):
             break
-        weights = tilted
-        mean = np.average(excess, axis=0, weights=weights)
-        covariance = np.atleast_2d(np.cov(excess.T, aweights=weights, ddof=0))
+        weights, shares = tilted, tilted / tilted.sum()
+        mean = shares @ excess
+        covariance = (excess.T * shares) @ excess - np.outer(mean, mean)
         tilt -= 0.3 * np.linalg.solve(covariance + ridge, mean + ridge @ tilt)
     return weights.clip(1e-6)
 

@@ -39,42 +39,50 @@ class Evidence:
     fill: HostArray | None
     rivals: Sequence[HostArray]  # what each model would fill
 
-    def clues(self) -> Iterator[HostArray]:
-        """Yield logarithms that may foretell the error, as arrays that broadcast to the grid."""
-        order = len(self.residuals.shape)
+    def clues(self, positions: HostArray | None) -> Iterator[HostArray]:
+        """Yield logarithms that may foretell the error, at some positions or else on the grid."""
+        order, pick = len(self.residuals.shape), functools.partial(at, positions=positions)
         for mode, counts in enumerate(self.residuals.summary.slice_counts):
             sums = sum(self.residuals.collect(functools.partial(_slice_sizes, mode)))
-            yield along(_log_mean(np.asarray(sums), counts), mode, order)
-            yield along(np.log1p(counts), mode, order)
+            yield _log(along(_means(np.asarray(sums), counts), mode, order), positions)
+            yield pick(along(np.log1p(counts), mode, order))
         if self.gaps and self.fill is not None:
             assert isinstance(self.residuals, LocalSamples)
-            yield from self._local_clues(self.residuals, self.gaps, self.fill)
+            seen = dense(self.residuals, True)
+            if max(self.gaps.extents) > 1:  # among scattered gaps the counts below say as much
+                yield from map(pick, self.gaps.remoteness(seen))
+            yield from self._local_clues(self.residuals, seen, self.fill, positions)
 
     def _local_clues(
-        self, residuals: LocalSamples, gaps: Gaps, fill: HostArray
+        self, residuals: LocalSamples, seen: HostArray, fill: HostArray, positions: HostArray | None
     ) -> Iterator[HostArray]:
         def nearby(tensor: HostArray, width: int) -> HostArray:
             smooth = scipy.ndimage.uniform_filter(tensor, width, axes=self.ordered)
-            return np.asarray(np.maximum(smooth, 0))
+            return np.asarray(np.abs(smooth, out=smooth))  # a running sum rounds to below 0
 
-        seen, sizes = dense(residuals, True), np.abs(arrays.to_host(residuals.values))
-        if max(gaps.extents) > 1:  # among scattered gaps the counts below say as much
-            yield from gaps.remoteness(seen)
-        unit = float(np.ptp(fill) + sizes.max()) or 1.0  # which keeps float32 in range
+        def relative(tensor: HostArray, origin: HostArray) -> HostArray:
+            """Return differences in a unit that keeps float32 in range."""
+            return np.asarray(np.divide(tensor - origin, unit, out=np.empty_like(misfit)))
+
+        sizes, lowest = np.abs(arrays.to_host(residuals.values)), fill.min()
+        unit = float(fill.max() - lowest + sizes.max()) or 1.0
         misfit = dense(residuals, (sizes / unit).astype(np.float32))
         present = seen.astype(np.float32)
         for mode in range(fill.ndim if fill.ndim > 2 else 0):
-            yield _log_mean(misfit.sum(mode, keepdims=True), present.sum(mode, keepdims=True))
-        spread = sum(np.abs((rival - fill) / unit, dtype=np.float32) for rival in self.rivals)
-        yield _log(nearby(np.asarray(spread), _WINDOWS[0]))
+            sums, counts = (tensor.sum(mode, keepdims=True) for tensor in (misfit, present))
+            yield _log(_means(sums, counts), positions)
+        if len(self.rivals) > 1:
+            spread = sum(np.abs(relative(rival, fill)) for rival in self.rivals)
+            yield _log(nearby(np.asarray(spread), _WINDOWS[0]), positions)
         if self.ordered:
-            height = ((fill - fill.min()) / unit).astype(np.float32)
-            detail = np.abs(height - nearby(height, 3))
+            detail = relative(fill, lowest)
+            detail -= nearby(detail, 3)
+            np.abs(detail, out=detail)
             for width in _WINDOWS:
                 counts = nearby(present, width) * width ** len(self.ordered)
-                yield np.log1p(counts)
-                yield _log(nearby(detail, width))
-            yield _log_mean(nearby(misfit, width) * width ** len(self.ordered), counts)
+                yield np.log(at(counts, positions) + 1)
+                yield _log(nearby(detail, width), positions)
+            yield _log(_means(nearby(misfit, width) * width ** len(self.ordered), counts), positions)
 
 
 def _slice_sizes(mode: int, part: LocalSamples) -> HostArray:
@@ -82,18 +90,22 @@ def _slice_sizes(mode: int, part: LocalSamples) -> HostArray:
     return np.bincount(part.positions[:, mode], sizes, part.shape[mode])
 
 
-def _log(sizes: HostArray) -> HostArray:
+def _log(sizes: HostArray, positions: HostArray | None) -> HostArray:
     """Return logarithms relative to the mean, which zeros do not drag to minus infinity."""
-    return np.asarray(np.log(sizes / (float(sizes.mean()) or 1.0) + 0.02))
+    shares = at(sizes, positions) / (float(sizes.mean()) or 1.0)
+    shares += 0.02
+    return np.asarray(np.log(shares, out=shares))
 
 
-def _log_mean(sums: HostArray, counts: HostArray) -> HostArray:
-    """Return `_log` of means, each with one more sample of the usual size."""
-    return _log((sums + float(sums.sum()) / float(counts.sum())) / (counts + 1))
+def _means(sums: HostArray, counts: HostArray) -> HostArray:
+    """Return means, each with one more sample of the usual size."""
+    return np.asarray((sums + float(sums.sum()) / float(counts.sum())) / (counts + 1))
 
 
-def at(tensor: HostArray, positions: HostArray) -> HostArray:
-    """Look up a tensor that broadcasts to the grid."""
+def at(tensor: HostArray, positions: HostArray | None) -> HostArray:
+    """Look up a tensor that broadcasts to the grid. Without positions, return it as it is."""
+    if positions is None:
+        return tensor
     columns = zip(positions.T, tensor.shape, strict=True)
     return np.asarray(tensor[tuple(column * (size > 1) for column, size in columns)])
 
@@ -120,12 +132,9 @@ class Widths:
 
     def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
         """Return the foretold errors."""
-        logs = sum(term if positions is None else at(term, positions) for term in self.terms)
-        sizes = (
-            np.exp(logs, dtype=np.float64)
-            * (np.abs(predictions, dtype=float) + self.offset) ** self.power
-        )
-        return np.asarray(sizes)
+        sizes = np.abs(predictions, dtype=float) + self.offset
+        logs = self.power * np.log(sizes) + sum(at(term, positions) for term in self.terms)
+        return np.asarray(np.exp(logs))
 
 
 class Calibration:
@@ -142,10 +151,10 @@ class Calibration:
         units = scaling.spreads[scaling.slices(judge.positions)]
         self._offset = 0.05 * float(np.abs(judge.samples.values * units).mean()) or 1.0
         size = np.log(np.abs(predictions * units) + self._offset) * (not scaling.has_units)
-        clues = np.stack([size, *(at(clue, judge.positions) for clue in evidence.clues())], axis=1)
+        clues = np.stack([size, *evidence.clues(judge.positions)]).T
         self._ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
         self._centres, weights = judge.weights @ clues, judge.weights
-        design = np.column_stack([np.ones(len(clues)), clues - self._centres])
+        design = np.vstack([np.ones(len(clues)), (clues - self._centres).T]).T
         sizes = np.abs(judge.misses(predictions))
         sizes += 1e-3 * np.abs(predictions - judge.samples.values).mean() * (sizes == 0)
         self._slopes = _regression(design, sizes, weights)
@@ -158,8 +167,8 @@ class Calibration:
         foretold, folds = np.zeros(len(sizes)), groups % _FOLDS
         for fold in np.unique(folds):
             rest = (folds != fold) | (not folds.any())
-            slopes = _regression(design[rest], sizes[rest], weights[rest])
-            foretold[folds == fold] = design[folds == fold] @ slopes
+            slopes = _regression(design, sizes, weights * rest)
+            foretold[folds == fold] = (design @ slopes)[folds == fold]
         scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
         # The conformal correction counts what the samples are worth, as a group's errors are alike.
         surplus = np.bincount(groups, weights * np.where(scores > np.median(scores), 1, -1))
@@ -172,7 +181,7 @@ class Calibration:
         constant, power, *slopes = self._slopes.tolist()
         terms = {units.shape: np.log(units) + constant - self._centres @ self._slopes[1:]}
         for clue, slope, (low, high) in zip(
-            evidence.clues(), slopes, self._ranges[1:], strict=True
+            evidence.clues(None), slopes, self._ranges[1:], strict=True
         ):
             # A little beyond what was held out, for the middle of the widest gaps.
             term = slope * clue.clip(float(low) - 0.5, float(high) + 0.5)
@@ -188,7 +197,7 @@ def _regression(design: HostArray, sizes: HostArray, weights: HostArray) -> Host
     step = np.linalg.inv((design.T * weights) @ design + ridge)
     slopes = np.zeros(design.shape[1])
     slopes[0] = math.log(weights @ sizes or 1e-30)
-    for damping in itertools.repeat(0.7, 15 * bool(sizes.any())):
+    for damping in itertools.repeat(0.7, 15 * bool(weights @ sizes)):
         pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
         slopes += damping * step @ ((weights * pulls) @ design - ridge @ slopes)
     return slopes

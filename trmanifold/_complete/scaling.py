@@ -111,7 +111,9 @@ def _scaled(scaling: Scaling, part: LocalSamples) -> LocalSamples:
 def _ranges(home: LocalSamples, mode: int) -> tuple[HostArray, HostArray, HostArray]:
     """Return each slice's least and greatest value but for the outer 1%, and its count."""
     by_value = np.argsort(home.values)
-    values = home.values[by_value[np.argsort(home.positions[by_value, mode], kind="stable")]]
+    # NumPy sorts integers of up to 16 bits by radix, which is several times as fast.
+    column = home.positions[by_value, mode].astype(np.min_scalar_type(home.shape[mode]))
+    values = home.values[by_value[np.argsort(column, kind="stable")]]
     counts = np.bincount(home.positions[:, mode], minlength=home.shape[mode])
     ends, outer = np.cumsum(counts), counts // 100 + (counts >= _FEWEST_PER_SLICE)
     low, high = (values.take(i, mode="clip") for i in (ends - counts + outer, ends - 1 - outer))

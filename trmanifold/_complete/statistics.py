@@ -39,7 +39,9 @@ def robust_spread(misses: HostArray) -> float:
 def is_ordered(home: LocalSamples, mode: int, places: HostArray | None = None) -> bool:
     """Tell whether, along the fibres of a mode, samples are more like the next than any other."""
     fibres, column = hashes(np.delete(home.positions, mode, axis=1), 0), home.positions[:, mode]
-    order = np.lexsort((column if places is None else places[column], fibres))
+    if places is not None:
+        column = np.argsort(np.argsort(places))[column]
+    order = np.argsort(fibres << np.uint64(32) | column.astype(np.uint64))  # quicker than lexsort
     same = np.diff(fibres[order]) == 0
     jitter = np.random.default_rng(0).random(len(order))
     shuffled = order[np.argsort(np.r_[0, np.cumsum(~same)] + jitter)]

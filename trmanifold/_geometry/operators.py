@@ -66,24 +66,23 @@ def block(gram: Array) -> Block:
 
 
 class Operator:
-    """The blocks of all modes. `owner` names the metric in errors."""
+    """The blocks of all modes. `owner` names the metric in errors, unless it is `checked`."""
 
-    def __init__(self, blocks: Sequence[Block], owner: object) -> None:
-        self._blocks, self._owner = blocks, owner
-        self._factorised = False
+    def __init__(self, blocks: Sequence[Block], owner: object, *, checked: bool = False) -> None:
+        self._blocks, self._owner, self._checked = blocks, owner, checked
 
     def apply(self, vector: Sequence[Array]) -> TangentVector:
         return TangentVector([b.apply(part) for b, part in zip(self._blocks, vector, strict=True)])
 
     def solve(self, vector: Sequence[Array]) -> TangentVector:
-        if not self._factorised:
+        if not self._checked:
             evidence = [array for b in self._blocks for array in b.evidence()]
             if evidence and not arrays.all_finite(evidence):
                 raise ValueError(
                     f"The matrices of {self._owner} are not positive definite at this point, or "
                     "overflow. Give the metric a larger shift (delta), or work in float64."
                 )
-            self._factorised = True
+            self._checked = True
         return TangentVector([b.solve(part) for b, part in zip(self._blocks, vector, strict=True)])
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._geometry import operators
+from trmanifold._geometry.frames import Scalar, read
 from trmanifold._geometry.manifold import (
     ProductUnfoldingManifold,
     ring_frame,
@@ -31,6 +32,9 @@ from trmanifold._problem.cost import Cost
 from trmanifold._problem.penalty import differences
 
 _FAR_TOO_LARGE = 10.0  # as a training error
+# Smoothness below this multiple of the shift counts by its diagonal alone. That takes no more steps,
+# and spares an eigendecomposition, which costs as much as eight inverses.
+_WEAK = 16
 _LARGEST_DENSE = 400  # beyond this size a Fourier transform is faster than a matrix product
 # A factorisation serves so many steps, unless the training error falls by this factor. Keeping it
 # for longer costs as much time in steps as it saves.
@@ -75,16 +79,22 @@ class Damping:
     def _built(self, at: Snapshot) -> _Damped:
         manifold, share = self._cost.manifold, _share(self._cost, at)
         grams = checked_matrices(manifold, at)
-        blocks = [self._block(gram, mode, share) for mode, gram in enumerate(grams)]
-        return _Damped(Operator(blocks, manifold.metric), share, 0)
+        shifts = [share * operators.mean_eigenvalue(gram) for gram in grams]
+        checked = False
+        if any(self._cost.penalty.smoothness):  # this wait for the device replaces the operator's
+            shifts = read(*shifts)
+            checked = all(0 < shift < math.inf for shift in shifts)
+        blocks = list(map(self._block, grams, range(len(grams)), shifts))
+        return _Damped(Operator(blocks, manifold.metric, checked=checked), share, 0)
 
-    def _block(self, gram: Array, mode: int, share: float) -> Block:
-        shift, penalty = share * operators.mean_eigenvalue(gram), self._cost.penalty
+    def _block(self, gram: Array, mode: int, shift: Scalar) -> Block:
+        penalty = self._cost.penalty
         if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
             return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
-        gram = shifted(gram, shift + penalty.regularization)
-        if not (weight := penalty.smoothness[mode]):
-            return SharedBlock(gram)
+        shift, weight = shift + penalty.regularization, penalty.smoothness[mode]
+        if not weight or penalty.bound(mode) < _WEAK * shift:
+            return SharedBlock(shifted(gram, shift + penalty.diagonal(mode)))
+        gram = shifted(gram, shift)
         if mode not in self._spectra:
             self._spectra[mode] = Spectrum(
                 self._cost.manifold.shape[mode], penalty.order, weight, gram

@@ -1,6 +1,7 @@
 """The quadratic penalty on the cores: their size, and the differences of neighbouring slices."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -51,6 +52,10 @@ class Penalty:
         for _ in range(self.order):
             matrix = matrix[:-1, :] - matrix[1:, :]
         return self.smoothness[mode] * matrix
+
+    def diagonal(self, mode: int) -> float:
+        """Return the diagonal entry of μ_k DᵀD away from the ends."""
+        return math.comb(2 * self.order, self.order) * self.smoothness[mode]
 
     def bound(self, mode: int) -> float:
         """Return a bound on the largest eigenvalue of P_k."""

@@ -34,7 +34,8 @@ class Steered(TensorModel):
         self._steer()
 
     def refit(self, samples: Samples) -> None:
-        self._field.refit(samples)
+        with self._budget.stage("Refitting", 0.4):
+            self._field.refit(samples)
         self._steer()
 
     def _steer(self) -> None:
@@ -47,12 +48,14 @@ class Steered(TensorModel):
         channels = tuple(k for k, size in enumerate(shape) if size <= _MOST_CHANNELS)
         total: HostArray = np.zeros(shape)
         weights = np.zeros(1)
-        for direction in np.arange(_DIRECTIONS) * math.pi / _DIRECTIONS:
-            self._budget.check()
-            turned = angles - direction
+        self._budget.check()
+        for number in range(_DIRECTIONS):
+            turned = angles - number * math.pi / _DIRECTIONS
             gains = (_STRETCH * np.cos(turned) ** 2 + np.sin(turned) ** 2 / _STRETCH) ** -1.5
             variant = kriging.with_gains(gains / np.exp(np.log(gains).mean()))
-            variant.solve(_STEPS, self._budget.step, twin=False)
+            # Short of time, every direction gets fewer steps: without one, all would be lost.
+            with self._budget.stage("Local field", 1 / (_DIRECTIONS - number)):
+                variant.solve(_STEPS, self._budget.step, twin=False)
             energy = np.square(variant.whitened(), dtype=float).sum(channels, keepdims=True)
             energy = scipy.ndimage.gaussian_filter(energy, _RADIUS, axes=self._plane)
             weight = (energy + 1e-12) ** -_SHARPNESS

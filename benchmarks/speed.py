@@ -18,32 +18,13 @@ import numpy as np
 import workloads
 from threadpoolctl import threadpool_limits
 from timing import ROUNDS, table, typical_times
+from workloads import gradient_of, prepared
 
 import trmanifold as trm
 from trmanifold._solvers.line_search import Line
 
 processor_times = functools.partial(typical_times, time.process_time)
 LARGEST_DENSE = 10**8  # entries of a tensor that JAX is given to form
-
-
-def prepared(indices, values, shape, cores, dtype=np.float64, weights=None):
-    """Return a problem, and an endless supply of points that differ from the last few."""
-    ring = trm.TensorRing([core.astype(dtype) for core in cores])
-    manifold = trm.ProductUnfoldingManifold(shape, ring.rank)
-    problem = trm.CompletionProblem(
-        manifold, trm.Observations(indices, values.astype(dtype), shape, weights=weights)
-    )
-    point = manifold.from_ring(ring)
-
-    def new_point():
-        point[0][0, 0] += 1e-3
-        return point
-
-    return problem, new_point
-
-
-def gradient_of(problem, new_point):
-    return lambda: problem.cost_and_gradient(new_point())
 
 
 def gemm_rate():

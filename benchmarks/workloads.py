@@ -5,6 +5,8 @@ import time
 import numpy as np
 import scipy.sparse
 
+import trmanifold as trm
+
 # name: (shape, rank, number of samples)
 WORKLOADS = {
     "synthetic": ((100, 100, 100), (6, 6, 6), 300_000),
@@ -41,6 +43,25 @@ def make(name, seed=0):
         indices = np.stack(np.unravel_index(flat, shape), axis=1)
     cores = [rng.random((rank[k], n, rank[(k + 1) % len(shape)])) for k, n in enumerate(shape)]
     return indices, rng.random(count), shape, cores
+
+
+def prepared(indices, values, shape, cores, dtype=np.float64, **options):
+    """Return a problem, and an endless supply of points that differ from the last few."""
+    ring = trm.TensorRing([core.astype(dtype) for core in cores])
+    manifold = trm.ProductUnfoldingManifold(shape, ring.rank)
+    samples = trm.Observations(indices, values.astype(dtype), shape, **options)
+    problem = trm.CompletionProblem(manifold, samples)
+    point = manifold.from_ring(ring)
+
+    def new_point():
+        point[0][0, 0] += 1e-3
+        return point
+
+    return problem, new_point
+
+
+def gradient_of(problem, new_point):
+    return lambda: problem.cost_and_gradient(new_point())
 
 
 def baseline_gradient(indices, values, cores, chunk=4096):

@@ -121,7 +121,8 @@ def test_any_form_of_point(problem, form):
 
 
 @pytest.mark.parametrize(
-    ("length", "smoothness", "degree"), [(5, 0, 1), (5, 0.7, 1), (5, 0.7, 2), (450, 0.7, 1)]
+    ("length", "smoothness", "degree"),
+    [(5, 0, 1), (5, 0.01, 1), (5, 0.01, 2), (5, 700, 1), (5, 700, 2), (450, 1e4, 1)],
 )
 def test_the_preconditioner_adds_the_training_error_and_the_penalty(length, smoothness, degree):
     shape = (4, 6, length)  # a long mode is solved by Fourier transform
@@ -136,9 +137,22 @@ def test_the_preconditioner_adds_the_training_error_and_the_penalty(length, smoo
     for gram, z, v in zip(reference.grams(point, RANK), solved, vector, strict=True):
         differences = np.diff(np.eye(len(z)), degree, axis=0)
         shift = min(error, 1) * np.trace(gram) / len(gram) + 0.3
-        assert_close(
-            z @ gram + shift * z + smoothness * differences.T @ differences @ z, v @ gram, 1e-7
-        )
+        roughness = differences.T @ differences
+        if smoothness < 1:  # far below the shift, it counts by its diagonal
+            roughness = {1: 2, 2: 6}[degree] * np.eye(len(z))
+        assert_close(z @ gram + shift * z + smoothness * roughness @ z, v @ gram, 1e-7)
+
+
+@pytest.mark.parametrize("smoothness", [0, 1e-6])
+def test_the_preconditioner_refuses_an_indefinite_metric(smoothness):
+    class Indefinite(trm.PreconditionedMetric):
+        def matrices(self, manifold, point):
+            return [np.diag([-100.0] + [25.0] * (matrix.shape[1] - 1)) for matrix in point]
+
+    problem = reference.problem_on(OBSERVATIONS, RANK, Indefinite(), smoothness=smoothness)
+    point = problem.initial_point(0)
+    with pytest.raises(ValueError, match="not positive definite"):
+        problem.preconditioner(point, point)
 
 
 @pytest.mark.parametrize("degree", [1, 2])

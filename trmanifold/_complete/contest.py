@@ -24,6 +24,7 @@ from trmanifold._ring.ring import TensorRing
 # A ring must spend rank on the effects too. Unless it wins by this much, try it on top of them.
 _CLEAR_WIN = 0.7
 _EXACT = 1e-14
+_FIELD_SHARE, _RING_SHARE = 0.6, 0.7  # of the time that is left
 _LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not repay its time
 _LARGE_GRID, _MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer than a ring
 _OUTCLASSED = 1.25  # a ring this far behind the field gains nothing from a field of its own
@@ -100,12 +101,12 @@ class Contest:
         trusted = judge.loss == "squared" and not _is_weighted(split.train)
         early = promising and trusted and not costly
         effects = self._additive()
-        field_error = self._field(on_ring=False, share=0.5) if early else math.inf
-        with self._budget.stage("Searching", 0.7 if local else 1):
+        field_error = self._field(on_ring=False, share=_FIELD_SHARE) if early else math.inf
+        with self._budget.stage("Searching", _RING_SHARE if local else 1):
             self._search_rings(effects, initial, Rival(field_error, split.is_shaped))
         if local and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
             if not early and (promising or self._ordered):
-                field_error = self._field(on_ring=False, share=0.5)
+                field_error = self._field(on_ring=False, share=_FIELD_SHARE)
             competitive = self.ring in self.rings and self._least < _OUTCLASSED * field_error
             if self._ordered and competitive:
                 self._field(on_ring=True, share=1)

@@ -82,7 +82,9 @@ class Evidence:
                 counts = nearby(present, width) * width ** len(self.ordered)
                 yield np.log(at(counts, positions) + 1)
                 yield _log(nearby(detail, width), positions)
-            yield _log(_means(nearby(misfit, width) * width ** len(self.ordered), counts), positions)
+            yield _log(
+                _means(nearby(misfit, width) * width ** len(self.ordered), counts), positions
+            )
 
 
 def _slice_sizes(mode: int, part: LocalSamples) -> HostArray:

@@ -35,7 +35,7 @@ from trmanifold._problem.penalty import Penalty
 from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing
 
-_SEARCH_SHARE, _REFIT_SHARE = 0.8, 0.85  # of the time that is left; intervals take the rest
+_SEARCH_SHARE, _REFIT_SHARE = 0.72, 0.85  # of the time that is left; intervals take the rest
 
 
 class Run:

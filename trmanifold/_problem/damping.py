@@ -23,7 +23,7 @@ from trmanifold._geometry.manifold import (
     snapshot_of,
     with_operators,
 )
-from trmanifold._geometry.metrics import checked_matrices
+from trmanifold._geometry.metrics import PreconditionedMetric, checked_matrices
 from trmanifold._geometry.operators import Block, Operator, SharedBlock, SliceBlocks, shifted
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
@@ -32,7 +32,7 @@ from trmanifold._problem.cost import Cost
 from trmanifold._problem.penalty import differences
 
 _FAR_TOO_LARGE = 10.0  # as a training error
-# Smoothness below this multiple of the shift counts by its diagonal alone. That takes no more steps,
+# Smoothness below this multiple of the shift counts by its diagonal alone. That costs no steps,
 # and spares an eigendecomposition, which costs as much as eight inverses.
 _WEAK = 16
 _LARGEST_DENSE = 400  # beyond this size a Fourier transform is faster than a matrix product
@@ -81,9 +81,10 @@ class Damping:
         grams = checked_matrices(manifold, at)
         shifts = [share * operators.mean_eigenvalue(gram) for gram in grams]
         checked = False
-        if any(self._cost.penalty.smoothness):  # this wait for the device replaces the operator's
+        if any(self._cost.penalty.smoothness):
             shifts = read(*shifts)
-            checked = all(0 < shift < math.inf for shift in shifts)
+            # Shifted Gram matrices are definite if finite, so the device need not be asked again.
+            checked = type(manifold.metric) is PreconditionedMetric and math.isfinite(sum(shifts))
         blocks = list(map(self._block, grams, range(len(grams)), shifts))
         return _Damped(Operator(blocks, manifold.metric, checked=checked), share, 0)
 

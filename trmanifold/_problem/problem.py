@@ -41,8 +41,9 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
     or another `loss`.
 
     Under a metric with the default shift, its ``preconditioner`` adds to each H_k the penalty's
-    Hessian, and the mean eigenvalue of H_k times the training error. Our solvers use that damped
-    metric throughout; Pymanopt's conjugate gradient and trust regions use it as a preconditioner.
+    Hessian (of weak smoothness, only the diagonal), and the mean eigenvalue of H_k times the
+    training error. Our solvers use that damped metric throughout; Pymanopt's conjugate gradient and
+    trust regions use it as a preconditioner.
 
     It computes in the library, device and dtype of the observed values, except that it takes
     float64 where the cost would leave the range of float32.

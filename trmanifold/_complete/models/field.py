@@ -17,11 +17,10 @@ from trmanifold._data.samples import LocalSamples, Samples
 
 BYTES_PER_ENTRY = 200
 # Rounds of learning start with few solver steps, as early spectra are not worth many.
-_FIRST_STEPS, _MORE_STEPS = 3, 2
+_FIRST_STEPS, _MORE_STEPS = 1, 2
 # Their steps in all are this work over the entries, within a range. The last solve gets a part.
 _WORK, _STEPS, _FINAL_PART = 5e7, (130, 500), 0.4
 _LEAST_GAIN, _PATIENCE = 0.003, 3  # learning ends after so many rounds without that gain
-_FIRST_TURN = 2  # the round from which vectors are learned; before it the fill is too poor
 _AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root
 _SMOOTH_PARTS = 40  # along an ordered mode, the amplitude is averaged over this part of it
 
@@ -78,7 +77,7 @@ class Field(TensorModel):
                     self._budget.show(self.name, error)
                 if idle >= _PATIENCE or steps >= self._steps or self._budget.is_over():
                     break
-                field.learn(turn=number + 1 >= _FIRST_TURN)
+                field.learn()
         finally:
             field.state = best
 

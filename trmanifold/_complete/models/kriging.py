@@ -131,8 +131,8 @@ class Kriging:
         self.state = self.state._replace(stack=x if twin else xp.concat([x, stack[1:, ...]]))
         return taken
 
-    def learn(self, *, turn: bool) -> None:
-        """Improve the spectrum, and with `turn` the vectors too."""
+    def learn(self) -> None:
+        """Improve the spectrum and the vectors."""
         (basis, spectrum, stack, twin), xp = self.state, self._xp
         power = xp.abs(basis.analyse(stack)) ** 2 / spectrum
         for mode, hats in enumerate(self._hats):
@@ -144,7 +144,7 @@ class Kriging:
         spectrum = spectrum * xp.exp(change)
         spectrum = xp.maximum(spectrum, xp.max(spectrum) / _RANGE)
         error = stack[1:, ...] - twin
-        if turn and self._learnable:
+        if self._learnable:
             # The fill alone lacks the variance that the gaps hide. The twin's error has it.
             coefficients = basis.analyse(stack[:1, ...] - error)[0, ...]
             turned = {

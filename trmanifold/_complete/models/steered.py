@@ -15,6 +15,7 @@ from trmanifold._data.samples import Samples
 
 _DIRECTIONS, _STRETCH, _STEPS = 4, 2.5, 20
 _RADIUS, _SHARPNESS = 2.5, 5  # over which a direction is judged, and how far the best one prevails
+_FIELD_SHARE = 0.4  # of the time for a refit
 _MOST_CHANNELS = 4  # a mode this short holds colours, which share their edges
 
 
@@ -34,7 +35,7 @@ class Steered(TensorModel):
         self._steer()
 
     def refit(self, samples: Samples) -> None:
-        with self._budget.stage("Refitting", 0.4):
+        with self._budget.stage("Refitting", _FIELD_SHARE):
             self._field.refit(samples)
         self._steer()
 
@@ -48,8 +49,8 @@ class Steered(TensorModel):
         channels = tuple(k for k, size in enumerate(shape) if size <= _MOST_CHANNELS)
         total: HostArray = np.zeros(shape)
         weights = np.zeros(1)
-        self._budget.check()
         for number in range(_DIRECTIONS):
+            self._budget.check()
             turned = angles - number * math.pi / _DIRECTIONS
             gains = (_STRETCH * np.cos(turned) ** 2 + np.sin(turned) ** 2 / _STRETCH) ** -1.5
             variant = kriging.with_gains(gains / np.exp(np.log(gains).mean()))

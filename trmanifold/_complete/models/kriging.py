@@ -17,6 +17,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
@@ -28,6 +29,7 @@ _PRIOR_COEFFICIENTS = 20  # a band with fewer follows its neighbours rather than
 _ENOUGH = 0.02  # of the squared residual; while it learns, a solve need not go further
 _WHITENING = 0.6  # at 0 the few strongest fibres would set the vectors, and at 1 the noise
 _FIBRES_PER_VECTOR = 25  # with fewer, learned vectors serve an ordered mode worse than cosines
+_WINDOWS = 27, 9, 3  # entries along the ordered modes, over which the first fill takes means
 _RANGE = 1e8  # of the spectrum, which float32 can still invert
 # The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
 # The first settles the middle of wide gaps quickly, and the second their rims.
@@ -72,8 +74,8 @@ class Kriging:
         self._noise = basis.analyse(self._moved(noise))
         spectrum = self._moved(_first_spectrum(basis, ordered, power))
         twin = basis.synthesise(self._noise * self._xp.sqrt(spectrum))
-        pair = values, self._cropped(twin)
-        stack = self._xp.concat([self._padded(_guessed(x, seen, basis)) for x in pair])
+        pair = np.stack([values, self._cropped(twin)], dtype=np.float32)
+        stack = self._xp.concat([self._padded(x) for x in _guessed(pair, seen, basis, ordered)])
         self.state = State(basis, spectrum, stack, twin)
         self.observe(values, seen)
 
@@ -92,10 +94,12 @@ class Kriging:
         basis, spectrum, stack, _ = self.state
         return self._cropped(basis.filter(stack[:1, ...], spectrum**-0.5))
 
-    def with_gains(self, gains: HostArray) -> Self:
-        """Return a copy whose spectrum is multiplied by `gains`."""
-        other = copy.copy(self)
-        other.state = self.state._replace(spectrum=self.state.spectrum * self._moved(gains))
+    def with_gains(self, gains: HostArray, offset: HostArray | None) -> Self:
+        """Return a copy whose spectrum is multiplied by `gains`, and whose gaps gain `offset`."""
+        other, (basis, spectrum, stack, twin) = copy.copy(self), self.state
+        if offset is not None:
+            stack = stack + self._free * self._padded(offset)
+        other.state = State(basis, spectrum * self._moved(gains), stack, twin)
         return other
 
     def solve(self, steps: int, is_last: Callable[[], bool], *, twin: bool = True) -> int:
@@ -200,13 +204,26 @@ def _first_spectrum(basis: Basis, ordered: tuple[int, ...], power: float) -> Hos
     return np.asarray(spectrum / spectrum.mean())
 
 
-def _guessed(values: HostArray, seen: HostArray, basis: Basis) -> HostArray:
-    """Start from the means of long fibres, on which conjugate gradients would spend many steps."""
-    rest, guess = values * seen, np.zeros_like(values)
-    for mode in sorted(basis.vectors, key=lambda k: -values.shape[k]) * 2:
-        if values.shape[mode] > 8:
-            means = rest.sum(mode, keepdims=True) / (seen.sum(mode, keepdims=True) + 0.5)
-            guess, rest = guess + means, rest - means * seen
+def _guessed(
+    stack: HostArray, seen: HostArray, basis: Basis, ordered: tuple[int, ...]
+) -> HostArray:
+    """Start from the means of long fibres and then of ever smaller neighbourhoods.
+
+    Conjugate gradients would spend many steps on those.
+    """
+    present = seen[None].astype(np.float32)
+    rest, guess = stack * present, np.zeros_like(stack)
+    for mode in sorted(basis.vectors, key=lambda k: -seen.shape[k]) * 2:
+        if seen.shape[mode] > 8:
+            sums, counts = (x.sum(mode + 1, keepdims=True) for x in (rest, present))
+            means = sums / (counts + 0.5)
+            guess, rest = guess + means, rest - means * present
+    for width in _WINDOWS if ordered else ():
+        near = np.concat([rest, present])
+        for _ in range(2):  # one pass would leave steps
+            near = scipy.ndimage.uniform_filter(near, width, axes=[k + 1 for k in ordered])
+        means = near[:-1] / (near[-1] + 0.03 * present.mean())
+        guess, rest = guess + means, rest - means * present
     return np.asarray(guess + rest)
 
 

@@ -30,6 +30,7 @@ class Steered(TensorModel):
 
     def __init__(self, field: Field, plane: list[int], budget: Budget) -> None:
         self._field, self._plane, self._budget = field, plane, budget
+        self._offsets: dict[int, HostArray] = {}  # of each direction's fill, where a refit starts
 
     def fit(self, train: Samples, judge: Judge) -> None:
         self._steer()
@@ -53,10 +54,12 @@ class Steered(TensorModel):
             self._budget.check()
             turned = angles - number * math.pi / _DIRECTIONS
             gains = (_STRETCH * np.cos(turned) ** 2 + np.sin(turned) ** 2 / _STRETCH) ** -1.5
-            variant = kriging.with_gains(gains / np.exp(np.log(gains).mean()))
+            gains /= np.exp(np.log(gains).mean())
+            variant = kriging.with_gains(gains, self._offsets.get(number))
             # Short of time, every direction gets fewer steps: without one, all would be lost.
-            with self._budget.stage("Local field", 1 / (_DIRECTIONS - number)):
+            with self._budget.stage("Local field", 1 / (_DIRECTIONS - number + 0.5)):
                 variant.solve(_STEPS, self._budget.step, twin=False)
+            self._offsets[number] = variant.filled() - kriging.filled()
             energy = np.square(variant.whitened(), dtype=float).sum(channels, keepdims=True)
             energy = scipy.ndimage.gaussian_filter(energy, _RADIUS, axes=self._plane)
             weight = (energy + 1e-12) ** -_SHARPNESS

@@ -26,8 +26,8 @@ PROBLEMS = {
     "delta": lambda data: reference.problem_on(data, RANK, trm.PreconditionedMetric(1e-3)),
     "euclidean": lambda data: reference.problem_on(data, RANK, trm.EuclideanMetric()),
     "sampled": lambda data: reference.problem_on(data, RANK, trm.SampledMetric(data)),
-    "penalties": lambda data: reference.problem_on(
-        data, RANK, regularization=1e-3, smoothness={0: 1e-2}
+    "penalties": lambda data: reference.problem_on(  # weak and strong smoothness
+        data, RANK, regularization=1e-3, smoothness={0: 1e-2, 1: 1e3}
     ),
     "huber": lambda data: reference.problem_on(data, RANK, loss=trm.HuberLoss(1e-3)),
     "quotient": lambda data: trm.CompletionProblem(trm.QuotientRingManifold(SHAPE, RANK), data),

@@ -170,7 +170,7 @@ def test_a_split_partitions_the_samples_and_empties_no_slice(shape, share, seed)
     assert validation.any()
     for mode in range(seen.ndim):
         others = tuple(set(range(seen.ndim)) - {mode})
-        if seen.any(others).all() and held.is_shaped:
+        if seen.any(others).all() and not held.is_random:
             assert train.any(others).all()
 
 

@@ -95,7 +95,7 @@ class Contest:
             return
         local = self._request.local is not False and not self.no_field
         promising = local and (self._request.local or self._samples.summary.inverse_rate <= _DENSE)
-        costly = math.prod(self._samples.shape) > _LARGE_GRID and not split.is_shaped
+        costly = math.prod(self._samples.shape) > _LARGE_GRID and split.is_random
         costly &= not self._request.local
         # Doubtful samples must first be compared with a ring.
         trusted = judge.loss == "squared" and not _is_weighted(split.train)
@@ -103,7 +103,7 @@ class Contest:
         effects = self._additive()
         field_error = self._field(on_ring=False, share=_FIELD_SHARE) if early else math.inf
         with self._budget.stage("Searching", _RING_SHARE if local else 1):
-            self._search_rings(effects, initial, Rival(field_error, split.is_shaped))
+            self._search_rings(effects, initial, Rival(field_error, not split.is_random))
         if local and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
             if not early and (promising or self._ordered):
                 field_error = self._field(on_ring=False, share=_FIELD_SHARE)

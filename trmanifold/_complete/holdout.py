@@ -7,7 +7,7 @@ match the distribution of the distance to the nearest sample.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,23 +33,21 @@ class Split:
     train: Samples
     validation: LocalSamples
     groups: HostArray  # of the validation samples; errors within one are not independent
-    kind: str
-
-    @property
-    def is_shaped(self) -> bool:
-        return not self.kind.startswith("at random")
+    kind: str  # for the summary
+    is_random: bool = False
 
 
 def at_random(samples: Samples, generator: np.random.Generator, why: str = "") -> Split:
     """Hold out a tenth."""
     count = min(max(round(_RANDOM_SHARE * len(samples)), 1), _MOST_HELD_OUT)
+    kind = "at random" + why
     if not isinstance(samples, LocalSamples):
         train, validation = samples.split(count, generator)
-        return Split(train, at_home(validation), np.arange(count), "at random" + why)
+        return Split(train, at_home(validation), np.arange(count), kind, is_random=True)
     held = np.arange(len(samples)) < count
     generator.shuffle(held)
     spared = _sparing_slices(samples, held)
-    return _split(samples, spared if spared.any() else held, "at random" + why)
+    return replace(_split(samples, spared if spared.any() else held, kind), is_random=True)
 
 
 def by_mask(samples: LocalSamples, mask: HostArray) -> Split:

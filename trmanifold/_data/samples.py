@@ -243,14 +243,14 @@ def within_range(samples: Samples) -> Samples:
                 "The cost would leave the range of float32, and the observations' library or "
                 "device has no float64. Rescale the values, or enable it (in JAX, jax_enable_x64)."
             )
-        return samples.map(in_float64)
+        return samples.map(functools.partial(in_dtype, "float64"))
     return samples
 
 
-def in_float64(part: LocalSamples) -> LocalSamples:
-    """Widen the values and the weights."""
+def in_dtype(name: str, part: LocalSamples) -> LocalSamples:
+    """Convert the values and the weights."""
     xp = arrays.namespace(part.values)
-    return part.with_values(xp.astype(part.values, xp.float64, copy=False))
+    return part.with_values(xp.astype(part.values, getattr(xp, name), copy=False))
 
 
 def warn_of_empty_slices(samples: Samples, smoothness: Sequence[float]) -> None:

@@ -13,7 +13,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._data.cluster import Future, each, gathered, reduced
 from trmanifold._data.repeats import hashes
-from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, in_float64
+from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, in_dtype
 from trmanifold._kernels.contractions import Sums
 
 _T = TypeVar("_T")
@@ -53,7 +53,8 @@ class ShardedSamples(Samples):
             raise ValueError("The shards hold no samples. Observe at least one entry.")
         self._counts, epsilons, weights = zip(*(fact for fact in facts if fact[0]), strict=True)
         if len(set(epsilons)) > 1:
-            self.shards = each("widen", functools.partial(_mapped, in_float64), self.shards)
+            widen = functools.partial(in_dtype, "float64")
+            self.shards = each("widen", functools.partial(_mapped, widen), self.shards)
         if any(weights):
             shares = np.divide(self._counts, sum(self._counts))
             unit = float(shares @ [weight or 1.0 for weight in weights])

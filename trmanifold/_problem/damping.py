@@ -93,14 +93,13 @@ class Damping:
         if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
             return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
         shift, weight = shift + penalty.regularization, penalty.smoothness[mode]
+        if weight and mode not in self._spectra:  # now, so that no later step uploads it
+            size = self._cost.manifold.shape[mode]
+            self._spectra[mode] = Spectrum(size, penalty.order, weight, gram)
         if not weight or penalty.bound(mode) < _WEAK * shift:
             return SharedBlock(shifted(gram, shift + penalty.diagonal(mode)))
-        gram = shifted(gram, shift)
-        if mode not in self._spectra:
-            self._spectra[mode] = Spectrum(
-                self._cost.manifold.shape[mode], penalty.order, weight, gram
-            )
-        return _SmoothBlock(gram, functools.partial(penalty.roughness, mode), self._spectra[mode])
+        roughness = functools.partial(penalty.roughness, mode)
+        return _SmoothBlock(shifted(gram, shift), roughness, self._spectra[mode])
 
 
 def damped_rows(cost: Cost, point: Point, mode: int, rows: range, *, by_error: bool) -> Block:

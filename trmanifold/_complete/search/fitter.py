@@ -23,7 +23,7 @@ from trmanifold._complete.search.constants import (
 )
 from trmanifold._complete.search.slices import bridged
 from trmanifold._complete.statistics import at_home
-from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap
+from trmanifold._data.samples import Samples, Summary, Wrap, in_dtype
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._kernels.contractions import Contractions, Sums
 from trmanifold._kernels.cores import bonds
@@ -127,12 +127,7 @@ def _coarse(samples: Samples) -> Samples | None:
     summary = samples.summary
     sizes = summary.full_norm, summary.rms, math.sqrt(summary.inverse_rate)
     in_range = all(1e-6 < size < 1e9 for size in sizes) and arrays.epsilon(summary.like) < 1e-9
-    return _Planned(samples.map(_in_float32)) if in_range else None
-
-
-def _in_float32(part: LocalSamples) -> LocalSamples:
-    xp = arrays.namespace(part.values)
-    return part.with_values(xp.astype(part.values, xp.float32))
+    return _Planned(samples.map(functools.partial(in_dtype, "float32"))) if in_range else None
 
 
 def _at(ring: TensorRing, judge: Judge) -> HostArray:

@@ -101,6 +101,13 @@ def complete(
     --------
     fill : Returns the data itself, with its gaps filled.
 
+    References
+    ----------
+    B. Gao, R. Peng and Y. Yuan, "Riemannian preconditioned algorithms for tensor completion via
+    tensor ring decomposition", Computational Optimization and Applications 88, 2024.
+
+    Lei and Sun, "Generalized least squares kernelized tensor factorization", 2024.
+
     Examples
     --------
     >>> import numpy as np

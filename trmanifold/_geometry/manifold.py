@@ -39,6 +39,11 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         By default ``PreconditionedMetric()``.
     seed : int or numpy.random.Generator, optional
         Fixes `random_point` and `random_tangent_vector`.
+
+    References
+    ----------
+    B. Gao, R. Peng and Y. Yuan, "Riemannian preconditioned algorithms for tensor completion via
+    tensor ring decomposition", Computational Optimization and Applications 88, 2024.
     """
 
     _title = "Unfoldings of tensor rings"

@@ -187,6 +187,11 @@ class SampledMetric(_ShiftedMetric):
     delta : float, optional
         An absolute shift. By default it is 1% of the mean eigenvalue of each mode's matrices,
         which steadies slices with fewer samples than unknowns.
+
+    References
+    ----------
+    B. Gao, R. Peng and Y. Yuan, "Riemannian preconditioned algorithms for tensor completion via
+    tensor ring decomposition", Computational Optimization and Applications 88, 2024.
     """
 
     def __init__(self, observations: Observed, delta: float | None = None) -> None:

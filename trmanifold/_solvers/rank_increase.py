@@ -64,6 +64,11 @@ def increase_rank(
     result
         With the attributes ``ring`` (the best fit), ``validation_error`` (its relative error) and
         ``trials`` (each rank tried, with its error).
+
+    References
+    ----------
+    B. Gao, R. Peng and Y. Yuan, "Riemannian preconditioned algorithms for tensor completion via
+    tensor ring decomposition", Computational Optimization and Applications 88, 2024.
     """
     samples = samples_of("observations", observations)
     shape = samples.shape

@@ -17,7 +17,7 @@ from gap_peers import PEERS
 from timing import table
 
 import trmanifold as trm
-from trmanifold._complete import contest, holdout
+from trmanifold._complete import holdout
 from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.models.steered import Steered
 
@@ -28,7 +28,6 @@ PARTS = {
     "scaling": {"scale": None},
     "its weights": lambda: patch.object(holdout, "_balancing", lambda e: np.ones(len(e))),
     "learning": lambda: patch.object(Kriging, "learn", lambda *_, **__: None),
-    "ring + field": lambda: patch.object(contest, "_OUTCLASSED", 0),
     "steering": lambda: patch.object(Steered, "fit", lambda *_: None),
 }
 

@@ -106,7 +106,7 @@ def complete(
     B. Gao, R. Peng and Y. Yuan, "Riemannian preconditioned algorithms for tensor completion via
     tensor ring decomposition", Computational Optimization and Applications 88, 2024.
 
-    Lei and Sun, "Generalized least squares kernelized tensor factorization", 2024.
+    J. Guinness, "Spectral density estimation for random fields via periodic embeddings", 2019.
 
     Examples
     --------

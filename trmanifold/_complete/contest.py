@@ -27,7 +27,6 @@ _EXACT = 1e-14
 _FIELD_SHARE, _RING_SHARE = 0.6, 0.7  # of the time that is left
 _LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not repay its time
 _LARGE_GRID, _MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer than a ring
-_OUTCLASSED = 1.25  # a ring this far behind the field gains nothing from a field of its own
 _DENSE, _SPARSE = 20, 300  # entries per sample: a field is promising, and it is not worth trying
 _LARGEST_GRID = 3 * 10**7  # entries; a field on that many takes minutes
 
@@ -101,15 +100,12 @@ class Contest:
         trusted = judge.loss == "squared" and not _is_weighted(split.train)
         early = promising and trusted and not costly
         effects = self._additive()
-        field_error = self._field(on_ring=False, share=_FIELD_SHARE) if early else math.inf
-        with self._budget.stage("Searching", _RING_SHARE if local else 1):
+        field_error = self._field() if early else math.inf
+        late = local and not early and (promising or bool(self._ordered))
+        with self._budget.stage("Searching", _RING_SHARE if late else 1):
             self._search_rings(effects, initial, Rival(field_error, not split.is_random))
-        if local and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
-            if not early and (promising or self._ordered):
-                field_error = self._field(on_ring=False, share=_FIELD_SHARE)
-            competitive = self.ring in self.rings and self._least < _OUTCLASSED * field_error
-            if self._ordered and competitive:
-                self._field(on_ring=True, share=1)
+        if late and self._least > (_MUCH_LEFT if costly else _LITTLE_LEFT) * self.mean_error:
+            self._field()
 
     def choose(self) -> None:
         """Blend the models that have been fitted."""
@@ -159,19 +155,19 @@ class Contest:
             if model.best:
                 self._offer(model)
 
-    def _field(self, *, on_ring: bool, share: float) -> float:
-        field = Field(self.ring, on_ring, self._ordered, self._budget, self._generator)
+    def _field(self) -> float:
+        field = Field(self.ring, self._ordered, self._budget, self._generator)
         self._fields.append(field)
-        with self._budget.stage("Local field", share):
+        with self._budget.stage("Local field", _FIELD_SHARE):
             field.fit(self._train, self._judge)
         if field.tensor is None:
             return math.inf
         fields: list[TensorModel] = [field]
         plane = [mode for mode in field.kriging.state.basis.waves if mode in self._ordered][:2]
-        if len(plane) == 2 and not on_ring:
+        if len(plane) == 2:
             fields.append(steered := Steered(field, plane, self._budget))
             self._fields.append(steered)
-            with self._budget.stage("Local field", share):
+            with self._budget.stage("Local field", _FIELD_SHARE):
                 steered.fit(self._train, self._judge)
         return min(self._error(model) for model in fields if model.tensor is not None)
 

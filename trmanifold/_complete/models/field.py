@@ -1,4 +1,4 @@
-"""The local field: a Gaussian field through the samples, alone or on what a ring leaves."""
+"""The local field: a Gaussian field through the samples."""
 
 import itertools
 import math
@@ -26,21 +26,21 @@ _SMOOTH_PARTS = 40  # along an ordered mode, the amplitude is averaged over this
 
 
 class Field(TensorModel):
-    """value = trend + amplitude × field. The trend is `ring`'s if `on_ring`, or else slice means.
+    """value = trend + amplitude × field. The trend is the means of slices that have no order.
 
     A field passes through its samples, so doubtful ones are first drawn towards `ring`.
     """
 
+    name = "field"
+
     def __init__(
         self,
         ring: RingModel,
-        on_ring: bool,
         ordered: tuple[int, ...],
         budget: Budget,
         generator: np.random.Generator,
     ) -> None:
-        self.name = "ring + field" if on_ring else "field"
-        self._ring, self._on_ring, self._ordered = ring, on_ring, ordered
+        self._ring, self._ordered = ring, ordered
         self._budget, self._generator = budget, generator
         self._solved: Samples | None = None
 
@@ -49,7 +49,7 @@ class Field(TensorModel):
         self._limit = outlying(self._ring, judge)
         values, seen = self._dense(train)
         self._steps = float(np.clip(_WORK / values.size, *_STEPS))
-        self._trend = self._ring.full() if self._on_ring else _means(values, seen, self._ordered)
+        self._trend = _means(values, seen, self._ordered)
         self._amplitude = _amplitude((values - self._trend) * seen, seen, self._ordered)
         if judge.is_blind:
             self._amplitude = np.array(float(np.abs(values).max()) or 1.0)
@@ -86,7 +86,6 @@ class Field(TensorModel):
             return
         self._budget.check()
         values, seen = self._dense(samples)
-        self._trend = self._ring.full() if self._on_ring else self._trend
         self.kriging.observe((values - self._trend) / self._amplitude * seen, seen)
         self.kriging.solve(int(_FINAL_PART * self._steps), self._budget.step, twin=False)
         self.tensor, self._solved = self.tensor_of(self.kriging), samples

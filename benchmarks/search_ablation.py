@@ -65,10 +65,33 @@ def measured(group):
     return statistics.geometric_mean(error + 1e-10 for error in errors), seconds
 
 
+def sizes(names):
+    """Print how many parameters the search spends on small rings, with and without noise."""
+    kinds = ((1, 5, 2), 0), (2, 0.01), ((1, 2, 2), 0.1)
+    rings = [
+        cases.exact_ring((20, 20, 20), rank, 2500, seed, noise=noise, tests=1000)
+        for rank, noise in kinds
+        for seed in (5, 6)
+    ]
+
+    def row(name):
+        with VARIANTS.get(name, contextlib.nullcontext)():
+            fits = [trm.complete(case.train, local=False, progress=False) for case in rings]
+        counts = (sum(core.size for core in fit.ring.cores) for fit in fits)
+        return name, round(statistics.geometric_mean(counts))
+
+    table(["Without", "Parameters"], map(row, ["nothing", *names]))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--without", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    chosen, problems = parser.parse_args().without, groups()
+    parser.add_argument("--sizes", action="store_true", help="compare sizes instead of errors")
+    options = parser.parse_args()
+    if options.sizes:
+        sizes(options.without)
+        return
+    problems = groups()
 
     def row(context):
         with context, warnings.catch_warnings(action="ignore"):
@@ -79,7 +102,7 @@ def main():
         return [name, *(f"{e / e0:.2f}, {t / t0:.2f}" for (e, t), (e0, t0) in pairs)]
 
     whole = row(contextlib.nullcontext())
-    table(["Without", *problems], map(ratios, chosen))
+    table(["Without", *problems], map(ratios, options.without))
 
 
 if __name__ == "__main__":

@@ -263,9 +263,9 @@ def _remarks(fit: Fit) -> list[str]:
     leans = "ring" in fit.model and fit._estimate.blend is None
     remarks = {
         "Interrupted: this is the best fit so far.": fit.interrupted,
-        "Cut short to keep within "
+        "Cut short by the time limit: this is the best fit so far. Raise "
         + option("max_time")
-        + ": more time may give a better fit.": fit.timed_out,
+        + ".": fit.timed_out,
         f"Warning: too few samples to trust this fit. Only {fit.validation_samples} could be "
         "held out to test it.": fit.validation_samples < _FEW_VALIDATION_SAMPLES,
         "Warning: it predicts hardly better than the mean. There are too few samples, or the "

@@ -27,7 +27,7 @@ PARTS = {
     "any field": {"local": False},
     "scaling": {"scale": None},
     "its weights": lambda: patch.object(holdout, "_balancing", lambda e: np.ones(len(e))),
-    "learning": lambda: patch.object(Kriging, "learn", lambda *_, **__: None),
+    "learning": lambda: patch.object(Kriging, "learn", lambda *_: None),
     "steering": lambda: patch.object(Steered, "fit", lambda *_: None),
 }
 

@@ -1,5 +1,7 @@
 import pytest
 
+from trmanifold._complete import budget
+
 
 @pytest.fixture(scope="session")
 def write(tmp_path_factory):
@@ -12,3 +14,10 @@ def write(tmp_path_factory):
         return path
 
     return write
+
+
+@pytest.fixture
+def ticking_clock(monkeypatch):
+    """Give `complete` a clock that ticks when it is read, so about once a step."""
+    clock = iter(range(10**6))
+    monkeypatch.setattr(budget, "time", type("Clock", (), {"perf_counter": clock.__next__}))

@@ -188,9 +188,8 @@ def test_summary_says_what_was_chosen(truth):
 
 
 @pytest.mark.parametrize("ticks", [0, 30, 400])
-def test_max_time_bounds_the_call(truth, monkeypatch, ticks):
-    clock = iter(range(10**6))  # a clock that ticks when it is read
-    monkeypatch.setattr(budget, "time", type("Clock", (), {"perf_counter": clock.__next__}))
+@pytest.mark.usefixtures("ticking_clock")
+def test_max_time_bounds_the_call(truth, ticks):
     fit = trm.complete(hide(noisy(truth, 0.01), 0.5), rank=4, max_time=ticks)
     assert fit.timed_out
     assert fit.time <= ticks + 12  # each stage reads the clock

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trmanifold as trm
-from trmanifold._complete import budget, gaps, holdout
+from trmanifold._complete import gaps, holdout
 from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.models.steered import Steered
 from trmanifold._complete.statistics import dense
@@ -118,9 +118,8 @@ def test_learns_a_slanted_wave_that_cosines_cannot_hold():
 
 
 @pytest.mark.parametrize(("ticks", "gain"), [(None, 0.85), (400, 0.9)])
-def test_edges_are_carried_across_holes(monkeypatch, ticks, gain):
-    clock = iter(range(10**6))  # a clock that ticks when it is read, so once a step
-    monkeypatch.setattr(budget, "time", type("Clock", (), {"perf_counter": clock.__next__}))
+@pytest.mark.usefixtures("ticking_clock")
+def test_edges_are_carried_across_holes(ticks, gain):
     x, y = np.ogrid[:72, :72]
     truth = np.tanh(3 * np.sin(np.hypot(x - 36, y - 36) / 2.5))
     seen = outside_blobs(truth.shape, 1.5, 0.25, seed=0)

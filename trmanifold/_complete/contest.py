@@ -162,14 +162,12 @@ class Contest:
             field.fit(self._train, self._judge)
         if field.tensor is None:
             return math.inf
-        fields: list[TensorModel] = [field]
         plane = [mode for mode in field.kriging.state.basis.waves if mode in self._ordered][:2]
         if len(plane) == 2:
-            fields.append(steered := Steered(field, plane, self._budget))
-            self._fields.append(steered)
+            self._fields.append(steered := Steered(field, plane, self._budget))
             with self._budget.stage("Local field", _FIELD_SHARE):
                 steered.fit(self._train, self._judge)
-        return min(self._error(model) for model in fields if model.tensor is not None)
+        return min(self._error(model) for model in self._fields if model.tensor is not None)
 
     def _offer(self, model: RingModel) -> None:
         error = self._error(model)

@@ -22,13 +22,9 @@ class Estimate:
 
     def limited(self, values: HostArray, positions: HostArray | None) -> HostArray:
         """Keep the values at some positions, or everywhere, within the bounds and what exists."""
-
-        def part(tensor: HostArray) -> HostArray:
-            return tensor if positions is None else at(tensor, positions)
-
         dtype = values.dtype
         if self.bounds:
-            values = values.clip(*(part(end) for end in self.bounds))
+            values = values.clip(*(at(end, positions) for end in self.bounds))
         if self.exists is not None:
-            values = np.where(part(self.exists), values, np.nan)
+            values = np.where(at(self.exists, positions), values, np.nan)
         return values.astype(dtype, copy=False)

@@ -201,7 +201,7 @@ class Fit:
 
     def _values(self, positions: HostArray | None) -> HostArray:
         if (blend := self._estimate.blend) is not None:
-            values = blend if positions is None else at(blend, positions)
+            values = at(blend, positions)
         else:
             values = self.ring.full() if positions is None else self.ring.at(positions)
         return self._estimate.limited(arrays.to_host(values), positions)

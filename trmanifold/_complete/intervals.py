@@ -153,10 +153,10 @@ class Calibration:
         units = scaling.spreads[scaling.slices(judge.positions)]
         self._offset = 0.05 * float(np.abs(judge.samples.values * units).mean()) or 1.0
         size = np.log(np.abs(predictions * units) + self._offset) * (not scaling.has_units)
-        clues = np.stack([size, *evidence.clues(judge.positions)]).T
+        clues = np.stack([size, *evidence.clues(judge.positions)], axis=1)
         self._ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
         self._centres, weights = judge.weights @ clues, judge.weights
-        design = np.vstack([np.ones(len(clues)), (clues - self._centres).T]).T
+        design = np.column_stack([np.ones(len(clues)), clues - self._centres])
         sizes = np.abs(judge.misses(predictions))
         sizes += 1e-3 * np.abs(predictions - judge.samples.values).mean() * (sizes == 0)
         self._slopes = _regression(design, sizes, weights)
@@ -169,8 +169,8 @@ class Calibration:
         foretold, folds = np.zeros(len(sizes)), groups % _FOLDS
         for fold in np.unique(folds):
             rest = (folds != fold) | (not folds.any())
-            slopes = _regression(design, sizes, weights * rest)
-            foretold[folds == fold] = (design @ slopes)[folds == fold]
+            slopes = _regression(design[rest], sizes[rest], weights[rest])
+            foretold[folds == fold] = design[folds == fold] @ slopes
         scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
         # The conformal correction counts what the samples are worth, as a group's errors are alike.
         surplus = np.bincount(groups, weights * np.where(scores > np.median(scores), 1, -1))
@@ -199,7 +199,7 @@ def _regression(design: HostArray, sizes: HostArray, weights: HostArray) -> Host
     step = np.linalg.inv((design.T * weights) @ design + ridge)
     slopes = np.zeros(design.shape[1])
     slopes[0] = math.log(weights @ sizes or 1e-30)
-    for damping in itertools.repeat(0.7, 15 * bool(weights @ sizes)):
+    for damping in itertools.repeat(0.7, 15 * bool(sizes.any())):
         pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
         slopes += damping * step @ ((weights * pulls) @ design - ridge @ slopes)
     return slopes

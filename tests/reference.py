@@ -96,6 +96,12 @@ def derivative(function, point, direction):
     return result.imag / 1e-30
 
 
+def variation(function, point, direction):
+    """Differentiate a map that is linear in each matrix, which may be complex."""
+    mixed = ([*point[:k], part, *point[k + 1 :]] for k, part in enumerate(direction))
+    return sum(map(function, mixed))
+
+
 def line_polynomial(point, direction, rank, indices, observed):
     """Expand ‖x(point + s direction) - observed‖² over every choice of factors."""
     residual = np.zeros((len(point) + 1, len(indices)))
@@ -127,9 +133,10 @@ def assert_same(actual, expected):
     np.testing.assert_array_equal(flat(actual), flat(expected))
 
 
-def random_point(shape, rank, seed=0):
+def random_point(shape, rank, seed=0, complex_valued=False):
     rng, order = np.random.default_rng(seed), len(shape)
-    return [rng.standard_normal((n, rank[k] * rank[(k + 1) % order])) for k, n in enumerate(shape)]
+    point = [rng.standard_normal((n, rank[k] * rank[(k + 1) % order])) for k, n in enumerate(shape)]
+    return [x + 1j * rng.standard_normal(x.shape) for x in point] if complex_valued else point
 
 
 def random_indices(shape, count, seed=0):

@@ -90,6 +90,21 @@ def test_every_job_on_sparse_samples(backend, shape, count):
     check_every_job(backend, uneven_indices(shape, count), shape, (3, 2, 4, 2, 3)[: len(shape)])
 
 
+def test_a_complex_ring_and_its_gradient(backend):
+    shape, rank = (6, 5, 4), (2, 3, 2)
+    point, indices = reference.random_point(shape, rank, 0, True), uneven_indices(shape, 60)
+    tensor, zeros = reference.full(point, rank), backend.array(np.zeros(len(indices), complex))
+    ring = trm.TensorRing(backend.arrays(reference.cores_of(point, rank)))
+    values = tensor[tuple(indices.T)]
+    assert_close(backend.host(ring.conj().at(indices), "complex128"), values.conj())
+    assert_close(backend.host(ring.inner(2j * ring), "complex128"), 2j * np.vdot(tensor, tensor))
+    assert_close(backend.host(ring.rounded().norm()), np.linalg.norm(tensor))
+    sums = Contractions(indices.astype(np.int32), zeros, shape, rank)
+    _, gradient = sums.squares_and_gradient(backend.arrays(point), 1.0)
+    expected = [part.conj() for part in reference.adjoint(point, rank, indices, values.conj())]
+    assert_close(backend.host(gradient, "complex128"), expected)
+
+
 @pytest.mark.parametrize("library", ["jax"], indirect=True)
 @pytest.mark.usefixtures("small_chunks")
 def test_jax_compiles_one_step_for_all_blocks(backend, monkeypatch):

@@ -62,7 +62,6 @@ def test_entries_stored_twice_are_not_summed():
     [
         (np.eye(2), TypeError, "array must be a sparse array.*from_dense"),
         (scipy.sparse.coo_array([[np.nan, 1]]), ValueError, "array must be finite"),
-        (scipy.sparse.coo_array([[1j, 1]]), TypeError, "array is complex"),
         (scipy.sparse.coo_array([1.0, 2]), ValueError, "at least 2 modes"),
         (scipy.sparse.coo_array((2, 2)), ValueError, "no samples"),
     ],

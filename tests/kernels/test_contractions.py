@@ -14,62 +14,75 @@ from hypothesis import strategies as st
 from reference import assert_close
 
 import trmanifold as trm
-from trmanifold._kernels import array_api, compiled, layout, threads
+from trmanifold._kernels import array_api, choice, compiled, layout, threads
 from trmanifold._kernels.contractions import Contractions
 
-TOLERANCE = {np.float64: 1e-11, np.float32: 1e-4}
-both_dtypes = pytest.mark.parametrize("dtype", TOLERANCE)
+TOLERANCE = {np.float64: 1e-11, np.float32: 1e-4, np.complex128: 1e-11, np.complex64: 1e-4}
+each_dtype = pytest.mark.parametrize("dtype", TOLERANCE)
 
 
 class Case:
-    """Random samples and a line, with what brute force finds for them without and with weights."""
+    """Random samples, on which every sum is checked without and with weights."""
 
     def __init__(self, shape, rank, indices):
         self.shape, self.rank, self.indices = shape, rank, indices.astype(np.int32)
-        self.line = [reference.random_point(shape, rank, seed) for seed in (1, 2)]
-        self.observed, self.slopes, draws = np.random.default_rng(3).normal(size=(3, len(indices)))
-        self.weights = np.maximum(draws + 1, 0)  # a sixth are zero
-        self.expected = [self.brute_force(np.ones(len(indices))), self.brute_force(self.weights)]
+        self.weights = np.maximum(np.random.default_rng(4).normal(1, 1, len(indices)), 0)
+        self.truth = functools.cache(self.truth)
 
-    def brute_force(self, weights):
-        (point, direction), rank, indices = self.line, self.rank, self.indices
+    def truth(self, complex_valued):
+        """Return a line, observed values and slopes, and what brute force finds for them."""
+        line = [
+            reference.random_point(self.shape, self.rank, seed, complex_valued) for seed in (1, 2)
+        ]
+        draws = np.random.default_rng(3).normal(size=(2, 2, len(self.indices)))
+        numbers = draws[0] + 1j * draws[1] if complex_valued else draws[0]
+        both = np.ones_like(self.weights), self.weights  # a sixth of these are zero
+        return line, numbers, [self.brute_force(*line, *numbers, weights) for weights in both]
+
+    def brute_force(self, point, direction, observed, slopes, weights):
+        rank, indices = self.rank, self.indices
         values = functools.partial(reference.values, rank=rank, indices=indices)
 
-        def adjoint(at, slopes):
-            return reference.adjoint(at, rank, indices, slopes)
+        def adjoint(slopes, at=point):
+            return [part.conj() for part in reference.adjoint(at, rank, indices, slopes.conj())]
 
-        def gradient(at, shift=-weights * self.observed):
-            return adjoint(at, 2 * (weights * values(at) + shift))
+        def hessian(slopes):
+            total = adjoint(2 * weights * change)
+            for k, part in enumerate(direction):
+                parts = adjoint(2 * slopes, [*point[:k], part, *point[k + 1 :]])
+                total = [x if j == k else x + parts[j] for j, x in enumerate(total)]
+            return total
 
         def row_grams(mode):
             rows = reference.sampled_rows(point, rank, indices, mode)
-            grams = np.zeros((self.shape[mode], rows.shape[1], rows.shape[1]))
-            np.add.at(grams, indices[:, mode], np.einsum("s,sa,sb->sab", weights, rows, rows))
+            grams = np.zeros((self.shape[mode], rows.shape[1], rows.shape[1]), rows.dtype)
+            products = np.einsum("s,sa,sb->sab", weights, rows, rows.conj())
+            np.add.at(grams, indices[:, mode], products)
             return grams[self.shape[mode] // 2 :]
 
         # The residual's coefficients, from its values at the roots of unity.
         steps = np.exp(2j * np.pi * np.arange(len(rank) + 1) / (len(rank) + 1))
-        ends = [values([x + s * v for x, v in zip(*self.line, strict=True)]) for s in steps]
-        terms = np.fft.fft(ends - self.observed, axis=0).real / len(steps)
-        products = np.fliplr(terms * weights @ terms.T)
-        shift = self.slopes - weights * values(point)
+        ends = [values([x + s * v for x, v in zip(point, direction, strict=True)]) for s in steps]
+        terms = np.fft.fft(ends - observed, axis=0) / len(steps)
+        products = np.fliplr(terms * weights @ terms.conj().T).real
+        residual, change = values(point) - observed, reference.variation(values, point, direction)
         return [
             values(point),
-            adjoint(point, self.slopes),
-            squares := weights @ (values(point) - self.observed) ** 2,
-            [squares, gradient(point)],
-            adjoint(point, 2 * weights * reference.derivative(values, point, direction)),
-            reference.derivative(gradient, point, direction),
-            reference.derivative(lambda at: gradient(at, shift), point, direction),
+            adjoint(slopes),
+            squares := weights @ abs(residual) ** 2,
+            [squares, adjoint(2 * weights * residual)],
+            adjoint(2 * weights * change),
+            hessian(weights * residual),
+            hessian(slopes),
             np.array([products.trace(k) for k in range(len(rank), -len(rank) - 1, -1)]),
             [row_grams(mode) for mode in range(len(rank))],
         ]
 
     def check(self, dtype=np.float64, own=np.asarray, back=np.asarray):
-        observed, slopes, weights = (
-            own(numbers.astype(dtype)) for numbers in (self.observed, self.slopes, self.weights)
-        )
-        point, direction = ([own(matrix.astype(dtype)) for matrix in side] for side in self.line)
+        line, numbers, truths = self.truth(np.dtype(dtype).kind == "c")
+        observed, slopes = (own(array.astype(dtype)) for array in numbers)
+        weights = own(self.weights.astype(np.finfo(dtype).dtype))
+        point, direction = ([own(matrix.astype(dtype)) for matrix in side] for side in line)
         weighted = Contractions(self.indices, slopes, self.shape, self.rank, weights)
         plain = weighted.with_samples(observed, None)
         weighted = weighted.with_samples(observed, weights)
@@ -83,7 +96,7 @@ class Case:
             return back(result)
 
         # The second runs on the first's used scratch memory.
-        for sums, expected in zip([plain, weighted], self.expected, strict=True):
+        for sums, expected in zip([plain, weighted], truths, strict=True):
             actual = [
                 host(sums.values(point)),
                 host(sums.adjoint(point, slopes)),
@@ -130,13 +143,13 @@ def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=()
         monkeypatch.setattr(threads, "worth_using", lambda _: workers)
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize(("shape", "rank"), reference.RINGS)
 def test_orders_2_to_6(path, dtype, shape, rank):
     uniform(shape, rank).check(dtype)
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize("rank", [(9, 1, 17), (3, 30, 3), (17, 9, 5), (30, 1, 9), (8, 16, 4)])
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[1], [2], [0]], [[2, 0], [1]]], ids=str)
 def test_awkward_ranks(path, dtype, rank, arcs, monkeypatch):
@@ -154,7 +167,7 @@ LAYOUTS = {
 }
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize("kind", LAYOUTS)
 @pytest.mark.parametrize("workers", [1, 3])
 def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, workers, monkeypatch):
@@ -164,7 +177,7 @@ def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, workers, monkeyp
     assert sums.layout.backwards == LAYOUTS[kind][1]
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[0, 1], [2]]], ids=str)
 @pytest.mark.parametrize("rank", [(6, 2, 6), (11, 3, 13)], ids=str)
 def test_few_wide_leaves_that_recur_within_a_block(path, dtype, arcs, rank, monkeypatch):
@@ -175,10 +188,11 @@ def test_few_wide_leaves_that_recur_within_a_block(path, dtype, arcs, rank, monk
 @pytest.mark.parametrize("order", [4, 7, 10, 13])
 @pytest.mark.parametrize("leaf_modes", [1, 2, 3])
 @pytest.mark.parametrize("leaves", [1, 9])
-def test_lines_of_every_degree(order, leaf_modes, leaves, monkeypatch):
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_lines_of_every_degree(order, leaf_modes, leaves, dtype, monkeypatch):
     hub_modes = order - leaf_modes
     force(monkeypatch, [*([k] for k in range(hub_modes)), range(hub_modes, order)])
-    uniform((2,) * 3 + (1,) * (order - 4) + (leaves,), (3,) * order).check()
+    uniform((2,) * 3 + (1,) * (order - 4) + (leaves,), (3,) * order).check(dtype)
 
 
 def test_tables_beyond_the_cache_with_more_slices_than_one_digit(monkeypatch):
@@ -186,20 +200,20 @@ def test_tables_beyond_the_cache_with_more_slices_than_one_digit(monkeypatch):
     uniform((3, 70_000, 9000), (6, 1, 3), 300).check(np.float32)
 
 
-@both_dtypes
+@each_dtype
 def test_fibres_longer_than_a_block(path, dtype, monkeypatch):
     force(monkeypatch, [[0], [1], [2]])
     uniform((2, 1, 3300), (2, 3, 2)).check(dtype)
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[2], [0, 1]]], ids=str)
 def test_skewed_samples_and_empty_slices(path, dtype, arcs, monkeypatch):
     force(monkeypatch, arcs, block=(64, 100), workers=4)
     skewed().check(dtype)
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize("tiles", [(1, 3, 1), (2, 4, 3)], ids=str)
 def test_tables_visited_in_tiles(path, dtype, tiles, monkeypatch):
     force(monkeypatch, [[0], [1], [2]], block=(64, 100), workers=2, tiles=tiles)
@@ -212,7 +226,7 @@ def test_a_problem_large_enough_for_threads(path, dtype, count):
         uniform((90, 80, 70), (3, 2, 4), 35_000).check(dtype)
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize("form", [np.asarray, reference.ARRAY_FORMS["unaligned"]])
 def test_a_native_byte_order_that_is_spelt_out(dtype, form):
     spelt = np.dtype(dtype).newbyteorder(sys.byteorder)
@@ -221,7 +235,8 @@ def test_a_native_byte_order_that_is_spelt_out(dtype, form):
 
 @pytest.mark.parametrize("kind", ["deep, backwards", "two arcs", "merged middle"])
 @pytest.mark.parametrize("device", ["CPU_DEVICE", "device1"])
-def test_array_api_strict(kind, device, monkeypatch):
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+def test_array_api_strict(kind, device, dtype, monkeypatch):
     force(monkeypatch, *LAYOUTS[kind], block=(100, 100))
     own = functools.partial(array_api_strict.asarray, device=array_api_strict.Device(device))
 
@@ -229,7 +244,7 @@ def test_array_api_strict(kind, device, monkeypatch):
         assert array.device == array_api_strict.Device(device)
         return np.from_dlpack(array.to_device(array_api_strict.Device("CPU_DEVICE")))
 
-    uniform((3, 4, 2, 3, 4), (2, 3, 1, 5, 4)).check(own=own, back=back)
+    uniform((3, 4, 2, 3, 4), (2, 3, 1, 5, 4)).check(dtype, own, back)
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -242,26 +257,26 @@ def test_any_ring_in_any_layout(modes, data):
     block = data.draw(st.tuples(st.integers(1, 20), st.integers(8, 50)))
     count = data.draw(st.integers(1, min(int(np.prod(shape)), 100)))
     path = data.draw(st.sampled_from(trm.kernel_info().available))
+    dtype = data.draw(st.sampled_from([np.float64, np.complex128]))
     with pytest.MonkeyPatch.context() as patch, trm.use_kernels(path):
         arcs = [arc.tolist() for arc in np.split(walk, cuts)]
         force(patch, arcs, backwards, block, data.draw(st.integers(1, 3)))
-        Case(shape, rank, reference.random_indices(shape, count)).check()
+        Case(shape, rank, reference.random_indices(shape, count)).check(dtype)
 
 
-@both_dtypes
+@each_dtype
 @pytest.mark.parametrize(("shape", "rank"), [*reference.RINGS, ((4, 3, 5), (9, 1, 17))])
 def test_gram_matrices(path, dtype, shape, rank):
-    point = reference.random_point(shape, rank)
-    grams = trm.ProductUnfoldingManifold(shape, rank).gram_matrices(
-        [x.astype(dtype) for x in point]
-    )
+    point = reference.random_point(shape, rank, 0, np.dtype(dtype).kind == "c")
+    grams = choice.subchain_grams([x.astype(dtype) for x in point], rank)
     assert {gram.dtype.type for gram in grams} == {dtype}
-    assert_close(grams, reference.grams(point, rank), TOLERANCE[dtype])
+    subchains = (reference.subchain(point, rank, k) for k in range(len(rank)))
+    assert_close(grams, [rows.T @ rows.conj() for rows in subchains], TOLERANCE[dtype])
 
 
-@both_dtypes
+@each_dtype
 def test_entries_at_unsorted_repeated_indices(path, dtype):
     ring = trm.TensorRing.random((3, 9, 4, 2), (9, 1, 17, 3), seed=0, dtype=dtype)
     indices = np.random.default_rng(0).integers(ring.shape, size=(5000, 4))
-    dense = np.einsum("aib,bjc,ckd,dla->ijkl", *ring.cores, dtype=float)
+    dense = np.einsum("aib,bjc,ckd,dla->ijkl", *ring.cores, dtype=complex)
     assert_close(ring.at(indices), dense[tuple(indices.T)], TOLERANCE[dtype])

@@ -16,9 +16,10 @@ from trmanifold._ring import resize
 quick = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 
 
-def normal(shape, rank, seed=0):
+def normal(shape, rank, seed=0, complex_valued=False):
     rank = np.broadcast_to(rank, len(shape))
-    return trm.TensorRing(reference.cores_of(reference.random_point(shape, rank, seed), rank))
+    point = reference.random_point(shape, rank, seed, complex_valued)
+    return trm.TensorRing(reference.cores_of(point, rank))
 
 
 def dense(ring):
@@ -37,7 +38,7 @@ def size(ring):
 def pairs(draw):
     modes = draw(st.lists(st.tuples(*[st.integers(1, 4)] * 3), min_size=2, max_size=5))
     shape, *ranks = zip(*modes, strict=True)
-    return [normal(shape, rank, seed) for seed, rank in enumerate(ranks)]
+    return [normal(shape, rank, seed, draw(st.booleans())) for seed, rank in enumerate(ranks)]
 
 
 @quick
@@ -48,6 +49,9 @@ def test_arithmetic_is_that_of_the_dense_arrays(pair):
         assert_close(dense(operation(a, b)), operation(x, y))
     assert_close(dense(a * 3), x * 3)
     assert_close(dense(np.float64(-2) * a), -2 * x)
+    assert_close(dense(2j * a.conj() / np.complex64(1 + 1j)), (1 + 1j) * x.conj())
+    assert a.norm().dtype == float
+    assert_close(a.norm(), np.linalg.norm(x))
     assert_close(dense(-a + b / 4), y / 4 - x)
     assert a.inner(b) == pytest.approx(np.vdot(x, y), abs=1e-12 * a.norm() * b.norm())
     padded = resize.padded(a + b, [9] * x.ndim)
@@ -85,8 +89,9 @@ def test_a_rank_is_an_upper_limit(pair):
 
 
 @pytest.mark.parametrize("rank", [1, 2, 5])
-def test_a_matrix_gets_its_best_approximation(rank):
-    matrix = np.random.default_rng(0).standard_normal((9, 7))
+@pytest.mark.parametrize("parts", [[1, 1], [1, 1j]], ids=["real", "complex"])
+def test_a_matrix_gets_its_best_approximation(rank, parts):
+    matrix = np.random.default_rng(0).standard_normal((9, 7, 2)) @ parts
     values = np.linalg.svd(matrix, compute_uv=False)
     best = np.linalg.norm(values[rank:]) / np.linalg.norm(values)
     assert error(trm.TensorRing.from_dense(matrix, (1, rank)), matrix) == pytest.approx(best)
@@ -124,6 +129,25 @@ def test_a_tolerance_that_the_rank_prevents_is_reported():
         ring.rounded(1, 0.01)
     with pytest.warns(UserWarning, match="over the tolerance of 0.01"):
         trm.TensorRing.from_dense(ring, 1, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "dtype"),
+    [
+        ({"complex_valued": True}, np.complex128),
+        ({"complex_valued": True, "dtype": np.float32}, np.complex64),
+        ({"dtype": np.complex64}, np.complex64),
+    ],
+)
+def test_complex_rings_keep_their_precision(options, dtype):
+    ring = trm.TensorRing.random((3, 4, 5), 2, 0, **options)
+    single = trm.TensorRing.random((3, 4, 5), 2, 0, dtype=np.float32)
+    assert_close([abs(core) for core in ring.cores], single.cores, 1e-6)
+    mixed = trm.TensorRing([single.cores[0], *ring.cores[1:]])
+    for found in mixed, ring * single, single + ring, ring.rounded(), ring.from_dense(ring):
+        assert {core.dtype.type for core in found.cores} == {dtype}
+    assert (1j * single).cores[1].dtype == np.complex64
+    assert (ring + normal(ring.shape, 1)).cores[0].dtype == np.complex128
 
 
 def test_zero():
@@ -167,7 +191,6 @@ RING = normal((3, 4), 2)
     [
         (lambda: RING + normal((4, 3), 2), ValueError, "one shape"),
         (lambda: RING * np.nan, ValueError, "number must be finite"),
-        (lambda: RING * 1j, TypeError, "complex"),
         (lambda: RING / 0, ZeroDivisionError, "zero"),
         (lambda: RING - "1", TypeError, "unsupported"),
         (lambda: RING.inner(np.ones((3, 4))), TypeError, "from_dense"),

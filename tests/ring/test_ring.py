@@ -99,7 +99,6 @@ CORE = np.ones((2, 3, 2))
         (lambda: trm.TensorRing([CORE, CORE[:, :0]]), ValueError, "at least 1"),
         (lambda: trm.TensorRing([CORE, CORE[..., :1]]), ValueError, "must agree"),
         (lambda: trm.TensorRing([CORE, CORE * np.nan]), ValueError, "NaN"),
-        (lambda: trm.TensorRing([CORE, CORE * 1j]), TypeError, "complex"),
         (lambda: trm.TensorRing([CORE, CORE]).at([[0, 3]]), ValueError, "out of range"),
         (lambda: trm.TensorRing([CORE, CORE]).at([[0, -1]]), ValueError, "negative"),
         (lambda: trm.TensorRing.random((3, 3), (2, 2, 3)), ValueError, "3 entries"),

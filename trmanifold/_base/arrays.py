@@ -112,7 +112,7 @@ def to_host(array: Array) -> HostArray:
         import torch
 
         # Inside torch.func.grad even constants get a wrapper. That of vmap hides an axis.
-        array = array.detach().cpu()
+        array = array.detach().cpu().resolve_conj().resolve_neg()
         if (plain := torch.func.debug_unwrap(array)).shape == array.shape:
             array = plain
     elif compat.is_array_api_strict_namespace(xp := namespace(array)):
@@ -151,11 +151,51 @@ def returned(result: Array, like: Array) -> Array:
 
 
 def floats_like(array: HostArray, like: Array) -> Array:
-    """Move a NumPy array to the library, device and dtype of `like`."""
+    """Move a NumPy array to the library, device and dtype of `like`; a complex one stays so."""
     if isinstance(like, _NUMPY):
-        return array.astype(like.dtype, copy=False)
+        return cast(array, like)
     bits = namespace(like).finfo(like.dtype).bits  # converted here, as a device may lack float64
-    return from_host(array.astype(f"float{bits}", copy=False), like)
+    dtype = f"complex{2 * bits}" if is_complex(array) or is_complex(like) else f"float{bits}"
+    return from_host(array.astype(dtype, copy=False), like)
+
+
+def is_complex(array: Array) -> bool:
+    """Tell whether `array` has a complex dtype."""
+    if isinstance(array.dtype, np.dtype):
+        return array.dtype.kind == "c"
+    return bool(namespace(array).isdtype(array.dtype, "complex floating"))
+
+
+def as_complex(array: Array) -> Array:
+    """Return floats as complex numbers of the same precision."""
+    return array if is_complex(array) else array + 0j  # autograd cannot follow a conversion
+
+
+def conj(array: Array) -> Array:
+    """Return the complex conjugate; a real array as it is."""
+    return namespace(array).conj(array) if is_complex(array) else array
+
+
+def real(array: Array) -> Array:
+    """Return the real part; a real array as it is."""
+    return namespace(array).real(array) if is_complex(array) else array
+
+
+def hermitian(matrix: Array) -> Array:
+    """Return the conjugate transpose, also for a stack."""
+    return conj(matrix).mT
+
+
+def squared(array: Array) -> Array:
+    """Return the squared modulus of each entry."""
+    return real(conj(array) * array)
+
+
+def normal(generator: np.random.Generator, shape: Sequence[int], complex_valued: bool) -> HostArray:
+    """Draw real or circular complex normal numbers, of mean square 1."""
+    if not complex_valued:
+        return generator.standard_normal(shape)
+    return generator.normal(0, 0.5**0.5, (*shape, 2)).view(complex)[..., 0]
 
 
 def copy(array: Array) -> Array:
@@ -166,8 +206,22 @@ def copy(array: Array) -> Array:
 
 
 def cast(array: Array, like: Array) -> Array:
-    """Give `array` the dtype of `like`, which is of the same library; copy only to convert."""
-    return array if array.dtype == like.dtype else namespace(array).astype(array, like.dtype)
+    """Give `array` the dtype of `like`, which is of the same library; a complex one stays so."""
+    if array.dtype == like.dtype:
+        return array
+    xp, dtype = namespace(array), like.dtype
+    if is_complex(array):
+        dtype = xp.result_type(dtype, xp.complex64)
+    elif is_complex(like) and is_traced(array):
+        array = as_complex(array)
+    return xp.astype(array, dtype, copy=False)
+
+
+def promoted(parts: Sequence[Array]) -> list[Array]:
+    """Give arrays of floats the one dtype that holds them all."""
+    widest = min(parts, key=epsilon)
+    widened = [cast(array, widest) for array in parts]
+    return [*map(as_complex, widened)] if any(map(is_complex, parts)) else widened
 
 
 def take(array: Array, ids: Array) -> Array:
@@ -208,11 +262,11 @@ def identity(size: int, like: Array) -> Array:
 
 
 def dot(left: Sequence[Array], right: Sequence[Array]) -> float:
-    """Return the sum of the entrywise products of two lists of arrays, reading one scalar."""
+    """Return Re Σ conj(a) b over the entries of two lists of arrays, reading one scalar."""
     if isinstance(left[0], np.ndarray):
-        return sum(map(float, map(np.vdot, left, right)))
-    xp = namespace(left[0])
-    return float(detached(sum(xp.sum(a * b) for a, b in zip(left, right, strict=True))))
+        return sum(map(complex, map(np.vdot, left, right))).real
+    xp, pairs = namespace(left[0]), zip(left, right, strict=True)
+    return float(detached(sum(real(xp.sum(conj(a) * b)) for a, b in pairs)))
 
 
 def all_true(flags: Sequence[Array]) -> bool:
@@ -245,7 +299,7 @@ def stack_rows(pieces: Iterable[Array], rows: int) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """Return L with ``matrix = L @ L.T``, also for a stack; NaN where there is none.
+    """Return L with ``matrix = L @ hermitian(L)``, also for a stack; NaN where there is none.
 
     Libraries differ in whether a failed factorisation raises or gives NaN. Here it gives NaN,
     so that the caller can check several results by reading one scalar.

@@ -58,7 +58,7 @@ class ArrayApiEngine:
         present = np.zeros(padded.shape[1])
         present[places] = 1
         columns, samples = arrays.from_host(padded, like), arrays.from_host(members, like)
-        ones = arrays.floats_like(present, like)
+        ones = arrays.floats_like(present, arrays.real(like))
         xp, add = arrays.namespace(like), arrays.fused(_add_grams, like)
 
         def compute(cores: list[Array], rows: range, weights: Array | None) -> Array:
@@ -85,7 +85,7 @@ class ArrayApiEngine:
 
 
 def _subchain_grams(rank: tuple[int, ...], point: list[Array]) -> list[Array]:
-    squares = [[matrix.mT @ matrix] for matrix in point]
+    squares = [[matrix.mT @ arrays.conj(matrix)] for matrix in point]
     return [gram for (gram,) in transfer.subchain_grams(squares, rank)]
 
 
@@ -96,4 +96,4 @@ def _add_grams(
     factors = (xp.take(table, rows, axis=0) for table, rows in zip(tables, ids, strict=True))
     product = functools.reduce(operator.matmul, factors) * roots[:, None, None]
     grouped = reshaped(product, targets.shape[0], _GRAM_GROUP, -1)
-    return scatter_products(grams, grouped.mT, grouped, targets[:, None])
+    return scatter_products(grams, grouped.mT, arrays.conj(grouped), targets[:, None])

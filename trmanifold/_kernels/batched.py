@@ -103,9 +103,9 @@ def _step(
         slopes = [weights * term for term in residual]
     if job in (Job.ADJOINT, Job.CURVATURE):
         slopes = [xp.where(block.present, xp.take(given, block.samples), zero), *slopes]
-    squares = None
+    slopes, squares = [arrays.conj(term) for term in slopes], None
     if job in (Job.SQUARES, Job.GRADIENT):
-        squares = xp.stack(slopes) @ xp.stack(residual).mT
+        squares = arrays.real(xp.stack(slopes) @ xp.stack(residual).mT)
     if job < Job.ADJOINT:
         return squares, gradients
 

@@ -73,11 +73,12 @@ def use_kernels(path: str) -> Iterator[None]:
 
 def engine_for(operands: Sequence[Array]) -> Engine:
     """Return the engine that computes on these arrays."""
-    return _ENGINES[_path.get() if all(map(arrays.is_on_host, operands)) else "array-api"]
+    compiled = all(arrays.is_on_host(a) and not arrays.is_complex(a) for a in operands)
+    return _ENGINES[_path.get() if compiled else "array-api"]
 
 
 def subchain_grams(point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
-    """Return W≠kᵀ W≠k for every mode k, in the library of `point`."""
+    """Return W≠kᵀ conj(W≠k) for every mode k, in the library of `point`."""
     engine = engine_for(point)
     grams = engine.subchain_grams([engine.own(matrix) for matrix in point], rank)
     return [arrays.returned(gram, like=point[0]) for gram in grams]

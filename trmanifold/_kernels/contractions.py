@@ -19,28 +19,28 @@ class Sums(Protocol):
     """Sums over the samples, so that those of several shards add up to the whole's.
 
     With x(W) the ring's entries at the samples, J its Jacobian and a the observed values, the
-    residual is e = x(W) - a. D is the diagonal matrix of the weights, or the identity. Points and
-    directions are lists of unfoldings. Results that are such lists come multiplied by `scale`,
-    which saves a pass over them.
+    residual is e = x(W) - a. D is the diagonal matrix of the real weights, or the identity. Points
+    and directions are lists of unfoldings. Results that are such lists come multiplied by
+    `scale`, which saves a pass over them.
     """
 
     def squares(self, point: Point) -> float:
-        """Return eᵀDe."""
+        """Return eᴴDe."""
 
     def squares_and_gradient(self, point: Point, scale: float) -> tuple[float, list[Array]]:
-        """Return eᵀDe and JᵀDe."""
+        """Return eᴴDe and JᴴDe."""
 
     def gauss_newton(self, point: Point, direction: Point, scale: float) -> list[Array]:
-        """Return JᵀDJ applied to `direction`."""
+        """Return JᴴDJ applied to `direction`."""
 
     def hessian(self, point: Point, direction: Point, scale: float) -> list[Array]:
-        """Return the derivative of JᵀDe along `direction`."""
+        """Return the derivative of JᴴDe along `direction`."""
 
     def line_polynomial(self, point: Point, direction: Point) -> HostArray:
-        """Return the 2d + 1 coefficients of eᵀDe at point + s direction, from the constant up."""
+        """Return the 2d + 1 coefficients of eᴴDe at point + s direction, from the constant up."""
 
     def row_grams(self, point: Point, mode: int, rows: range) -> Array:
-        """Return the diagonal blocks of JᵀDJ for some slices of one mode."""
+        """Return the diagonal blocks of JᴴDJ for some slices of one mode, as they act on rows."""
 
 
 class Contractions:
@@ -53,7 +53,7 @@ class Contractions:
     rank
         The ring's.
     weights
-        One for each sample, like `values`, or None.
+        One for each sample, like the real part of `values`, or None.
     reused
         Whether sorting the samples and choosing a layout will pay.
     point
@@ -97,11 +97,11 @@ class Contractions:
         return arrays.returned(self._walk(Job.VALUES, [point], None).values, self.observed)
 
     def adjoint(self, point: Point, slopes: Array) -> list[Array]:
-        """Return Jᵀ applied to `slopes`, which are in the caller's order."""
+        """Return Jᴴ applied to `slopes`, which are in the caller's order."""
         return self._walk(Job.ADJOINT, [point], self._sorted(slopes)).gradients
 
     def curvature(self, point: Point, direction: Point, slopes: Array, scale: float) -> list[Array]:
-        """Return JᵀDJ + Σ slopes[s] Hess x_s applied to `direction`: the Hessian of any loss.
+        """Return JᴴDJ ξ plus the derivative of Jᴴ slopes along ξ: the Hessian of any loss.
 
         The weights are then the loss's second derivatives, and may be negative.
         """
@@ -156,5 +156,6 @@ class Contractions:
         if job >= Job.ADJOINT:
             for modes, arc, table in zip(self.layout.arcs, arcs, tables, strict=True):
                 for mode, part in zip(modes, arc.split(table), strict=True):
-                    gradient[mode] = arrays.returned(unfold(part[-1], backwards), self.observed)
+                    matrix = arrays.conj(unfold(part[-1], backwards))
+                    gradient[mode] = arrays.returned(matrix, self.observed)
         return Walked(values, squares, gradient)

@@ -33,7 +33,8 @@ class Walker(Protocol):
         """Walk with `tables` as the arcs' cores, and multiply gradients by `scale`.
 
         `given` holds the observed values, or for ADJOINT and CURVATURE the slopes. It and
-        `weights` are `sorted`, or None.
+        `weights` are `sorted`, or None. A walk conjugates only the slopes, so its gradients are
+        the conjugates of the true ones.
         """
 
 
@@ -49,12 +50,12 @@ class Engine(Protocol):
         """Plan walks over `positions` on arrays such as `like`."""
 
     def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
-        """Return W≠kᵀ W≠k for every mode k."""
+        """Return W≠kᵀ conj(W≠k) for every mode k."""
 
     def row_grams(
         self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
     ) -> RowGrams:
         """Prepare a map from cores, a range of slices and weights to those slices' Gram matrices.
 
-        For slice i of `mode` that is Σ w p pᵀ over its samples, with p the sample's row of W≠k.
+        For slice i of `mode` that is Σ w p pᴴ over its samples, with p the sample's row of W≠k.
         """

@@ -24,7 +24,7 @@ def scatter_add(sums: Array, items: Array, targets: Array) -> Array:
     elif compat.is_torch_array(sums):
         flat.index_add_(0, targets.long(), items)
     elif compat.is_cupy_array(sums):
-        xp.add.at(flat, targets, items)
+        xp.add.at(flat.view(flat.real.dtype), targets, items.view(flat.real.dtype))  # only reals
     else:
         flat = flat + _segment_sums(items, targets, sums.shape[0])
     return reshaped(flat, *sums.shape)

@@ -1,4 +1,4 @@
-"""The Gram recursion on transfer matrices T_k = Σ_i U_k(i) ⊗ U_k(i), in array-API code."""
+"""The Gram recursion on transfer matrices T_k = Σ_i U_k(i) ⊗ conj U_k(i), in array-API code."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from trmanifold._kernels.cores import Polynomial, bonds, convolve, permuted, res
 
 
 def subchain_grams(squares: Sequence[Polynomial], rank: Sequence[int]) -> list[Polynomial]:
-    """Return W≠kᵀ W≠k for every k, from the matrices W_kᵀ W_k as polynomials of equal length.
+    """Return W≠kᵀ conj(W≠k) for every k, from the W_kᵀ conj(W_k) as polynomials of equal length.
 
     It is the cyclic product of the other transfer matrices, regrouped. Products of prefixes and
     suffixes make that linear in the order.

@@ -52,7 +52,7 @@ def multiplied(first: Cores, second: Cores) -> list[Array]:
 
 
 def inner(first: Cores, second: Cores) -> Array:
-    """Return the sum of the entrywise product."""
+    """Return the sum of the entrywise product, with the first factor conjugated."""
     trace, root = arrays.fused(_cycle, first[0])(list(first), list(second))
     return root * trace * root
 
@@ -64,7 +64,7 @@ def norm(cores: Cores) -> Array:
 
 
 def _cycle(first: Cores, second: Cores) -> tuple[Array, Array]:
-    """Return t and s with t s² = tr Π_k Σ_i A_k(i) ⊗ B_k(i), such that neither overflows."""
+    """Return t and s with t s² = tr Π_k Σ_i conj A_k(i) ⊗ B_k(i), such that neither overflows."""
     bonds = [a.shape[0] * b.shape[0] for a, b in zip(first, second, strict=True)]
     count, start, root = min(bonds), bonds.index(min(bonds)), 1.0
     checks.fits_in_memory("Contracting two rings", 16 * count * max(bonds), "Lower the ranks.")
@@ -77,7 +77,7 @@ def _cycle(first: Cores, second: Cores) -> tuple[Array, Array]:
 
     product = arrays.floats_like(np.eye(count), first[0])
     for a, b in zip(turned(first, start), turned(second, start), strict=True):
-        a, b = scaled(a), scaled(b)
+        a, b = scaled(arrays.conj(a)), scaled(b)
         (p, n, q), (r, _, s) = a.shape, b.shape
         if count * n * (p + s) < p * s * (n + count):  # as for a train: cheaper than forming T_k
             half = permuted(reshaped(product, count, p, r), 0, 2, 1) @ reshaped(a, p, -1)
@@ -94,7 +94,8 @@ def _cycle(first: Cores, second: Cores) -> tuple[Array, Array]:
 def indexed(cores: Cores, key: object) -> Array:
     """Return the part of the tensor that NumPy's basic index `key` picks."""
     picks, shape = _picks(key, [core.shape[1] for core in cores])
-    size = math.prod(shape) * arrays.namespace(cores[0]).finfo(cores[0].dtype).bits // 8
+    bits = arrays.namespace(cores[0]).finfo(cores[0].dtype).bits
+    size = math.prod(shape) * bits // (4 if arrays.is_complex(cores[0]) else 8)
     fix = "Compute only the entries that you need, with at() or predict()."
     checks.fits_in_memory(f"The full tensor of shape {shape}", size, fix)
     if not size:

@@ -1,4 +1,4 @@
-"""Rings from truncated SVDs, of a dense array or of a larger ring. On the host, in float64.
+"""Rings from truncated SVDs of a dense array or a larger ring. On the host, in double precision.
 
 Where the ring is cut open, and how the error is shared among the bonds, decide its size. Both
 functions try several ways, and keep the smallest that is accurate enough, or the most accurate.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trmanifold._base.arrays import HostArray
+from trmanifold._base.arrays import HostArray, hermitian
 from trmanifold._ring import algebra
 from trmanifold._ring.algebra import turned
 
@@ -33,7 +33,7 @@ class Found(NamedTuple):
 def decomposed(array: HostArray, most: Sequence[int], tolerance: float) -> Found:
     """Return a ring of at most the ranks `most`, within the relative `tolerance` if they allow."""
     largest = float(np.abs(array).max()) or 1.0
-    array = np.divide(array, largest, dtype=np.float64)
+    array = array / np.float64(largest)
     array /= (norm := float(np.linalg.norm(array)) or 1.0)
     tries = (
         Found(turned(cores, -cut), error)
@@ -129,7 +129,7 @@ def _orthogonalised(cores: Sequence[HostArray]) -> tuple[list[HostArray], float]
     result, factor, log_scale = [], np.eye(len(cores[0])), 0.0
     for k, core in reversed(list(enumerate(cores))):
         largest = float(np.abs(core).max()) or 1.0
-        core = np.divide(core, largest, dtype=np.float64) @ factor
+        core = core / np.float64(largest) @ factor
         norm = float(np.linalg.norm(core)) or 1.0
         core, log_scale = core / norm, log_scale + math.log(largest) + math.log(norm)
         if k:
@@ -165,8 +165,8 @@ class _Spectrum:
 
     def __init__(self, matrix: HostArray) -> None:
         self._matrix, self._wide = matrix, len(matrix) <= matrix.shape[1]
-        self._tall = matrix.T if self._wide else matrix
-        squares, vectors = np.linalg.eigh(self._tall.T @ self._tall)
+        self._tall = hermitian(matrix) if self._wide else matrix
+        squares, vectors = np.linalg.eigh(hermitian(self._tall) @ self._tall)
         self._vectors, self._blur = vectors[:, ::-1], FINEST * squares[-1]
         self._tails = np.r_[np.cumsum(abs(squares))[::-1] + self._blur, 0]
 
@@ -178,7 +178,7 @@ class _Spectrum:
             return rank
         # The Gram matrix is far quicker than an SVD, but blurs values this small.
         _, values, rows = np.linalg.svd(np.linalg.qr(self._tall, mode="r"))
-        self._vectors, self._blur = rows.T, 0.0
+        self._vectors, self._blur = hermitian(rows), 0.0
         self._tails = np.r_[np.cumsum(values[::-1] ** 2)[::-1], 0]
         return self.needed(allowed, most)
 
@@ -186,4 +186,4 @@ class _Spectrum:
         """Return an orthonormal basis, the matrix's coordinates in it, and the squared error."""
         kept = self._vectors[:, :rank]
         basis = kept if self._wide else np.linalg.qr(self._matrix @ kept)[0]
-        return basis, basis.T @ self._matrix, float(self._tails[kept.shape[1]])
+        return basis, hermitian(basis) @ self._matrix, float(self._tails[kept.shape[1]])

@@ -28,8 +28,9 @@ def grown(
         point, bonds(rank), bonds(new_rank), strict=True
     ):
         core = arrays.to_host(fold(matrix, left))
-        size = 0.3 * math.sqrt(min(error, 1) * float(np.square(core, dtype=np.float64).mean()))
-        larger = size * generator.standard_normal((new_left, core.shape[1], new_right))
+        size = 0.3 * math.sqrt(min(error, 1) * float(np.square(abs(core), dtype=np.float64).mean()))
+        shape = new_left, core.shape[1], new_right
+        larger = size * arrays.normal(generator, shape, arrays.is_complex(core))
         larger[:left, :, :right] = core
         result.append(arrays.floats_like(unfold(larger), matrix))
     return result
@@ -60,10 +61,9 @@ def padded(ring: TensorRing, rank: Sequence[int] | None) -> TensorRing:
 
 def nudged(point: Point, share: float, generator: np.random.Generator) -> list[Array]:
     """Add noise of the given share of each core's typical entry."""
-    noise = (
-        arrays.floats_like(generator.standard_normal(matrix.shape), matrix) for matrix in point
-    )
-    return [matrix + share * _rms(matrix) * draw for matrix, draw in zip(point, noise, strict=True)]
+    draws = (arrays.normal(generator, matrix.shape, arrays.is_complex(matrix)) for matrix in point)
+    pairs = zip(point, draws, strict=True)
+    return [x + share * _rms(x) * arrays.floats_like(draw, x) for x, draw in pairs]
 
 
 def _rms(matrix: Array) -> float:

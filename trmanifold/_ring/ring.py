@@ -29,7 +29,8 @@ class TensorRing:
     cores : sequence of d array_like, or tensorly.tr_tensor.TRTensor
         Core k has shape (r_k, n_k, r_{k+1}), where the last rank is the first again, and
         U_k(i) is ``cores[k][:, i, :]``. A first rank of 1 makes a tensor train. The cores are
-        copied, as float32 if all are floats of up to 32 bits and else as float64.
+        copied, in single precision if all are floats of up to 32 bits and else in double. If one
+        is complex, so is the ring.
 
     References
     ----------
@@ -56,6 +57,7 @@ class TensorRing:
         seed: checks.Seed = None,
         *,
         dtype: DTypeLike = np.float64,
+        complex_valued: bool = False,
     ) -> Self:
         """Draw NumPy cores with entries uniform on [0, 1).
 
@@ -67,8 +69,11 @@ class TensorRing:
             The ranks r_k.
         seed : int or numpy.random.Generator, optional
             Fixes the draw.
-        dtype : {numpy.float64, numpy.float32}
+        dtype : {numpy.float64, numpy.float32, numpy.complex128, numpy.complex64}
             The type of the cores.
+        complex_valued : bool
+            Whether to turn each entry by a uniform random phase, at the precision of `dtype`.
+            A complex `dtype` implies it.
 
         Returns
         -------
@@ -78,9 +83,12 @@ class TensorRing:
         sides = list(zip(shape, bonds(checks.ring_rank(rank, len(shape))), strict=True))
         size = 16 * sum(left * n * right for n, (left, right) in sides)  # drawn, then copied
         checks.fits_in_memory(f"A ring of shape {shape} and rank {rank}", size, "Lower the rank.")
-        dtype = checks.choice("dtype", np.dtype(dtype).name, ("float64", "float32"))
-        draws = (generator.random((left, n, right)) for n, (left, right) in sides)
-        return cls([core.astype(dtype, copy=False) for core in draws])
+        names = "float64", "float32", "complex128", "complex64"
+        like = np.empty(0, checks.choice("dtype", np.dtype(dtype).name, names))
+        draws = [generator.random((left, n, right)) for n, (left, right) in sides]
+        if complex_valued or arrays.is_complex(like):
+            draws = [core * np.exp(2j * np.pi * generator.random(core.shape)) for core in draws]
+        return cls([arrays.cast(core, like) for core in draws])
 
     @classmethod
     def from_dense(
@@ -191,18 +199,29 @@ class TensorRing:
         """
         return self[...]
 
+    def conj(self) -> Self:
+        """Conjugate every entry.
+
+        Returns
+        -------
+        TensorRing
+        """
+        return type(self)([arrays.conj(core) for core in self._cores])
+
     def norm(self) -> Array:
-        """Compute the Frobenius norm, √tr(T₁ ⋯ T_d) with T_k = Σᵢ U_k(i) ⊗ U_k(i).
+        """Compute the Frobenius norm, √tr(T₁ ⋯ T_d) with T_k = Σᵢ conj U_k(i) ⊗ U_k(i).
 
         Returns
         -------
         scalar
-            Of the library and dtype of the cores.
+            Real, of the library and precision of the cores.
         """
         return algebra.norm(self._cores)
 
     def inner(self, other: "TensorRing") -> Array:
-        """Compute Σ X[i] Y[i] over all entries, as tr(T₁ ⋯ T_d) with T_k = Σᵢ U_k(i) ⊗ V_k(i).
+        """Compute Σ conj(X[i]) Y[i] over all entries, as `numpy.vdot` does.
+
+        It is tr(T₁ ⋯ T_d) with T_k = Σᵢ conj U_k(i) ⊗ V_k(i).
 
         Parameters
         ----------
@@ -227,7 +246,7 @@ class TensorRing:
     def __sub__(self, other: "TensorRing") -> Self:
         return self + -other if isinstance(other, TensorRing) else NotImplemented
 
-    def __mul__(self, other: "TensorRing | float") -> Self:
+    def __mul__(self, other: "TensorRing | complex") -> Self:
         if isinstance(other, TensorRing):
             return type(self)(algebra.multiplied(*self._paired(other)))
         if not _is_scalar(other):
@@ -238,24 +257,23 @@ class TensorRing:
         if arrays.is_foreign(factor) or arrays.is_traced(factor):
             checks.together("The number and the cores", [factor, first])
             return type(self)([first * arrays.cast(factor, first), *rest])
-        return type(self)([first * float(factor), *rest])
+        return type(self)([first * factor.item(), *rest])
 
     __rmul__ = __mul__
 
     def __neg__(self) -> Self:
         return self * -1
 
-    def __truediv__(self, other: float) -> Self:
+    def __truediv__(self, other: complex) -> Self:
         return self * (1 / other) if _is_scalar(other) else NotImplemented
 
     def _paired(self, other: "TensorRing") -> tuple[list[Array], list[Array]]:
         """Return the cores of two rings that can be combined, in the wider of their dtypes."""
         if other.shape != self.shape:
             raise ValueError(f"The rings must have one shape, got {self.shape} and {other.shape}.")
-        checks.together("The rings", firsts := [self._cores[0], other._cores[0]])
-        like = min(firsts, key=arrays.epsilon)
-        ours, theirs = ([arrays.cast(core, like) for core in ring._cores] for ring in (self, other))
-        return ours, theirs
+        checks.together("The rings", [self._cores[0], other._cores[0]])
+        cores = arrays.promoted([*self._cores, *other._cores])
+        return cores[: len(self._cores)], cores[len(self._cores) :]
 
     def to_tensorly(self) -> Any:
         """Copy the cores into TensorLy's type; ``TensorRing(tr_tensor)`` is the way back.
@@ -300,7 +318,9 @@ def _compressed(
 def _gradient_of_weighted_sum(sums: Contractions, like: Array, k: int, at: list[Array]) -> Array:
     """Differentiate Σ_s c_s x_s(W_1, ..., W_d) in one W_k, or in c, which gives the entries."""
     *point, factors = (arrays.cast(array, like) for array in at)
-    return sums.values(point) if k == len(point) else sums.adjoint(point, factors)[k]
+    if k == len(point):
+        return sums.values(point)
+    return arrays.conj(sums.adjoint(point, arrays.conj(factors))[k])  # autograd conjugates nothing
 
 
 def unfoldings(ring: TensorRing) -> list[Array]:

@@ -14,6 +14,7 @@ from trmanifold._base.checks.messages import subject
 from trmanifold._base.checks.structure import MAX_SIZE
 
 _LISTS = list, tuple, collections.deque
+FLOATS = tuple(map(np.dtype, "dfDF"))  # what the kernels compute in
 
 
 def unmasked(name: str, value: Any) -> tuple[Array, HostArray | None]:
@@ -55,8 +56,8 @@ def _whole(name: str, value: object) -> Array:
     return array
 
 
-def real_array(name: str, value: object) -> Array:
-    """Check for an array of real numbers, of any library and any real dtype."""
+def numeric_array(name: str, value: object) -> Array:
+    """Check for an array of real or complex numbers, of any library and dtype."""
     array = _whole(name, value)
     xp = arrays.namespace(array)
     if xp is not np and arrays.is_on_other_gpu(array):
@@ -66,23 +67,34 @@ def real_array(name: str, value: object) -> Array:
         )
     if xp is np and array.dtype.kind not in "biufc":
         raise TypeError(
-            subject(name)
-            + f" must hold real numbers, got dtype {array.dtype}. Convert it to float."
+            subject(name) + f" must hold real numbers or complex ones, got dtype {array.dtype}. "
+            "Convert it to float."
         )
-    if xp.isdtype(array.dtype, "complex floating"):
-        raise TypeError(subject(name) + " is complex. Fit the real and imaginary parts separately.")
+    return array
+
+
+def real_array(name: str, value: object) -> Array:
+    """Check for an array of real numbers, of any library and any real dtype."""
+    if arrays.is_complex(array := numeric_array(name, value)):
+        raise TypeError(
+            subject(name) + " is complex, but must be real. Take its real part or its modulus."
+        )
     return array
 
 
 def floats(name: str, value: object) -> Array:
-    """Convert to float32 (from floats of up to 32 bits) or float64; copy only to convert."""
-    if type(value) is np.ndarray and value.dtype in (np.float64, np.float32):
+    """Convert to real or complex floats: single precision from up to 32 bits, and else double."""
+    if type(value) is np.ndarray and value.dtype in FLOATS:
         return value
-    array = real_array(name, value)
+    array = numeric_array(name, value)
     xp = arrays.namespace(array)
-    single = xp.isdtype(array.dtype, "real floating") and xp.finfo(array.dtype).bits <= 32
+    inexact = xp.isdtype(array.dtype, ("real floating", "complex floating"))
+    single = inexact and xp.finfo(array.dtype).bits <= 32
+    dtype = xp.float32 if single else arrays.widest_float(array)
+    if arrays.is_complex(array):
+        dtype = xp.result_type(dtype, xp.complex64)
     with np.errstate(over="ignore"):  # the finiteness check names that cause
-        return xp.astype(array, xp.float32 if single else arrays.widest_float(array), copy=False)
+        return xp.astype(array, dtype, copy=False)
 
 
 def finite(name: str, parts: Sequence[Array], fix: str) -> None:
@@ -169,7 +181,7 @@ def _within(array: HostArray, sizes: tuple[int, ...]) -> None:
 
 
 def per_sample(name: str, value: object, count: int, fix: str | None = None) -> Array:
-    """Check for `count` reals. With `fix`, which says what else to do, they must be finite."""
+    """Check for `count` numbers. With `fix`, which says what else to do, they must be finite."""
     array = floats(name, value)
     if tuple(array.shape) != (count,):
         raise ValueError(
@@ -183,6 +195,7 @@ def per_sample(name: str, value: object, count: int, fix: str | None = None) -> 
 
 def sample_weights(value: object, count: int) -> HostArray:
     """Check for `count` finite weights, none negative; return them on the host."""
+    value = real_array("weights", value)
     array = arrays.to_host(per_sample("weights", value, count, "Give 0 to leave a sample out."))
     if count and array.min() < 0:
         raise ValueError(

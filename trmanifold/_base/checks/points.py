@@ -6,10 +6,10 @@ import numpy as np
 
 from trmanifold._base import arrays, boxes
 from trmanifold._base.arrays import Array, Point
-from trmanifold._base.checks.entries import finite, floats, together
+from trmanifold._base.checks.entries import FLOATS, finite, floats, together
 from trmanifold._base.checks.scalars import sequence
 
-_READY = {np.dtype(np.float64)}, {np.dtype(np.float32)}  # what every solver step passes
+_READY = [{dtype} for dtype in FLOATS]  # what every solver step passes
 
 
 def _common_floats(name: str, value: object) -> list[Array]:
@@ -19,10 +19,18 @@ def _common_floats(name: str, value: object) -> list[Array]:
         return listed
     parts = [floats(f"{name}[{k}]", item) for k, item in enumerate(listed)]
     together(f"The arrays of {name}", parts)
-    if any(array.dtype != parts[0].dtype for array in parts):
-        widest = min(parts, key=arrays.epsilon)
-        parts = [arrays.cast(array, widest) for array in parts]
-    return parts
+    mixed = any(array.dtype != parts[0].dtype for array in parts)
+    return arrays.promoted(parts) if mixed else parts
+
+
+def _in_field(name: str, parts: list[Array], complex_valued: bool) -> list[Array]:
+    if arrays.is_complex(parts[0]) == complex_valued:
+        return parts
+    if not complex_valued:
+        raise TypeError(
+            f"{name} is complex, but the manifold is real. Build it with complex_valued=True."
+        )
+    return [arrays.as_complex(array) for array in parts]
 
 
 def cores(value: object) -> list[Array]:
@@ -47,15 +55,17 @@ def cores(value: object) -> list[Array]:
     return parts
 
 
-def matrices(name: str, value: object, shapes: Sequence[tuple[int, int]]) -> list[Array]:
-    """Check for a point or tangent vector: one matrix of the given shape per mode."""
+def matrices(
+    name: str, value: object, shapes: Sequence[tuple[int, int]], complex_valued: bool = False
+) -> list[Array]:
+    """Check for a point or tangent vector: one real or complex matrix of a given shape per mode."""
     fix = "Use manifold.from_ring to turn a TensorRing into a point."
     if not (isinstance(value, list | tuple) or hasattr(value, "ndim") or boxes.is_box(value)):
         raise TypeError(f"{name} must be a list of matrices, got {type(value).__name__}. {fix}")
     parts = _common_floats(name, value)
     if (found := [tuple(array.shape) for array in parts]) != list(shapes):
         raise ValueError(f"{name} must be matrices of shapes {list(shapes)}, got {found}. {fix}")
-    return parts
+    return _in_field(name, parts, complex_valued)
 
 
 def metric_matrices(name: str, value: object, point: Point) -> list[Array]:
@@ -71,4 +81,5 @@ def metric_matrices(name: str, value: object, point: Point) -> list[Array]:
             f"for one per slice, got {found}."
         )
     together(f"{name} and the point", [parts[0], point[0]])
+    parts = _in_field(f"The result of {name}", parts, arrays.is_complex(point[0]))
     return [arrays.cast(array, point[0]) for array in parts]

@@ -105,4 +105,4 @@ class RingFrame(Frame):
         return parts
 
     def dot(self, covector: Packed, vector: Packed) -> Scalar:
-        return covector @ vector
+        return arrays.real(arrays.conj(covector) @ vector)

@@ -39,6 +39,9 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         By default ``PreconditionedMetric()``.
     seed : int or numpy.random.Generator, optional
         Fixes `random_point` and `random_tangent_vector`.
+    complex_valued : bool
+        Whether the cores are complex. The manifold is then a real one of twice the dimension, and
+        a Euclidean gradient is ∂f/∂Re + i ∂f/∂Im. Real matrices are taken as complex ones.
 
     References
     ----------
@@ -46,7 +49,8 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
     tensor ring decomposition", Computational Optimization and Applications 88, 2024.
     """
 
-    _title = "Unfoldings of tensor rings"
+    _title = "Unfoldings of {}tensor rings"
+    _complex_valued = False  # for older pickles
 
     def __init__(
         self,
@@ -55,7 +59,11 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         metric: Metric | None = None,
         *,
         seed: checks.Seed = None,
+        complex_valued: bool = False,
     ) -> None:
+        if not isinstance(complex_valued, bool | np.bool_):
+            raise TypeError(f"complex_valued must be True or False, got {complex_valued!r}.")
+        self._complex_valued = bool(complex_valued)
         self._shape = checks.shape(shape)
         self._rank = checks.rank(rank, self._shape)
         metric = PreconditionedMetric() if metric is None else metric
@@ -65,10 +73,11 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         self._damper: Callable[[Snapshot], Operator] | None = None
         sides = zip(self._shape, bonds(self._rank), strict=True)
         self._shapes = [(size, left * right) for size, (left, right) in sides]
-        self._snapshot = Snapshots(self._shapes)
+        self._snapshot = Snapshots(self._shapes, self._complex_valued)
+        title = self._title.format("complex " if complex_valued else "")
         super().__init__(
-            f"{self._title} of shape {self._shape} and rank {self._rank}, {metric}",
-            self._checked_dimension(),
+            f"{title} of shape {self._shape} and rank {self._rank}, {metric}",
+            self._checked_dimension() * (2 if complex_valued else 1),
             point_layout=len(self._shape),
         )
 
@@ -88,6 +97,11 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return self._metric
 
     @property
+    def complex_valued(self) -> bool:
+        """Whether the cores are complex."""
+        return self._complex_valued
+
+    @property
     def typical_dist(self) -> float:
         """The length of a typical random point as a tangent vector: the default trust radius."""
         point = self._draw(np.random.default_rng(0))
@@ -103,7 +117,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
                 f"ring has shape {ring.shape} and rank {ring.rank}, but the manifold has shape "
                 f"{self.shape} and rank {self.rank}. Build it from ring.shape and ring.rank."
             )
-        return [arrays.copy(matrix) for matrix in unfoldings(ring)]
+        return [arrays.copy(matrix) for matrix in self._matrices("ring", unfoldings(ring))]
 
     def to_ring(self, point: Point) -> TensorRing:
         """Fold a point into a new `TensorRing`."""
@@ -112,7 +126,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     @serial_blas
     def gram_matrices(self, point: Point) -> list[Array]:
-        """Compute W≠kᵀ W≠k for each mode, in O(d n r⁴ + d r⁶) and without forming W≠k.
+        """Compute W≠kᵀ conj(W≠k) for each mode, in O(d n r⁴ + d r⁶) and without forming W≠k.
 
         Parameters
         ----------
@@ -132,7 +146,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
     def inner_product(
         self, point: Point, tangent_vector_a: Point, tangent_vector_b: Point
     ) -> np.float64:
-        """Return Σ_k tr(a_k H_k b_kᵀ)."""
+        """Return Re Σ_k tr(a_k H_k b_kᴴ)."""
         at, vector = self._placed(point, tangent_vector_a, "tangent_vector")
         lowered = self._operator(at).apply(vector)
         # A Python float would turn 0 / 0 in Pymanopt's conjugate gradient into an exception.
@@ -191,7 +205,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
     def random_tangent_vector(self, point: Point) -> TangentVector:
         """Draw a tangent vector of length 1, in the library, device and dtype of `point`."""
         at = self._snapshot(point)
-        draws = (self._generator.standard_normal(shape) for shape in self._shapes)
+        draws = (arrays.normal(self._generator, s, self._complex_valued) for s in self._shapes)
         vector = self.projection(at, [arrays.floats_like(draw, at[0]) for draw in draws])
         return vector / self.norm(at, vector)
 
@@ -204,21 +218,32 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return sum(rows * columns for rows, columns in self._shapes)
 
     def _draw(self, generator: np.random.Generator) -> list[Array]:
-        return [generator.random(shape) for shape in self._shapes]
+        return [self._drawn(generator, shape) for shape in self._shapes]
+
+    def _drawn(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        sizes = generator.random(shape)
+        phases = np.exp(2j * np.pi * generator.random(shape)) if self._complex_valued else 1
+        return sizes * phases
 
     def _subspace(self, point: Point) -> Subspace:
         return Subspace()
 
     def _matrices(self, name: str, value: Point) -> Point:
-        return value if isinstance(value, Snapshot) else checks.matrices(name, value, self._shapes)
-
-    def _tangent(self, value: Point) -> TangentVector:
-        if isinstance(value, TangentVector) and [part.shape for part in value] == self._shapes:
+        if isinstance(value, Snapshot):
             return value
-        return TangentVector(self._matrices("tangent_vector", value))
+        return checks.matrices(name, value, self._shapes, self._complex_valued)
+
+    def _tangent(self, value: Point, name: str = "tangent_vector") -> TangentVector:
+        if (
+            isinstance(value, TangentVector)
+            and [part.shape for part in value] == self._shapes
+            and arrays.is_complex(value[0]) == self._complex_valued
+        ):
+            return value
+        return TangentVector(self._matrices(name, value))
 
     def _placed(self, point: Point, vector: Point, name: str) -> tuple[Snapshot, TangentVector]:
-        at, tangent = self._snapshot(point), self._tangent(vector)
+        at, tangent = self._snapshot(point), self._tangent(vector, name)
         checks.together(f"point and {name}", [at[0], tangent[0]])
         return at, tangent
 

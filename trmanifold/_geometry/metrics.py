@@ -9,7 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, Point
 from trmanifold._base.settings import Settings
-from trmanifold._data.samples import Observed, samples_of
+from trmanifold._data.samples import LocalSamples, Observed, samples_of
 from trmanifold._geometry import operators
 from trmanifold._geometry.operators import Block, shifted
 from trmanifold._geometry.tangent import TangentVector
@@ -20,7 +20,7 @@ _SAMPLED_SHARE = 1e-2
 
 
 class Metric(Settings, abc.ABC):
-    """The interface of a metric g(ξ, η) = Σ_k tr(ξ_k H_k η_kᵀ). Subclass it to make your own.
+    """The interface of a metric g(ξ, η) = Re Σ_k tr(ξ_k H_k η_kᴴ). Subclass it to make your own.
 
     Implement `matrices`; the manifold factorises them and keeps them per point. Riemannian
     Hessians, as `pymanopt.optimizers.TrustRegions` uses, need `connection` too. Both must depend
@@ -29,7 +29,7 @@ class Metric(Settings, abc.ABC):
 
     @abc.abstractmethod
     def matrices(self, manifold: Manifold, point: Point) -> Sequence[Array]:
-        """Return the symmetric positive definite H_k at a point.
+        """Return the symmetric (or Hermitian) positive definite H_k at a point.
 
         Parameters
         ----------
@@ -81,7 +81,7 @@ def checked_matrices(manifold: Manifold, point: Point) -> list[Array]:
 
 
 class EuclideanMetric(Metric):
-    """The flat metric g(ξ, η) = Σ_k tr(ξ_k η_kᵀ). Steepest descent under it is TR-GD."""
+    """The flat metric g(ξ, η) = Re Σ_k tr(ξ_k η_kᴴ). Steepest descent under it is TR-GD."""
 
     def matrices(self, manifold: Manifold, point: Point) -> list[Array]:
         """Return identity matrices."""
@@ -122,7 +122,8 @@ def has_default_shift(metric: Metric) -> bool:
 class PreconditionedMetric(_ShiftedMetric):
     """The metric of Gao, Peng and Yuan: H_k = W≠kᵀ W≠k + δ I.
 
-    H_k is the expected diagonal block of the cost's Hessian under uniform sampling.
+    H_k is the expected diagonal block of the cost's Hessian under uniform sampling. For complex
+    cores the Gram matrix is W≠kᵀ conj(W≠k).
 
     Parameters
     ----------
@@ -146,15 +147,15 @@ class PreconditionedMetric(_ShiftedMetric):
         self, manifold: Manifold, point: Point, direction: Point, gradient: Point
     ) -> list[Array]:
         """Return the exact term, the derivative of a relative shift included."""
-        squares = [matrix.mT @ matrix for matrix in point]
+        squares = [matrix.mT @ arrays.conj(matrix) for matrix in point]
         share = 0.0 if self.delta else operators.rounding_share(point[0])
 
         def with_shift(grams: Sequence[Array]) -> list[Array]:
             return [shifted(gram, share * operators.mean_eigenvalue(gram)) for gram in grams]
 
         def symmetric(left: Point, right: Point) -> list[Array]:
-            products = (x.mT @ y for x, y in zip(left, right, strict=True))
-            return [product + product.mT for product in products]
+            products = (x.mT @ arrays.conj(y) for x, y in zip(left, right, strict=True))
+            return [product + arrays.hermitian(product) for product in products]
 
         def variation(changes: Sequence[Array]) -> list[Array]:
             # How the Gram matrices follow the W_kᵀ W_k. It is the Hessian of ‖X‖² in those, hence
@@ -175,7 +176,7 @@ class PreconditionedMetric(_ShiftedMetric):
 class SampledMetric(_ShiftedMetric):
     """The paper's operator H_Ω as a metric, for uneven sampling: one matrix per slice.
 
-    Row i of mode k gets H = (1/p) Σ w wᵀ + δ I, summed over the rows w of W≠k that belong to the
+    Row i of mode k gets H = (1/p) Σ w wᴴ + δ I, summed over the rows w of W≠k that belong to the
     samples in that slice. These are the exact diagonal blocks of the cost's Hessian. They take
     Σ_k n_k (r_k r_{k+1})² numbers per point, and ``O(|Ω| d r⁴)`` operations. This metric has no
     `connection`.
@@ -198,7 +199,7 @@ class SampledMetric(_ShiftedMetric):
         super().__init__(delta)
         samples_of("observations", observations)
         self._observations = observations
-        self._sums: dict[tuple[int, ...], Sums] = {}
+        self._sums: dict[object, Sums] = {}
 
     @property
     def observations(self) -> Observed:
@@ -213,8 +214,14 @@ class SampledMetric(_ShiftedMetric):
         observations = samples_of("observations", self._observations, manifold.shape)
         size = sum(8 * matrix.shape[0] * matrix.shape[1] ** 2 for matrix in point)
         checks.fits_in_memory("SampledMetric", 3 * size, "Use PreconditionedMetric.")
-        sums = self._sums.get(manifold.rank) or observations.sums(manifold.rank)
-        self._sums = {manifold.rank: sums}
+        key = manifold.rank, manifold.complex_valued
+        if (sums := self._sums.get(key)) is None:
+            sums = (observations.map(_complex) if key[1] else observations).sums(manifold.rank)
+            self._sums = {key: sums}
         scale = observations.summary.inverse_rate
         grams = (scale * sums.row_grams(point, k, range(n)) for k, n in enumerate(manifold.shape))
         return [self._shifted(gram, _SAMPLED_SHARE) for gram in grams]
+
+
+def _complex(part: LocalSamples) -> LocalSamples:
+    return part.with_values(arrays.as_complex(part.values))

@@ -32,7 +32,7 @@ class SharedBlock(Block):
     @functools.cached_property
     def _inverse(self) -> Array:
         root = arrays.inverse_cholesky(self._gram)
-        return root.mT @ root
+        return arrays.hermitian(root) @ root
 
     def apply(self, matrix: Array) -> Array:
         return matrix @ self._gram
@@ -51,10 +51,10 @@ class SliceBlocks(Block):
         self._grams, self._xp = grams, arrays.namespace(grams)
 
     def apply(self, matrix: Array) -> Array:
-        return (self._grams @ matrix[..., None])[..., 0]
+        return (self._grams.mT @ matrix[..., None])[..., 0]
 
     def solve(self, matrix: Array) -> Array:
-        return self._xp.linalg.solve(self._grams, matrix[..., None])[..., 0]
+        return self._xp.linalg.solve(self._grams.mT, matrix[..., None])[..., 0]
 
     def evidence(self) -> list[Array]:
         return [self._xp.linalg.diagonal(arrays.cholesky(self._grams))]
@@ -94,7 +94,7 @@ def shifted(gram: Array, shift: Array | float) -> Array:
 def mean_eigenvalue(gram: Array) -> Array:
     """Return the mean eigenvalue of a matrix or of a whole stack."""
     xp = arrays.namespace(gram)
-    diagonal = xp.linalg.diagonal(gram)
+    diagonal = arrays.real(xp.linalg.diagonal(gram))
     return xp.sum(diagonal) / math.prod(diagonal.shape)
 
 

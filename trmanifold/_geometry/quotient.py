@@ -16,14 +16,14 @@ class QuotientRingManifold(ProductUnfoldingManifold):
     Points are those of `ProductUnfoldingManifold`. Tangent vectors are horizontal: orthogonal in
     the metric to every gauge direction D_k U_k(i) - U_k(i) D_{k+1}. `projection`, `transport`, the
     gradient and the Hessian all return such vectors, so at an isolated solution the Hessian has no
-    null space. The dimension is Σ r_k n_k r_{k+1} - Σ r_k² + 1.
+    null space. The dimension is Σ r_k n_k r_{k+1} - Σ r_k² + 1, or twice that if complex.
 
     A penalty changes with the gauge, so horizontal steps cannot reach its minimum: for a penalised
     fit use `ProductUnfoldingManifold`.
 
     Parameters
     ----------
-    shape, rank, metric, seed
+    shape, rank, metric, seed, complex_valued
         As for `ProductUnfoldingManifold`. Every unfolding must be able to have full column rank,
         so r_k r_{k+1} ≤ n_k.
 
@@ -32,7 +32,7 @@ class QuotientRingManifold(ProductUnfoldingManifold):
     B. Gao, R. Peng and Y. Yuan, "Quotient geometry of tensor ring decomposition", arXiv 2601.21874.
     """
 
-    _title = "Gauge classes of tensor rings"
+    _title = "Gauge classes of {}tensor rings"
 
     def _checked_dimension(self) -> int:
         for mode, (rows, columns) in enumerate(self._shapes):
@@ -56,7 +56,7 @@ class QuotientRingManifold(ProductUnfoldingManifold):
 
 
 class _Horizontal(Subspace):
-    """The projection I - Vᵀ (V H Vᵀ)⁺ V H, where the rows of V are the gauge directions."""
+    """The projection ξ - ξ H Vᴴ (V H Vᴴ)⁺ V, where the rows of V are the gauge directions."""
 
     @serial_blas
     def __init__(self, point: Point, rank: tuple[int, ...], operator: Operator) -> None:
@@ -66,17 +66,17 @@ class _Horizontal(Subspace):
         stacks = [_gauge_directions(matrix, *bond) for matrix, bond in sides]
         self._rows = [reshaped(stack, stack.shape[0], -1) for stack in stacks]
         self._lowered = [reshaped(stack, stack.shape[0], -1) for stack in operator.apply(stacks)]
-        # Mode k sees only D_k and D_{k+1}, so V H Vᵀ is cyclic and block tridiagonal.
+        # Mode k sees only D_k and D_{k+1}, so V H Vᴴ is cyclic and block tridiagonal.
         starts = [sum(r * r for r in rank[:k]) for k in range(len(rank) + 1)]
         identity = arrays.identity(starts[-1], point[0])
         own = [identity[starts[k] : starts[k + 1], :] for k in range(len(rank))]
         self._picks = [xp.concat([own[k], own[(k + 1) % len(own)]]) for k in range(len(own))]
         parts = zip(self._picks, self._rows, self._lowered, strict=True)
-        gram = sum(pick.mT @ (rows @ lowered.mT) @ pick for pick, rows, lowered in parts)
+        gram = sum(pick.mT @ (arrays.conj(v) @ lowered.mT) @ pick for pick, v, lowered in parts)
         # It is singular along D_k = c I. Equal diagonal entries keep that apart from bad scaling.
-        diagonal = xp.linalg.diagonal(gram)
+        diagonal = arrays.real(xp.linalg.diagonal(gram))
         scales = xp.where(diagonal > 0, diagonal, xp.ones_like(diagonal)) ** -0.5
-        scales = scales[:, None] * scales
+        scales = arrays.cast(scales[:, None] * scales, gram)
         self._inverse = scales * xp.linalg.pinv(scales * gram, rtol=10 * arrays.epsilon(gram))
 
     def vector(self, vector: TangentVector) -> TangentVector:
@@ -89,7 +89,7 @@ class _Horizontal(Subspace):
         xp = arrays.namespace(self._inverse)
         flat = [xp.astype(reshaped(part, -1), self._inverse.dtype, copy=False) for part in vector]
         parts = zip(self._picks, tests, flat, strict=True)
-        gauge = self._inverse @ sum(pick.mT @ (rows @ part) for pick, rows, part in parts)
+        gauge = self._inverse @ sum(pick.mT @ (arrays.conj(v) @ part) for pick, v, part in parts)
         changes = zip(self._picks, basis, vector, strict=True)
         return vector - [reshaped(pick @ gauge @ rows, *part.shape) for pick, rows, part in changes]
 

@@ -32,17 +32,17 @@ class Snapshot(tuple[Array, ...]):
 class Snapshots:
     """Finds the snapshot of a point by its contents: Pymanopt unpacks lists, and callers edit."""
 
-    def __init__(self, shapes: Sequence[tuple[int, int]]) -> None:
-        self.shapes = shapes
+    def __init__(self, shapes: Sequence[tuple[int, int]], complex_valued: bool = False) -> None:
+        self._form = shapes, complex_valued
         self._recent: list[Snapshot] = []
 
-    def __reduce__(self) -> tuple[type, tuple[Sequence[tuple[int, int]]]]:
-        return Snapshots, (self.shapes,)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Snapshots, self._form
 
     def __call__(self, point: Sequence[Array]) -> Snapshot:
         if isinstance(point, Snapshot):
             return point
-        matrices, recent = checks.matrices("point", point, self.shapes), self._recent
+        matrices, recent = checks.matrices("point", point, *self._form), self._recent
         found = next((known for known in recent if _same(known, matrices)), None)
         if found is None:
             checks.finite("point", matrices, "Start from problem.initial_point().")

@@ -18,7 +18,7 @@ class UniformRingManifold(ProductUnfoldingManifold):
     Such a tensor is unchanged by a cyclic shift of its modes. A point is a list of d equal
     unfoldings, and a tangent vector too, so any cost for `ProductUnfoldingManifold` runs here. The
     metric of the one core is the sum of the d modes' metrics, its Euclidean gradient is the sum of
-    their gradients, and the dimension is n r².
+    their gradients, and the dimension is n r², or twice that if complex.
 
     Parameters
     ----------
@@ -26,7 +26,7 @@ class UniformRingManifold(ProductUnfoldingManifold):
         The tensor's shape.
     rank : int
         The rank of every bond.
-    metric, seed
+    metric, seed, complex_valued
         As for `ProductUnfoldingManifold`.
 
     References
@@ -34,7 +34,7 @@ class UniformRingManifold(ProductUnfoldingManifold):
     B. Gao, R. Peng and Y. Yuan, "Quotient geometry of tensor ring decomposition", arXiv 2601.21874.
     """
 
-    _title = "Uniform tensor rings"
+    _title = "Uniform {}tensor rings"
 
     def from_ring(self, ring: TensorRing) -> list[Array]:
         """Unfold a ring with equal cores into a new point."""
@@ -49,7 +49,7 @@ class UniformRingManifold(ProductUnfoldingManifold):
         return self.shape[0] * self.rank[0] ** 2
 
     def _draw(self, generator: np.random.Generator) -> list[Array]:
-        matrix = generator.random(self._shapes[0])
+        matrix = self._drawn(generator, self._shapes[0])
         return [matrix.copy() for _ in self.shape]
 
     def _subspace(self, point: Point) -> Subspace:

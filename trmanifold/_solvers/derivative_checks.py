@@ -196,7 +196,7 @@ def _direction(manifold: Manifold, point: AnyPoint, generator: np.random.Generat
         return manifold.to_tangent_space(point, [_direction(*pair, generator) for pair in pairs])
     if isinstance(manifold, ProductUnfoldingManifold):
         point = matrices_of(manifold, "point", point)
-        draws = [(generator.standard_normal(part.shape), part) for part in point]
+        draws = [(arrays.normal(generator, x.shape, manifold.complex_valued), x) for x in point]
         parts = [arrays.floats_like(_size(x) / _size(draw) * draw, x) for draw, x in draws]
         return manifold.projection(point, parts)
     vector = manifold.random_tangent_vector(point)

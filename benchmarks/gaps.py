@@ -17,9 +17,9 @@ from gap_peers import PEERS
 from timing import table
 
 import trmanifold as trm
-from trmanifold._complete import holdout
+from trmanifold._complete.validate import holdout
 from trmanifold._complete.models.kriging import Kriging
-from trmanifold._complete.models.steered import Steered
+from trmanifold._complete.models.steered import SteeredLearner
 
 LEVELS = (0.5, 0.9, 0.99)
 PARTS = {
@@ -28,7 +28,7 @@ PARTS = {
     "scaling": {"scale": None},
     "its weights": lambda: patch.object(holdout, "_balancing", lambda e: np.ones(len(e))),
     "learning": lambda: patch.object(Kriging, "learn", lambda *_: None),
-    "steering": lambda: patch.object(Steered, "fit", lambda *_: None),
+    "steering": lambda: patch.object(SteeredLearner, "declines", lambda *_: "off"),
 }
 
 

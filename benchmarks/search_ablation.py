@@ -16,7 +16,7 @@ import gap_cases
 from timing import table
 
 import trmanifold as trm
-from trmanifold._complete.search import candidate, fitter, moves, search
+from trmanifold._complete.models.search import candidate, fitter, moves, search
 
 
 def _without_moves(*names):

@@ -1,6 +1,6 @@
 import pytest
 
-from trmanifold._complete import budget
+from trmanifold._complete import clock
 
 
 @pytest.fixture(scope="session")
@@ -19,5 +19,5 @@ def write(tmp_path_factory):
 @pytest.fixture
 def ticking_clock(monkeypatch):
     """Give `complete` a clock that ticks when it is read, so about once a step."""
-    clock = iter(range(10**6))
-    monkeypatch.setattr(budget, "time", type("Clock", (), {"perf_counter": clock.__next__}))
+    ticks = iter(range(10**6))
+    monkeypatch.setattr(clock, "time", type("Clock", (), {"perf_counter": ticks.__next__}))

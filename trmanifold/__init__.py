@@ -2,8 +2,8 @@
 
 from trmanifold import _moved, plot
 from trmanifold._complete.api import complete, fill
-from trmanifold._complete.fit import Fit
-from trmanifold._complete.saved import load, save
+from trmanifold._complete.result.fit import Fit
+from trmanifold._complete.result.saved import load, save
 from trmanifold._data.observations import Observations
 from trmanifold._data.sharded import ShardedObservations
 from trmanifold._geometry.manifold import ProductUnfoldingManifold

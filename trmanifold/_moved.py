@@ -9,7 +9,7 @@ from trmanifold._solvers.descent import ConjugateGradient
 from trmanifold._solvers.line_search import LineSearch
 from trmanifold._solvers.loop import Solver
 
-# The modules that version 0.1 wrote into pickles, and where their names are now.
+# The modules that earlier releases wrote into pickles, and where their names are now.
 _MOVED = {
     "_manifold": "_geometry.manifold",
     "_metrics": "_geometry.metrics",
@@ -20,6 +20,9 @@ _MOVED = {
     "_samples": "_data.samples",
     "_snapshot": "_geometry.snapshot",
     "_tangent": "_geometry.tangent",
+    "_complete.estimate": "_complete.result.estimate",
+    "_complete.fit": "_complete.result.fit",
+    "_complete.intervals": "_complete.uncertainty.intervals",
 }
 # The attributes of its solvers and line searches. The others have only lost their underscore.
 _RENAMED = {

@@ -12,7 +12,7 @@ from pymanopt.optimizers.optimizer import OptimizerResult
 
 from trmanifold._base import arrays, checks, optional
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._complete.fit import Fit
+from trmanifold._complete.result.fit import Fit
 from trmanifold._data.observations import Observations, local_samples
 from trmanifold._data.samples import samples_of
 from trmanifold._ring.ring import TensorRing

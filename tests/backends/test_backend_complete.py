@@ -1,7 +1,7 @@
 import numpy as np
 
 import trmanifold as trm
-from trmanifold._complete.contest import Contest
+from trmanifold._complete.models.ring import RingLearner
 from trmanifold._complete.models import field
 
 
@@ -14,7 +14,7 @@ def test_complete_fills_in_the_library_of_its_data(backend):
 
 
 def test_the_local_field_runs_in_the_library_of_its_data(backend, monkeypatch):
-    monkeypatch.setattr(Contest, "_search_rings", lambda *_: None)  # slow here, and tested above
+    monkeypatch.setattr(RingLearner, "declines", lambda *_: "off")  # slow here, and tested above
     monkeypatch.setattr(field, "_STEPS", (25, 25))
     hours = np.arange(80)
     truth = np.outer([1, 2, 3], np.sin(hours / 5))

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trmanifold as trm
-from trmanifold._complete import budget
-from trmanifold._complete.search.slices import bridged
+from trmanifold._complete import clock
+from trmanifold._complete.models.search.slices import bridged
 
 EMPTY_SLICES = "ignore:Some slices have no samples"
 
@@ -200,14 +200,14 @@ def test_max_time_bounds_the_call(truth, ticks):
 @pytest.mark.parametrize(("reads", "model"), [(2, "mean"), (300, "ring")])
 def test_ctrl_c_returns_the_best_fit_so_far(truth, monkeypatch, reads, model):
     presses = iter(range(10**6))
-    is_over = budget.Budget.is_over
+    is_over = clock.Clock.is_over
 
     def pressed(self):
         if next(presses) == reads:
             raise KeyboardInterrupt
         return is_over(self)
 
-    monkeypatch.setattr(budget.Budget, "is_over", pressed)
+    monkeypatch.setattr(clock.Clock, "is_over", pressed)
     fit = trm.complete(hide(noisy(truth, 0.01), 0.5), local=False)
     assert (fit.interrupted, fit.model) == (True, model)
     assert "Interrupted" in str(fit)
@@ -268,7 +268,7 @@ def test_a_rank_whose_step_overruns_the_time_is_refused(truth):
 
 
 def test_ctrl_c_at_any_moment_leaves_a_usable_fit(waves, monkeypatch):
-    data, stage = hide(noisy(waves[:12, :5, :10], 0.1), 0.6), budget.Budget.stage
+    data, stage = hide(noisy(waves[:12, :5, :10], 0.1), 0.6), clock.Clock.stage
     for turn in range(11):
         turns = iter(range(10**6))
 
@@ -279,7 +279,7 @@ def test_ctrl_c_at_any_moment_leaves_a_usable_fit(waves, monkeypatch):
                 if next(turns) == turn:
                     raise KeyboardInterrupt
 
-        monkeypatch.setattr(budget.Budget, "stage", pressing)
+        monkeypatch.setattr(clock.Clock, "stage", pressing)
         fit = trm.complete(data, 2, local=True)
         assert fit.interrupted == (next(turns) > turn)
         assert error(fit.filled(), waves[:12, :5, :10]) < 0.15

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trmanifold as trm
-from trmanifold._complete import gaps, holdout
 from trmanifold._complete.models.kriging import Kriging
-from trmanifold._complete.models.steered import Steered
+from trmanifold._complete.models.steered import SteeredLearner
 from trmanifold._complete.statistics import dense
+from trmanifold._complete.validate import gaps, holdout
 from trmanifold._data.samples import samples_of
 
 
@@ -55,7 +55,8 @@ def test_expects_the_error_that_it_makes(cloudy):
     assert 1 / 1.3 < fit.expected_error / rmse(fit.filled(), truth, ~seen) < 1.3
     assert "in the shape of the gaps" in str(fit)
     flattered = trm.complete(np.where(seen, truth, np.nan), 3, holdout="random")
-    assert flattered.expected_error < rmse(flattered.filled(), truth, ~seen) / 1.3
+    claimed = flattered.validation_error * rmse(0, truth, seen)
+    assert claimed < rmse(flattered.filled(), truth, ~seen) / 1.3
 
 
 @pytest.mark.parametrize(("level", "slack"), [(0.5, 0.07), (0.9, 0.05), (0.99, 0.02)])
@@ -127,7 +128,7 @@ def test_edges_are_carried_across_holes(ticks, gain):
     steered = trm.complete(data, 1, smooth=(0, 1), local=True, max_time=ticks)
     assert steered.timed_out == bool(ticks)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Steered, "fit", lambda *_: None)
+        patch.setattr(SteeredLearner, "declines", lambda *_: "off")
         plain = trm.complete(data, 1, smooth=(0, 1), local=True)
     assert rmse(steered.filled(), truth, ~seen) < gain * rmse(plain.filled(), truth, ~seen)
 
@@ -221,7 +222,7 @@ def test_a_named_model_is_the_prediction(cloudy):
 def test_says_when_the_ring_serves_alone():
     rng = np.random.default_rng(0)
     indices = np.stack([rng.permutation(4000) % 400 for _ in range(4)], axis=1)
-    fit = trm.complete(trm.Observations(indices, np.ones(4000), (400,) * 4), local=True)
+    fit = trm.complete(trm.Observations(indices, rng.random(4000), (400,) * 4), 1, local=True)
     assert "none, as the grid is too large" in str(fit)
 
 

@@ -123,7 +123,7 @@ def test_a_saved_ring_is_a_warm_start(write):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"trmanifold_format": 3, "kind": None}, "version 3.*newer"),
+        ({"trmanifold_format": 4, "kind": None}, "version 4.*newer"),
         ({"trmanifold_format": None}, "not a trmanifold model"),
         ({"trmanifold_format": "1"}, "damaged"),
         ({"labels": None}, "damaged.*labels"),

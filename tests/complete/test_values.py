@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trmanifold as trm
-from trmanifold._complete.search.fitter import _Tapered
+from trmanifold._complete.likelihood import _Tapered
 
 
 def rms(misses):

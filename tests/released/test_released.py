@@ -20,6 +20,7 @@ def test_every_released_call_still_binds(path):
         value = functools.reduce(getattr, name.split("."), trm)
         if old is None:
             continue
+        old = [p for p in old if not p[0].startswith("_")]
         new = WRITER["parameters"](value)
         positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional, name

@@ -10,8 +10,8 @@ from trmanifold._cli import outputs
 from trmanifold._cli.arguments import PLOT_FORMATS, name_or_number
 from trmanifold._cli.messages import with_flags
 from trmanifold._complete import api
-from trmanifold._complete.fit import Fit, summary
-from trmanifold._complete.saved import load
+from trmanifold._complete.result.fit import Fit, summary
+from trmanifold._complete.result.saved import load
 from trmanifold._data.observations import axes_of
 from trmanifold._io import labelled, read, write
 from trmanifold._io.queries import read_queries

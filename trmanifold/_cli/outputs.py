@@ -8,8 +8,8 @@ from pathlib import Path
 
 from trmanifold import plot
 from trmanifold._base import optional
-from trmanifold._complete.fit import Fit
-from trmanifold._complete.saved import save
+from trmanifold._complete.result.fit import Fit
+from trmanifold._complete.result.saved import save
 from trmanifold._io.atomic import check_writable, replacing
 from trmanifold._io.read import Source
 from trmanifold._io.write import check_libraries, write_tensors

@@ -7,11 +7,13 @@ from typing import Any, Literal, TypeVar
 from trmanifold._base import checks
 from trmanifold._base.arrays import Array
 from trmanifold._base.checks import option
+from trmanifold._complete import pipeline
 from trmanifold._complete import request as requests
-from trmanifold._complete.budget import Budget
-from trmanifold._complete.fit import Fit
-from trmanifold._complete.request import AnyLoss, Auto, Request
-from trmanifold._complete.run import Run
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.likelihood import AnyLoss
+from trmanifold._complete.request import Auto, Request
+from trmanifold._complete.result.fit import Fit
+from trmanifold._complete.streams import Streams
 from trmanifold._data import cluster
 from trmanifold._data.samples import Observed
 from trmanifold._io import labelled
@@ -117,8 +119,8 @@ def complete(
     True
     """
     limit = checks.time_limit(max_time)
-    budget = Budget(limit, progress)
-    with budget.bar, cluster.waiting_at_most(limit), serial_blas:
+    clock = Clock(limit, progress)
+    with clock.bar, cluster.waiting_at_most(limit), serial_blas:
         unpacked = labelled.unpack(data)
         request = requests.checked(
             unpacked,
@@ -136,14 +138,7 @@ def complete(
             None if initial is None else _as_start(initial, unpacked.observations.shape, request)
         )
         _check_step_time(request.rank or (start.rank if start else ()), limit)
-        run = Run(unpacked, request, budget, checks.generator(seed))
-        run.search(start)
-        run.refit()
-        try:
-            return run.result()
-        except KeyboardInterrupt:  # only a second one loses the work
-            budget.interrupted = True
-            return run.result()
+        return pipeline.run(unpacked, request, start, clock, Streams.of(seed))
 
 
 def fill(data: _Data, **options: Any) -> _Data:

@@ -10,11 +10,12 @@ import numpy as np
 from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
+from trmanifold._complete.likelihood import Likelihood, likelihood_of
+from trmanifold._data.samples import samples_of
 from trmanifold._io import labelled
 from trmanifold._problem.losses import Loss
 
 Auto: TypeAlias = Literal["auto"]
-AnyLoss: TypeAlias = Literal["squared", "huber"] | Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,8 @@ class Request:
     local: bool | None
     scale: Auto | int | None
     bounds: Auto | tuple[float, float]
-    loss: AnyLoss
-    where: HostArray | None
+    likelihood: Likelihood
+    where: HostArray | None  # broadcasts to the tensor
 
 
 def checked(data: labelled.Unpacked, **given: Any) -> Request:
@@ -46,8 +47,6 @@ def checked(data: labelled.Unpacked, **given: Any) -> Request:
     smooth = checks.smooth(given["smooth"], len(data.shape), names and names[: len(data.shape)])
     if isinstance(holdout, str | None | bool):
         checks.choice("holdout", holdout, ("auto", "random"))
-    if not isinstance(loss, Loss):
-        checks.choice("loss", loss, ("squared", "huber"))
     if isinstance(local, bool | np.bool):
         local = bool(local)
     elif not _is_auto(local):
@@ -69,9 +68,14 @@ def checked(data: labelled.Unpacked, **given: Any) -> Request:
         local=local,
         scale=scale,
         bounds="auto" if _is_auto(bounds) else _bounds(bounds),
-        loss=loss,
-        where=None if given["where"] is None else mask("where"),
+        likelihood=likelihood_of(loss, samples_of("data", data.observations).summary.like),
+        where=None if given["where"] is None else _compact(mask("where")),
     )
+
+
+def _compact(mask: HostArray) -> HostArray:
+    """Undo broadcasting."""
+    return mask[tuple(slice(None if step else 1) for step in mask.strides)].copy()
 
 
 def _is_auto(value: object) -> bool:

@@ -60,3 +60,11 @@ def dense(samples: LocalSamples, values: HostArray | bool) -> HostArray:
     tensor = np.zeros(samples.shape, np.asarray(values).dtype)
     tensor[tuple(samples.positions.T)] = values
     return tensor
+
+
+def at(tensor: HostArray, positions: HostArray | None) -> HostArray:
+    """Look up a tensor that broadcasts to the grid. Without positions, return it as it is."""
+    if positions is None:
+        return tensor
+    columns = zip(positions.T, tensor.shape, strict=True)
+    return np.asarray(tensor[tuple(column * (size > 1) for column, size in columns)])

@@ -1,19 +1,18 @@
-"""The models that a ring has to beat: the mean, and the mean plus one effect per index."""
+"""The model that a ring has to beat: the mean plus one effect per index."""
 
-import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
-from trmanifold._complete.budget import Budget
-from trmanifold._complete.judge import Judge
-from trmanifold._complete.models.base import RingModel, outlying, tamed
-from trmanifold._complete.request import AnyLoss
-from trmanifold._complete.search.slices import bridged
-from trmanifold._complete.statistics import at_home
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.data import Data
+from trmanifold._complete.models.base import RingModel, tamed
+from trmanifold._complete.models.search.slices import bridged
+from trmanifold._complete.models.task import Learner, Task
 from trmanifold._data.samples import Samples
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.cores import bonds, unfold
@@ -21,75 +20,67 @@ from trmanifold._ring.ring import TensorRing, as_ring
 from trmanifold._solvers import linear
 
 _FIRST_SHRINKAGE, _SHRINKAGE_FACTOR = 3.0, 3.0
-_LEAST_GAIN = 1e-4
+_LEAST_GAIN, _TIME_SHARE = 1e-4, 0.3
 
 
-class Mean(RingModel):
-    """A constant: the mean, or under Huber's loss the median."""
-
-    name = "mean"
-
-    def __init__(self, samples: Samples, loss: AnyLoss) -> None:
-        self._loss = loss
-        self.refit(samples)
-
-    def fit(self, train: Samples, judge: Judge) -> None:
-        self.refit(train)
-
-    def refit(self, samples: Samples) -> None:
-        cores, squared = [np.ones((1, size, 1)) for size in samples.shape], self._loss == "squared"
-        cores[0] *= samples.summary.mean if squared else np.median(at_home(samples).values)
-        self.ring = TensorRing([arrays.floats_like(core, samples.summary.like) for core in cores])
-
-
+@dataclass(frozen=True, eq=False)
 class Additive(RingModel):
-    """The mean plus a shrunken effect per index. Until it is fitted it is `start`."""
+    """The mean plus a shrunken effect per index, as a tensor train that starts at mode `cut`."""
+
+    cut: int
+    smooth: tuple[int, ...] | None
+    shrinkage: tuple[float, ...]
+    limit: float  # beyond this miss, a sample is an outlier
+
+    def _conditioned(self, data: Data, clock: Clock) -> "Additive":
+        return replace(self, ring=self.equations(data.samples, clock).solve(self.shrinkage))
+
+    def equations(self, samples: Samples, clock: Clock) -> "_Equations":
+        clock.check()
+        return _Equations(tamed(samples, self.ring, self.limit), self.cut, self.smooth, clock)
+
+
+class AdditiveLearner(Learner):
+    """Tunes the shrinkage of each mode in turn."""
 
     name = "additive"
 
-    def __init__(
-        self, start: RingModel, cut: int, smooth: tuple[int, ...] | None, budget: Budget
-    ) -> None:
-        self.ring, self._cut, self._smooth, self._budget = start.ring, cut, smooth, budget
-        self._shrinkage, self._limit = (_FIRST_SHRINKAGE,) * len(start.ring.shape), math.inf
+    def declines(self, task: Task) -> str | None:
+        request = task.request
+        if request.regularization is not None or not request.likelihood.in_units:
+            return "the cost to minimise was named"
+        needed = additive_rank(len(task.train.shape), _cut(task))
+        return "the rank is too low" if min(np.subtract(request.rank or 2, needed)) < 0 else None
 
-    def fit(self, train: Samples, judge: Judge) -> None:
-        for _ in range(0 if judge.loss == "squared" else 2):  # outliers stand out more each time
-            self._limit = outlying(self, judge)
-            self.refit(train)
-        equations, least = self._equations(train), math.inf
+    def share(self, task: Task) -> float:
+        return _TIME_SHARE
 
-        def improves(shrinkage: tuple[float, ...]) -> bool:
-            nonlocal least
-            rival = copy.copy(self)
-            rival.ring = equations.solve(shrinkage)
-            if (
-                not (error := judge.error(rival.predict(judge.positions)))
-                < (1 - _LEAST_GAIN) * least
-            ):
-                return False
-            self.ring, self._shrinkage, least = rival.ring, shrinkage, error
-            return True
-
-        improves(self._shrinkage)
-        for mode in range(len(train.shape)):
-            before = self._shrinkage
+    def learn(self, task: Task) -> Iterator[Additive]:
+        samples, judge, clock = task.train.samples, task.judge, task.clock
+        shrinkage = (_FIRST_SHRINKAGE,) * len(samples.shape)
+        best = Additive(task.compact.ring, _cut(task), task.request.smooth, shrinkage, math.inf)
+        # Outliers stand out more each time.
+        for _ in range(0 if judge.likelihood.is_squared else 2):
+            best = replace(best, limit=task.outlying(best)).condition(task.train, clock)
+        equations = best.equations(samples, clock)
+        yield (best := replace(best, ring=equations.solve(shrinkage)))
+        least = task.error(best)
+        for mode in range(len(shrinkage)):
+            before = best
             for factor in _SHRINKAGE_FACTOR, 1 / _SHRINKAGE_FACTOR:
-                while improves(
-                    tuple(a * factor ** (k == mode) for k, a in enumerate(self._shrinkage))
-                ):
-                    pass
-                if self._shrinkage != before:
+                while True:
+                    tried = tuple(a * factor ** (k == mode) for k, a in enumerate(best.shrinkage))
+                    rival = replace(best, ring=equations.solve(tried), shrinkage=tried)
+                    if not (error := task.error(rival)) < (1 - _LEAST_GAIN) * least:
+                        break
+                    best, least = rival, error
+                    yield best
+                if best is not before:
                     break
 
-    def refit(self, samples: Samples) -> None:
-        self.ring = self._equations(samples).solve(self._shrinkage)
 
-    def _equations(self, samples: Samples) -> "_Equations":
-        self._budget.check()
-        return _Equations(
-            tamed(samples, self.ring, self._limit), self._cut, self._smooth, self._budget
-        )
+def _cut(task: Task) -> int:
+    return int(np.argmin(task.request.rank or 0))
 
 
 def additive_rank(order: int, cut: int) -> tuple[int, ...]:
@@ -105,10 +96,10 @@ class _Equations:
     """
 
     def __init__(
-        self, samples: Samples, cut: int, smooth: tuple[int, ...] | None, budget: Budget
+        self, samples: Samples, cut: int, smooth: tuple[int, ...] | None, clock: Clock
     ) -> None:
         self._smooth = smooth
-        self._summary, self._budget = samples.summary, budget
+        self._summary, self._clock = samples.summary, clock
         self._rank = additive_rank(len(samples.shape), cut)
         self._sums = samples.sums(self._rank)
         self._ones, self._corners = TangentVector(), []
@@ -135,7 +126,7 @@ class _Equations:
         """Return the fit for the weights α_k."""
 
         def apply(effects: TangentVector) -> TangentVector:
-            self._budget.check()
+            self._clock.check()
             product = self._effects(
                 self._sums.gauss_newton(self._ones, self._matrices(effects), 1.0)
             )

@@ -3,63 +3,63 @@
 import abc
 import functools
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.judge import OUTLYING, Judge
-from trmanifold._complete.statistics import robust_spread
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.data import Data
+from trmanifold._complete.statistics import at
+from trmanifold._complete.stored import Stored, transient
 from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._ring.ring import TensorRing
 
 
-class Model(abc.ABC):
-    """A way to fill a tensor. If time runs out in `fit` or `refit`, it keeps its best so far."""
+class Model(Stored, abc.ABC):
+    """A frozen way to fill a tensor, with its settings learned."""
 
-    name: str
+    def condition(self, data: Data, clock: Clock) -> Self:
+        """Return the model of other samples under the same settings.
 
-    @abc.abstractmethod
-    def fit(self, train: Samples, judge: Judge) -> None:
-        """Fit some samples, with the settings that `judge` likes best."""
-
-    @abc.abstractmethod
-    def refit(self, samples: Samples) -> None:
-        """Fit more samples with the same settings."""
-
-    @abc.abstractmethod
-    def predict(self, positions: HostArray) -> HostArray:
-        """Return its values at some positions, on the host."""
+        Models that share a part solve for it once. If time runs out, this returns what it has,
+        or `OutOfTimeError` leaves the caller with this one.
+        """
+        if self not in data.memo:
+            data.memo[self] = self._conditioned(data, clock)
+        conditioned: Self = data.memo[self]
+        return conditioned
 
     @abc.abstractmethod
-    def full(self) -> HostArray:
-        """Return all its values, on the host."""
+    def _conditioned(self, data: Data, clock: Clock) -> "Model": ...
+
+    @abc.abstractmethod
+    def mean(self, positions: HostArray | None) -> HostArray:
+        """Return its values on the host, at some positions or else everywhere."""
 
 
+@dataclass(frozen=True, eq=False)
 class RingModel(Model):
     """A model that is a ring."""
 
     ring: TensorRing
-    margin = 0.0  # the share of its validation error that it may owe to chance
 
-    def predict(self, positions: HostArray) -> HostArray:
+    def mean(self, positions: HostArray | None) -> HostArray:
+        if positions is None:
+            return arrays.to_host(self.ring.full())
         return arrays.to_host(self.ring.at(positions)).astype(np.float64)
 
-    def full(self) -> HostArray:
-        return arrays.to_host(self.ring.full())
 
-
+@dataclass(frozen=True, eq=False)
 class TensorModel(Model):
-    """A model that holds every entry. `tensor` is None until it is fitted."""
+    """A model that holds every entry. After loading, it has to be conditioned again."""
 
-    tensor: HostArray | None = None
+    tensor: HostArray = transient()
 
-    def predict(self, positions: HostArray) -> HostArray:
-        return np.asarray(self.full()[tuple(positions.T)])
-
-    def full(self) -> HostArray:
-        assert self.tensor is not None
-        return self.tensor
+    def mean(self, positions: HostArray | None) -> HostArray:
+        return at(self.tensor, positions)
 
 
 def minus(samples: Samples, ring: TensorRing) -> Samples:
@@ -69,13 +69,6 @@ def minus(samples: Samples, ring: TensorRing) -> Samples:
 
 def _residual(ring: TensorRing, part: LocalSamples) -> LocalSamples:
     return part.with_values(part.values - ring.at(part.positions))
-
-
-def outlying(model: Model, judge: Judge) -> float:
-    """Return the miss beyond which a sample is an outlier."""
-    if judge.loss == "squared":
-        return math.inf
-    return OUTLYING * robust_spread(model.predict(judge.positions) - judge.samples.values)
 
 
 def tamed(samples: Samples, ring: TensorRing, limit: float) -> Samples:

@@ -1,67 +1,109 @@
 """A ring whose rank and penalties are searched for, alone or on top of the additive model."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from trmanifold._complete.budget import Budget
-from trmanifold._complete.judge import Judge
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.data import Data
+from trmanifold._complete.likelihood import Likelihood
 from trmanifold._complete.models.base import RingModel, minus
-from trmanifold._complete.request import Request
-from trmanifold._complete.search.candidate import Candidate
-from trmanifold._complete.search.fitter import Fitter, refitted
-from trmanifold._complete.search.search import Rival, Search
-from trmanifold._complete.search.slices import bridged
+from trmanifold._complete.models.search.fitter import Fitter, refitted
+from trmanifold._complete.models.search.search import Rival, Search
+from trmanifold._complete.models.search.slices import bridged
+from trmanifold._complete.models.task import Learner, Task
+from trmanifold._complete.tuning.search import CLEAR_WIN, TIME_SHARE
 from trmanifold._data.samples import Samples
+from trmanifold._problem.penalty import Penalty
 from trmanifold._ring.ring import TensorRing, as_ring
 
 
+@dataclass(frozen=True, eq=False)
 class Ring(RingModel):
-    """`best` is None until a first ring has been fitted."""
+    """`ring` is `base` plus `own`, with its empty slices filled."""
 
-    def __init__(
-        self,
-        base: RingModel | None,
-        request: Request,
-        budget: Budget,
-        generator: np.random.Generator,
-        rival: Rival,
-        initial: TensorRing | None = None,
-    ) -> None:
-        self.name = f"{base.name} + ring" if base else "ring"
-        self._base, self._request, self._budget = base, request, budget
-        self._generator, self._rival, self._initial = generator, rival, initial
-        self.best: Candidate | None = None
-        self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
+    base: RingModel | None
+    own: TensorRing
+    penalty: Penalty
+    likelihood: Likelihood
+    noise: float  # the RMS error to expect
+    smooth: tuple[int, ...] | None  # as the caller named them
+    path: tuple[tuple[tuple[int, ...], float, float], ...]  # each trial's rank, λ and error
 
-    def fit(self, train: Samples, judge: Judge) -> None:
-        self._budget.check()
-        rest, unit = self._rest(train), judge.unit
-        if not rest.summary.norm:
-            return
-        if self._base:
-            judge = judge.minus(self._base.predict(judge.positions))
-        fitter = Fitter(rest, judge, self._request.smooth, self._budget)
-        rival = self._rival._replace(error=self._rival.error * unit / judge.unit)
-        try:
-            Search(fitter, self._request, self._generator, rival).run(self._initial)
-        finally:  # also when time runs out, and on Ctrl-C
-            self.log = [(rank, weight, e * judge.unit / unit) for rank, weight, e in fitter.log]
-            self.margin, self._unit = judge.margin, judge.unit
-            if fitter.best:
-                self._keep(fitter.best, train)
+    def _conditioned(self, data: Data, clock: Clock) -> "Ring":
+        clock.check()
+        base = self.base and self.base.condition(data, clock)
+        loss, rest = self.likelihood.loss(self.noise), _rest(data.samples, base)
+        own = refitted(self.own, self.penalty, loss, rest, self.noise, clock)
+        return replace(self, base=base, own=own).summed(data.samples)
 
-    def refit(self, samples: Samples) -> None:
-        assert self.best
-        self._budget.check()
-        if self._base:
-            self._base.refit(samples)
-        noise = self.best.error * self._unit
-        self._keep(refitted(self.best, self._rest(samples), noise, self._budget), samples)
+    def summed(self, samples: Samples) -> "Ring":
+        """Return this model with `ring` put together from its parts."""
+        ring = self.base.ring + self.own if self.base else self.own
+        smoothed = np.flatnonzero(self.penalty.smoothness).tolist()
+        return replace(
+            self, ring=bridged(ring, samples.summary.slice_counts, smoothed, self.smooth)
+        )
 
-    def _rest(self, samples: Samples) -> Samples:
-        return minus(samples, self._base.ring) if self._base else samples
 
-    def _keep(self, found: Candidate, samples: Samples) -> None:
-        ring = as_ring(found.point, found.rank)
-        ring = self._base.ring + ring if self._base else ring
-        self.ring = bridged(ring, samples.summary.slice_counts, found.smooth, self._request.smooth)
-        self.best = found
+class RingLearner(Learner):
+    """Searches for a ring of the samples themselves."""
+
+    name = "ring"
+
+    def share(self, task: Task) -> float:
+        return 1.0 if task.no_field or "field" in task.found else TIME_SHARE
+
+    def learn(self, task: Task) -> Iterator[Ring]:
+        return _searched(task, None)
+
+
+class RingOnEffectsLearner(RingLearner):
+    """Searches for a ring of what the additive model leaves, as effects cost a ring rank too."""
+
+    name = "additive + ring"
+
+    def declines(self, task: Task) -> str | None:
+        if "additive" not in task.found:
+            return task.absent["additive"]
+        if task.error(task.compact) <= CLEAR_WIN * task.found["additive"].error:
+            return "the ring alone is clearly better"
+        return None if min(_rank_left(task) or [1]) > 0 else "the rank is too low"
+
+    def learn(self, task: Task) -> Iterator[Ring]:
+        request = replace(task.request, rank=_rank_left(task))
+        return _searched(replace(task, request=request, initial=None), _effects(task))
+
+
+def _effects(task: Task) -> RingModel:
+    model = task.found["additive"].model
+    assert isinstance(model, RingModel)
+    return model
+
+
+def _rank_left(task: Task) -> tuple[int, ...] | None:
+    rank = task.request.rank
+    return rank and tuple(np.subtract(rank, _effects(task).ring.rank).tolist())
+
+
+def _rest(samples: Samples, base: RingModel | None) -> Samples:
+    return minus(samples, base.ring) if base else samples
+
+
+def _searched(task: Task, base: RingModel | None) -> Iterator[Ring]:
+    rest, request = _rest(task.train.samples, base), task.request
+    if not rest.summary.norm:
+        return
+    judge = task.judge.minus(base.mean(task.judge.positions)) if base else task.judge
+    fitter, unit = Fitter(rest, judge, request.smooth, task.clock), judge.unit / task.judge.unit
+    local = [entry.error for entry in task.found.values() if not isinstance(entry.model, RingModel)]
+    rival = Rival(min(local, default=math.inf) / unit, not judge.is_random)
+    with task.clock.stage("Searching"):
+        Search(fitter, request, task.generator, rival).run(task.initial)
+    if best := fitter.best:
+        own, noise = as_ring(best.point, best.rank), (best.error + best.exact) * judge.unit
+        path = tuple((rank, weight, error * unit) for rank, weight, error in fitter.log)
+        found = Ring(own, base, own, best.penalty, judge.likelihood, noise, request.smooth, path)
+        yield found.summed(task.train.samples)

@@ -1,15 +1,16 @@
 """Variables in their own units: centred and scaled for the fit, and restored after it."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
+from trmanifold._complete.data import Data
+from trmanifold._complete.prepare.base import Pointwise
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import along
-from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._complete.statistics import along, at
+from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
 
 # Counts at large and small stations are one unit, and their ranges differ by less than this.
@@ -20,7 +21,7 @@ _EVENING_POWER = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
+class Scaling(Pointwise):
     """value = centre + spread × scaled value, with a centre and a spread per slice of one mode."""
 
     mode: int | None
@@ -65,10 +66,6 @@ class Scaling:
             return None
         return cls(mode_, np.zeros(len(levels[mode_])), levels[mode_].clip(0.1) ** _EVENING_POWER)
 
-    def apply(self, samples: Samples) -> Samples:
-        """Return the samples without their units."""
-        return samples if self.mode is None else samples.map(functools.partial(_scaled, self))
-
     def slices(self, positions: HostArray) -> HostArray:
         """Return the variable that each position belongs to."""
         return np.zeros(len(positions), int) if self.mode is None else positions[:, self.mode]
@@ -77,19 +74,30 @@ class Scaling:
         """Shape a value per variable so that it broadcasts against the tensor."""
         return along(per_variable, self.mode or 0, order)
 
-    def restore(self, tensor: HostArray) -> HostArray:
-        """Return a whole tensor in the data's units."""
-        if self.mode is None:
-            return tensor
-        centres, spreads = (self.broadcast(v, tensor.ndim) for v in (self.centres, self.spreads))
-        return np.asarray(centres + spreads * tensor)
+    def forward(self, data: Data) -> Data:
+        return data if self.mode is None else super().forward(data)
 
-    def restore_ring(self, ring: TensorRing) -> TensorRing:
+    def forward_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
+        centres, spreads = self._at(values, positions)
+        return np.asarray((values - centres) / spreads)
+
+    def inverse_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
+        centres, spreads = self._at(values, positions)
+        return np.asarray(centres + spreads * values)
+
+    def slopes(self, values: HostArray, positions: HostArray | None) -> HostArray:
+        return self._at(values, positions)[1]
+
+    def _at(self, values: HostArray, positions: HostArray | None) -> list[HostArray]:
+        order = values.ndim if positions is None else positions.shape[1]
+        return [at(self.broadcast(v, order), positions) for v in (self.centres, self.spreads)]
+
+    def inverse_ring(self, ring: TensorRing) -> TensorRing:
         """Return a ring in the data's units. The centres add to its rank."""
         return self._affine(ring, self.spreads, self.centres)
 
-    def apply_ring(self, ring: TensorRing) -> TensorRing:
-        """Undo `restore_ring`."""
+    def forward_ring(self, ring: TensorRing) -> TensorRing:
+        """Undo `inverse_ring`."""
         return self._affine(ring, 1 / self.spreads, -self.centres / self.spreads)
 
     def _affine(self, ring: TensorRing, factors: HostArray, terms: HostArray) -> TensorRing:
@@ -100,12 +108,6 @@ class Scaling:
         ones[self.mode] = terms.reshape(1, -1, 1)
         offsets = TensorRing([arrays.floats_like(core, cores[0]) for core in ones])
         return TensorRing(cores) + offsets if terms.any() else TensorRing(cores)
-
-
-def _scaled(scaling: Scaling, part: LocalSamples) -> LocalSamples:
-    slices = scaling.slices(part.positions)
-    values = (arrays.to_host(part.values) - scaling.centres[slices]) / scaling.spreads[slices]
-    return part.with_values(arrays.floats_like(values, part.values))
 
 
 def _ranges(home: LocalSamples, mode: int) -> tuple[HostArray, HostArray, HostArray]:

@@ -9,28 +9,26 @@ from typing import Any
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray, Point
-from trmanifold._complete.budget import Budget
-from trmanifold._complete.judge import Judge
-from trmanifold._complete.search.candidate import Candidate, parameters
-from trmanifold._complete.search.constants import (
+from trmanifold._base.arrays import HostArray, Point
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.models.search.candidate import Candidate, parameters
+from trmanifold._complete.models.search.slices import bridged
+from trmanifold._complete.statistics import at_home
+from trmanifold._complete.tuning.search import (
     FLOAT32_ERROR,
     HEADWAY,
-    HUBER_THRESHOLD,
     PRECISE,
-    TAPER,
     WINDOW,
 )
-from trmanifold._complete.search.slices import bridged
-from trmanifold._complete.statistics import at_home
+from trmanifold._complete.validate.judge import Judge
 from trmanifold._data.samples import Samples, Summary, Wrap, in_dtype
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._kernels.contractions import Contractions, Sums
 from trmanifold._kernels.cores import bonds
-from trmanifold._problem.losses import HuberLoss, Loss
+from trmanifold._problem.losses import Loss
 from trmanifold._problem.penalty import Penalty
 from trmanifold._problem.problem import CompletionProblem
-from trmanifold._ring.ring import TensorRing, as_ring
+from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 from trmanifold._solvers.lbfgs import LBFGS
 from trmanifold._solvers.loop import Progress
 from trmanifold._solvers.result import Result
@@ -49,16 +47,16 @@ class Fitter:
     """Fits candidates to the training samples, and keeps the best."""
 
     def __init__(
-        self, train: Samples, judge: Judge, smooth: tuple[int, ...] | None, budget: Budget
+        self, train: Samples, judge: Judge, smooth: tuple[int, ...] | None, clock: Clock
     ) -> None:
-        self.train, self._judge, self._smooth, self._budget = _Planned(train), judge, smooth, budget
+        self.train, self._judge, self._smooth, self._clock = _Planned(train), judge, smooth, clock
         self._coarse = _coarse(train) or self.train
         self.margin, self.work = judge.margin, 0.0
         self._spread = float(judge.samples.values.std()) / judge.unit
         self.best: Candidate | None = None
         self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
         # A solver's own training error is that of least squares.
-        probe = None if judge.loss == "squared" else at_home(train, 20_000)
+        probe = None if judge.likelihood.is_squared else at_home(train, 20_000)
         self._probe = probe and replace(judge, samples=probe)
 
     @property
@@ -70,7 +68,7 @@ class Fitter:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""
         self.work += WINDOW * step_work(self.train, rank, penalty)
         setting = self._samples(), rank, penalty.scaled(0.1), self._loss()
-        return list(_descend(*setting, start, self._budget, WINDOW, 0.0, 0.0).point)
+        return list(_descend(*setting, start, self._clock, WINDOW, 0.0, 0.0).point)
 
     def fit(
         self,
@@ -81,11 +79,11 @@ class Fitter:
         headway: float = HEADWAY,
     ) -> Candidate:
         """Solve from `start`. Raises `OutOfTimeError` rather than begin too late."""
-        self._budget.check()
+        self._clock.check()
         judge, loss = self._judge, self._loss()
         noise = self.best.error * judge.unit if self.best else judge.unit
         setting = self._samples(), rank, penalty, loss
-        result = _descend(*setting, start, self._budget, steps, headway, noise)
+        result = _descend(*setting, start, self._clock, steps, headway, noise)
         assert result.history.training_error is not None
         ring, counts = as_ring(result.point, rank), self.train.summary.slice_counts
         smoothed = np.flatnonzero(penalty.smoothness).tolist()
@@ -96,12 +94,12 @@ class Fitter:
             training_error = self._probe.error(_at(ring, self._probe))
         errors = judge.rms(misses), float(judge.weights @ misses), training_error
         point = [arrays.cast(matrix, self.train.summary.like) for matrix in result.point]
-        candidate = Candidate(rank, penalty, loss, point, *errors, training_error > 0.999)
+        candidate = Candidate(rank, penalty, point, *errors, training_error > 0.999)
         self.work += (result.iterations + 3) * step_work(self.train, rank, penalty)
         self.log.append((rank, penalty.regularization, candidate.error))
         if self.best is None or candidate.score < self.best.score:
             self.best = candidate
-            self._budget.show(f"rank {rank}", candidate.error)
+            self._clock.show(f"rank {rank}", candidate.error)
         return candidate
 
     def _samples(self) -> Samples:
@@ -110,17 +108,22 @@ class Fitter:
 
     def _loss(self) -> Loss | None:
         """Return the loss. Huber's threshold follows the best validation error down."""
-        if self._judge.loss != "huber":
-            return self._judge.loss if isinstance(self._judge.loss, Loss) else None
         error = self.best.error + self.best.exact if self.best else 1.0
-        return _Tapered(HUBER_THRESHOLD * error * self._judge.unit)
+        return self._judge.likelihood.loss(error * self._judge.unit)
 
 
-def refitted(candidate: Candidate, samples: Samples, noise: float, budget: Budget) -> Candidate:
+def refitted(
+    ring: TensorRing,
+    penalty: Penalty,
+    loss: Loss | None,
+    samples: Samples,
+    noise: float,
+    clock: Clock,
+) -> TensorRing:
     """Solve on more samples, given the RMS error to expect."""
-    setting = samples, candidate.rank, candidate.penalty, candidate.loss
-    result = _descend(*setting, candidate.point, budget, 1000, HEADWAY / 2, noise)
-    return replace(candidate, point=result.point)
+    setting = samples, ring.rank, penalty, loss
+    result = _descend(*setting, unfoldings(ring), clock, 1000, HEADWAY / 2, noise)
+    return as_ring(result.point, ring.rank)
 
 
 def _coarse(samples: Samples) -> Samples | None:
@@ -140,7 +143,7 @@ def _descend(
     penalty: Penalty,
     loss: Loss | None,
     start: Point,
-    budget: Budget,
+    clock: Clock,
     steps: int,
     headway: float,
     noise: float,
@@ -166,33 +169,18 @@ def _descend(
         costs.append(progress.cost)
         misfit = (min(progress.training_error or 0, most) * summary.full_norm) ** 2 / 2
         stalled = len(costs) > 2 * WINDOW and costs[-1 - WINDOW] - costs[-1] < headway * misfit
-        return budget.step() or stalled
+        return clock.step() or stalled
 
     tolerance = 50 * arrays.epsilon(summary.like)
     solver = LBFGS(max_iterations=steps, tolerance=tolerance, min_relative_change=0.0)
     try:
         return solver.run(problem, initial_point=start, callback=done)
-    except KeyboardInterrupt as interrupt:  # keep this run too; the budget stops the next
+    except KeyboardInterrupt as interrupt:  # keep this run too; the clock stops the next
         result: Result | None = getattr(interrupt, "result", None)
         if result is None:
             raise
-        budget.interrupted = True
+        clock.interrupted = True
         return result
-
-
-class _Tapered(HuberLoss):
-    """Huber's loss, but logarithmic far out, or a spare rank would take up a wild value."""
-
-    def value(self, predictions: Array, observed: Array) -> Array:
-        xp, far = arrays.namespace(predictions), TAPER * self.threshold
-        sizes = abs(predictions - observed)
-        near = super().value(xp.clip(sizes, None, far), 0 * observed)
-        return near + self.threshold * far * xp.log(xp.clip(sizes / far, 1.0, None))
-
-    def derivative(self, predictions: Array, observed: Array) -> Array:
-        xp, far = arrays.namespace(predictions), TAPER * self.threshold
-        sizes = xp.clip(abs(predictions - observed) / far, 1.0, None)
-        return super().derivative(predictions, observed) / sizes
 
 
 class _Planned(Samples):

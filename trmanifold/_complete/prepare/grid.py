@@ -9,9 +9,11 @@ import numpy as np
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
+from trmanifold._complete.data import Data
+from trmanifold._complete.prepare.base import Transform
 from trmanifold._complete.statistics import is_ordered
 from trmanifold._data.axes import Axes
-from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
 
 _FEW_SAMPLES = 50
@@ -19,7 +21,7 @@ _MOST_CELLS_PER_INDEX, _SPARE_CELLS = 3, 64  # beyond that the grid is coarser t
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(Transform):
     """For each mode, the cell of each index; None where that is the index itself."""
 
     cells: tuple[HostArray | None, ...]
@@ -63,9 +65,18 @@ class Grid:
     def _moved(self) -> list[tuple[int, HostArray]]:
         return [(mode, cells) for mode, cells in enumerate(self.cells) if cells is not None]
 
-    def place(self, samples: Samples) -> Samples:
-        """Move samples to their cells."""
-        return samples.map(functools.partial(_placed, self)) if self._moved else samples
+    def forward(self, data: Data) -> Data:
+        samples = data.samples
+        samples = samples.map(functools.partial(_placed, self)) if self._moved else samples
+        exists = self.place_mask(data.exists)
+        return replace(data, samples=samples, exists=exists, ordered=self.ordered)
+
+    def inverse_positions(self, positions: HostArray) -> HostArray:
+        """Return the caller's indices of some cells that have one."""
+        indices = positions.copy()
+        for mode, cells in self._moved:
+            indices[:, mode] = _next_index(cells, positions[:, mode])
+        return indices
 
     def place_mask(self, mask: HostArray | None) -> HostArray | None:
         """Move a mask to the grid, with False in the cells between indices. None is all True."""
@@ -78,19 +89,16 @@ class Grid:
         placed[np.ix_(*rows)] = True if mask is None else mask
         return placed
 
-    def place_ring(self, ring: TensorRing) -> TensorRing:
+    def forward_ring(self, ring: TensorRing) -> TensorRing:
         """Move a ring to the grid, giving each cell the slice of the next index."""
-        rows = []
-        for mode, cells in self._moved:
-            order = np.argsort(cells)
-            rows.append((mode, order[np.searchsorted(cells[order], np.arange(self.shape[mode]))]))
+        rows = [(k, _next_index(cells, np.arange(self.shape[k]))) for k, cells in self._moved]
         return _sliced(ring, rows)
 
-    def pick_ring(self, ring: TensorRing) -> TensorRing:
+    def inverse_ring(self, ring: TensorRing) -> TensorRing:
         """Return the ring of the caller's indices."""
         return _sliced(ring, self._moved)
 
-    def pick(self, tensor: HostArray) -> HostArray:
+    def inverse(self, tensor: HostArray) -> HostArray:
         """Return the caller's entries of a tensor that broadcasts to the grid."""
         for mode, cells in self._moved:
             tensor = tensor.take(cells, axis=mode) if tensor.shape[mode] > 1 else tensor
@@ -117,6 +125,11 @@ def _cells(places: HostArray) -> HostArray | None:
     cells[order[1:]] = np.cumsum(np.maximum(np.rint(steps / unit), 1))
     in_place = np.arange(len(places))
     return None if (cells == in_place).all() or (cells[::-1] == in_place).all() else cells
+
+
+def _next_index(cells: HostArray, wanted: HostArray) -> HostArray:
+    order = np.argsort(cells)
+    return np.asarray(order[np.searchsorted(cells[order], wanted)])
 
 
 def _placed(grid: Grid, part: LocalSamples) -> LocalSamples:

@@ -1,4 +1,4 @@
-"""How predictions of some samples are scored, under each loss."""
+"""How predictions of some samples are scored."""
 
 import functools
 import math
@@ -6,19 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray
-from trmanifold._complete.request import AnyLoss
-from trmanifold._complete.statistics import robust_spread
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.likelihood import Likelihood, Scorer
 from trmanifold._data.samples import LocalSamples
-from trmanifold._problem.losses import HuberLoss, Loss
-
-OUTLYING = 3.0  # standard deviations; under Huber's loss a larger miss counts as this much
-
-
-def is_foreign_loss(loss: AnyLoss) -> bool:
-    """Tell whether a loss may be more than a function of prediction minus value."""
-    return isinstance(loss, Loss) and not isinstance(loss, HuberLoss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +16,9 @@ class Judge:
     """Scores host predictions of `samples`, which are on the host too, relative to predicting 0."""
 
     samples: LocalSamples
-    loss: AnyLoss
-    like: Array  # in whose library a loss computes
+    likelihood: Likelihood
+    groups: HostArray  # of the samples; errors within one are not independent
+    is_random: bool  # or else the samples are held out in blocks
 
     @property
     def positions(self) -> HostArray:
@@ -55,13 +46,11 @@ class Judge:
 
     def misses(self, predictions: HostArray) -> HostArray:
         """Return signed errors, whose squares are the measure of a fit."""
-        misses: HostArray = predictions - self.samples.values
-        if self.loss == "squared":
-            return misses
-        if is_foreign_loss(self.loss):  # deviance residuals
-            return np.asarray(np.sqrt(2 * (self._losses(predictions) - self._least_losses).clip(0)))
-        limit = OUTLYING * robust_spread(misses)
-        return misses.clip(-limit, limit)
+        return self._scorer(predictions)
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        return self.likelihood.scorer(self.samples.values)
 
     def rms(self, misses: HostArray) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -77,17 +66,3 @@ class Judge:
     def error(self, predictions: HostArray) -> float:
         """Return the relative error."""
         return self.rms(self.misses(predictions)) / self.unit
-
-    def _losses(self, predictions: HostArray) -> HostArray:
-        assert isinstance(self.loss, Loss)
-        pair = (arrays.floats_like(a, self.like) for a in (predictions, self.samples.values))
-        with np.errstate(all="ignore"):
-            return arrays.to_host(self.loss.value(*pair)).astype(np.float64)
-
-    @functools.cached_property
-    def _least_losses(self) -> HostArray:
-        """Each sample's loss at the best of its own value, its logarithm, and a grid."""
-        values, grid = self.samples.values, np.geomspace(0.05, 30, 20)
-        with np.errstate(all="ignore"):
-            tried = values, np.log(values), *(np.full_like(values, x) for x in (*grid, *-grid))
-        return functools.reduce(np.fmin, map(self._losses, tried))

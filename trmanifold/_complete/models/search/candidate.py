@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Point
-from trmanifold._complete.search.constants import PRICE_OF_SIZE
+from trmanifold._complete.tuning.search import PRICE_OF_SIZE
 from trmanifold._kernels.cores import bonds
-from trmanifold._problem.losses import Loss
 from trmanifold._problem.penalty import Penalty
 
 
@@ -18,7 +17,6 @@ class Candidate:
 
     rank: tuple[int, ...]
     penalty: Penalty
-    loss: Loss | None
     point: Point
     error: float
     typical_error: float  # from the mean absolute error

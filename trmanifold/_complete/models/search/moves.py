@@ -7,9 +7,11 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from trmanifold._base import checks
+from trmanifold._complete.models.search.candidate import Candidate, parameters
+from trmanifold._complete.models.search.fitter import Fitter
+from trmanifold._complete.models.search.slices import neighbour_correlation
 from trmanifold._complete.request import Request
-from trmanifold._complete.search.candidate import Candidate, parameters
-from trmanifold._complete.search.constants import (
+from trmanifold._complete.tuning.search import (
     FIRST_SMOOTHING,
     GROWTH_FACTOR,
     LOWEST_LEVEL,
@@ -18,8 +20,6 @@ from trmanifold._complete.search.constants import (
     SMOOTHING_FACTOR,
     WIDEST_SLICE,
 )
-from trmanifold._complete.search.fitter import Fitter
-from trmanifold._complete.search.slices import neighbour_correlation
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring import resize
 

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from trmanifold._base import arrays
+from trmanifold._complete.models.search.candidate import Candidate
+from trmanifold._complete.models.search.fitter import Fitter, step_work
+from trmanifold._complete.models.search.moves import Move, Moves
 from trmanifold._complete.request import Request
-from trmanifold._complete.search.candidate import Candidate
-from trmanifold._complete.search.constants import (
+from trmanifold._complete.tuning.search import (
     EFFORT_AHEAD,
     EFFORT_BEHIND,
     EFFORT_PRECISE,
@@ -36,8 +38,6 @@ from trmanifold._complete.search.constants import (
     WORK_PER_SAMPLE,
     WORK_STEPS,
 )
-from trmanifold._complete.search.fitter import Fitter, step_work
-from trmanifold._complete.search.moves import Move, Moves
 from trmanifold._problem.start import random_start
 from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing, unfoldings

@@ -28,6 +28,7 @@ PRICE_OF_SIZE = 0.01  # doubling the parameters has to lower the error by 0.7%
 WINDOW, HEADWAY = 5, 4e-3  # it ends when so many steps gain less than this share of the misfit
 FLOAT32_ERROR = 0.01  # below this, steps in float32 gain less than they lose to rounding
 HUBER_THRESHOLD = 1.345  # standard deviations: 95% as efficient as least squares on normal noise
+OUTLYING = 3.0  # standard deviations; under Huber's loss a larger miss counts as this much
 TAPER = 8.0  # thresholds; noise never gets this far, so beyond it a sample's pull may fade
 
 # Optional moves end after the work of so many steps at the first rank, plus some for each sample up
@@ -36,3 +37,7 @@ WORK_STEPS, WORK_PER_SAMPLE, WORK = 2500, 6e-4, 5.0
 EFFORT_BEHIND, EFFORT_AHEAD = 0.3, 1.5  # times that, beside a local field
 # Below this share of the data's spread, the error goes on falling with work if samples are plenty.
 PRECISE, PLENTY, EFFORT_PRECISE = 0.01, 2000, 3.0
+
+# Among the learners
+CLEAR_WIN = 0.7  # of the additive model's error; a ring above this is tried on top of that too
+TIME_SHARE = 0.7  # of the time that is left, if a field may still follow

@@ -1,5 +1,6 @@
 """The file format of rings and fits. docs/saving.md defines it; old versions must always load."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
@@ -11,16 +12,17 @@ from numpy.lib.npyio import NpzFile
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.estimate import Estimate
-from trmanifold._complete.fit import Fit, Model, Trial, estimate_of
-from trmanifold._complete.intervals import Widths
+from trmanifold._complete import stored
+from trmanifold._complete.result.estimate import Estimate
+from trmanifold._complete.result.fit import Fit, Model, Trial, estimate_of
+from trmanifold._complete.uncertainty.intervals import Widths
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, axes_of, local_samples, with_axes
 from trmanifold._io.atomic import replacing
 from trmanifold._io.errors import naming, parsing
 from trmanifold._ring.ring import TensorRing
 
-_VERSION_KEY, _VERSION = "trmanifold_format", 2
+_VERSION_KEY, _VERSION = "trmanifold_format", 3
 _RING_VERSION = 1  # rings have not changed, so older releases still read them
 _SCALARS: dict[str, type] = {
     "model": np.str_,
@@ -59,12 +61,12 @@ def save(path: str | os.PathLike[str], ring_or_fit: TensorRing | Fit) -> None:
             "For a solver's result, save manifold.to_ring(result.point)."
         )
     if isinstance(ring_or_fit, Fit):
-        stored = {"kind": "fit", **_ring_arrays(ring_or_fit.ring), **_fit_arrays(ring_or_fit)}
+        parts = {"kind": "fit", **_ring_arrays(ring_or_fit.ring), **_fit_arrays(ring_or_fit)}
     else:
-        stored = {"kind": "ring", **_ring_arrays(ring_or_fit)}
-    stored[_VERSION_KEY] = np.int64(_VERSION if isinstance(ring_or_fit, Fit) else _RING_VERSION)
+        parts = {"kind": "ring", **_ring_arrays(ring_or_fit)}
+    parts[_VERSION_KEY] = np.int64(_VERSION if isinstance(ring_or_fit, Fit) else _RING_VERSION)
     with replacing(file_name) as file:
-        np.savez(file, **stored)
+        np.savez(file, **parts)
 
 
 def load(path: str | os.PathLike[str]) -> TensorRing | Fit:
@@ -137,18 +139,19 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
         "expected_error": np.float64(fit.expected_error),
         **(axes.to_arrays() if axes else {}),
         **_estimate_arrays(estimate_of(fit)),
+        **stored.to_arrays("models", (estimate_of(fit).units, fit._learned)),
     }
 
 
 def _estimate_arrays(estimate: Estimate) -> dict[str, Any]:
-    stored = {"blend": estimate.blend, "exists": estimate.exists}
+    parts = {"blend": estimate.blend, "exists": estimate.exists}
     if estimate.bounds:
-        stored["bounds"] = np.stack(estimate.bounds)
+        parts["bounds"] = np.stack(estimate.bounds)
     if widths := estimate.widths:
-        stored |= {f"width_{k}": term for k, term in enumerate(widths.terms)}
-        stored["width_law"] = np.array([widths.offset, widths.power])
-        stored["width_quantiles"] = np.stack([widths.levels, widths.scores])
-    present = {name: array for name, array in stored.items() if array is not None}
+        parts |= {f"width_{k}": term for k, term in enumerate(widths.terms)}
+        parts["width_law"] = np.array([widths.offset, widths.power])
+        parts["width_quantiles"] = np.stack([widths.levels, widths.scores])
+    present = {name: array for name, array in parts.items() if array is not None}
     notes = {
         "arrays": list(present),  # listed, so that a lost one is noticed
         "series": estimate.is_series,
@@ -160,16 +163,16 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, Any]:
 
 def _read_estimate(archive: Mapping[str, HostArray], shape: tuple[int, ...]) -> Estimate:
     notes = json.loads(_field(archive, "notes", np.bytes_))
-    stored = {name: archive[name] for name in notes["arrays"]}
-    law, quantiles = stored.pop("width_law", None), stored.pop("width_quantiles", None)
-    bounds = stored.pop("bounds", None)
-    for tensor in *stored.values(), *(() if bounds is None else bounds):
+    parts = {name: archive[name] for name in notes["arrays"]}
+    law, quantiles = parts.pop("width_law", None), parts.pop("width_quantiles", None)
+    bounds = parts.pop("bounds", None)
+    for tensor in *parts.values(), *(() if bounds is None else bounds):
         if tensor.ndim != len(shape) or np.broadcast_shapes(tensor.shape, shape) != shape:
             raise ValueError(f"an array of shape {tensor.shape} does not fit the shape {shape}")
-    blend, exists, widths = stored.pop("blend", None), stored.pop("exists", None), None
+    blend, exists, widths = parts.pop("blend", None), parts.pop("exists", None), None
     if law is not None and quantiles is not None:
         (offset, power), (levels, scores) = law.tolist(), quantiles
-        widths = Widths(tuple(stored.values()), offset, power, scores, levels)
+        widths = Widths(tuple(parts.values()), offset, power, scores, levels)
     ends = None if bounds is None else (bounds[0], bounds[1])
     texts = notes["rows"], tuple(notes["remarks"])
     return Estimate(blend, ends, exists, widths, notes["series"], *texts)
@@ -204,6 +207,9 @@ def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing, version: int) 
         scalars["expected_error"] = _field(archive, "expected_error", np.float64)
         scalars["_estimate"] = _read_estimate(archive, ring.shape)
         weights = archive["weights"] if len(archive["weights"]) else None
+    if version > 2:
+        units, scalars["_learned"] = stored.from_arrays("models", archive)
+        scalars["_estimate"] = dataclasses.replace(scalars["_estimate"], units=units)
     if len(indices := archive["indices"]):
         pairs = json.loads(_field(archive, "labels", np.bytes_))
         labels = None if pairs is None else dict(pairs)

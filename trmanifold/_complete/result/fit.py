@@ -8,16 +8,14 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._base.checks import option
-from trmanifold._complete.estimate import Estimate
-from trmanifold._complete.intervals import at
+from trmanifold._complete.learned import Learned
+from trmanifold._complete.result.estimate import Estimate
+from trmanifold._complete.result.summary import summary as summary
 from trmanifold._data.observations import Observations, axes_of, local_samples
 from trmanifold._io import labelled
 from trmanifold._ring.ring import TensorRing
 
 Model = Literal["mean", "additive", "ring", "additive + ring"]
-
-_FEW_VALIDATION_SAMPLES = 30
 
 
 class Trial(NamedTuple):
@@ -77,6 +75,7 @@ class Fit:
     observations: Observations | None
     expected_error: float = math.nan
     _estimate: Estimate = Estimate()  # noqa: RUF009 (it is frozen, and serves pickles that lack it)
+    _learned: Learned | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,9 +152,7 @@ class Fit:
                 "short, or was saved by version 0.1. Run complete again."
             )
         positions = None if indices is None else self._positions(indices)
-        values = self._values(positions)
-        half = estimate.widths.half(values, positions, level).astype(values.dtype)
-        low, high = (estimate.limited(end, positions) for end in (values - half, values + half))
+        low, high = estimate.interval(self._values(positions), positions, level)
         finished = self._whole if indices is None else self._returned
         return finished(low), finished(high)
 
@@ -200,11 +197,7 @@ class Fit:
         return np.hstack([column, np.zeros_like(column)])
 
     def _values(self, positions: HostArray | None) -> HostArray:
-        if (blend := self._estimate.blend) is not None:
-            values = at(blend, positions)
-        else:
-            values = self.ring.full() if positions is None else self.ring.at(positions)
-        return self._estimate.limited(arrays.to_host(values), positions)
+        return self._estimate.values(self.ring, positions)
 
     def _whole(self, tensor: HostArray) -> Array:
         if self.observations is None:
@@ -232,45 +225,3 @@ class Fit:
 def estimate_of(fit: Fit) -> Estimate:
     """Return what a fit holds beyond its public fields."""
     return fit._estimate
-
-
-def summary(fit: Fit) -> checks.Message:
-    """Return the text of a printed fit."""
-    smoothed = f"modes {fit.smooth}, differences of order {fit.smoothness_order}"
-    rows = {
-        "model": fit.model,
-        "rank": fit.rank,
-        "regularization": f"{fit.regularization:.3g}",
-        "smoothing": smoothed if fit.smooth else "none",
-        **fit._estimate.rows,
-        "validation error": f"{fit.validation_error:.4g} (the mean's: {fit.mean_error:.4g})",
-    }
-    if not math.isnan(fit.expected_error):
-        rows["expected error"] = f"{fit.expected_error:.3g} (RMSE in the gaps, in the data's units)"
-    rows["time"] = f"{fit.time:.1f} s"
-    title = f"Fit of shape {fit.shape} to {fit.samples:,} samples"
-    text = checks.message_of("\n".join([title, *(f"  {k:17}{v}" for k, v in rows.items())]))
-    for remark in *_remarks(fit), *fit._estimate.remarks:
-        text = text + "\n" + remark
-    return text
-
-
-def _remarks(fit: Fit) -> list[str]:
-    poor = not fit.validation_error < 0.95 * fit.mean_error and fit.mean_error > 0
-    # The zeros and ones that make a sum of models one ring are not parameters.
-    cores = map(arrays.to_host, fit.ring.cores)
-    unknowns = sum(np.count_nonzero((core != 0) & (core != 1)) for core in cores)
-    leans = "ring" in fit.model and fit._estimate.blend is None
-    remarks = {
-        "Interrupted: this is the best fit so far.": fit.interrupted,
-        "Cut short by the time limit: this is the best fit so far. Raise "
-        + option("max_time")
-        + ".": fit.timed_out,
-        f"Warning: too few samples to trust this fit. Only {fit.validation_samples} could be "
-        "held out to test it.": fit.validation_samples < _FEW_VALIDATION_SAMPLES,
-        "Warning: it predicts hardly better than the mean. There are too few samples, or the "
-        "data has no structure that it can use.": poor,
-        f"Warning: too few samples to determine all {unknowns:,} parameters, so the ring leans "
-        "on its penalties.": leans and unknowns > fit.samples,
-    }
-    return [remark for remark, applies in remarks.items() if applies]

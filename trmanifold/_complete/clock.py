@@ -15,7 +15,7 @@ class OutOfTimeError(Exception):
     """Unwinds a stage, also after Ctrl-C. What it has found so far stays."""
 
 
-class Budget:
+class Clock:
     """Counts solver steps on a progress bar, and tells when a stage's time is over."""
 
     def __init__(self, max_time: float, progress: bool | None) -> None:
@@ -28,6 +28,10 @@ class Budget:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
+
+    @property
+    def was_cut(self) -> bool:
+        return self.timed_out or self.interrupted
 
     @contextlib.contextmanager
     def stage(self, name: str, share: float = 1.0) -> Iterator[None]:

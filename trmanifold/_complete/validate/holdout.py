@@ -13,8 +13,8 @@ import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
-from trmanifold._complete.gaps import Gaps
 from trmanifold._complete.statistics import at_home
+from trmanifold._complete.validate.gaps import Gaps
 from trmanifold._data.samples import LocalSamples, Samples
 
 _RANDOM_SHARE, _SHAPED_SHARE, _MOST_HELD_OUT = 0.1, 0.12, 100_000
@@ -35,6 +35,22 @@ class Split:
     groups: HostArray  # of the validation samples; errors within one are not independent
     kind: str  # for the summary
     is_random: bool = False
+
+
+def hold_out(
+    samples: Samples, wanted: str | HostArray, gaps: Gaps | str, generator: np.random.Generator
+) -> Split:
+    """Split as the caller `wanted`. In place of the gaps may stand why they are not known."""
+    if not isinstance(wanted, str):
+        if not isinstance(samples, LocalSamples):
+            raise ValueError(option("holdout") + " cannot be a mask on shards. Leave it out.")
+        return by_mask(samples, wanted)
+    if wanted == "random":
+        return at_random(samples, generator)
+    if isinstance(gaps, str):
+        return at_random(samples, generator, f", as {gaps}")
+    assert isinstance(samples, LocalSamples)
+    return like_gaps(samples, gaps, generator)
 
 
 def at_random(samples: Samples, generator: np.random.Generator, why: str = "") -> Split:

@@ -18,10 +18,14 @@ import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.gaps import Gaps
-from trmanifold._complete.judge import Judge
-from trmanifold._complete.scaling import Scaling
-from trmanifold._complete.statistics import along, dense
+from trmanifold._complete.data import Data
+from trmanifold._complete.models.base import minus
+from trmanifold._complete.models.blend import Blend
+from trmanifold._complete.prepare.base import Pointwise
+from trmanifold._complete.statistics import along, at, dense
+from trmanifold._complete.stored import Stored
+from trmanifold._complete.validate.gaps import Gaps
+from trmanifold._complete.validate.judge import Judge
 from trmanifold._data.samples import LocalSamples, Samples
 
 _FOLDS = 4
@@ -38,6 +42,15 @@ class Evidence:
     gaps: Gaps | None
     fill: HostArray | None
     rivals: Sequence[HostArray]  # what each model would fill
+
+    @classmethod
+    def of(cls, data: Data, blend: Blend, gaps: Gaps | None) -> "Evidence":
+        """Describe a blend that is conditioned on `data`."""
+        residuals = minus(data.samples, blend.compact.ring)
+        if gaps is None:
+            return cls(residuals, data.ordered, None, None, [])
+        rivals = [model.mean(None) for model in dict.fromkeys([blend.compact, *blend.models])]
+        return cls(residuals, data.ordered, gaps, blend.mean(None), rivals)
 
     def clues(self, positions: HostArray | None) -> Iterator[HostArray]:
         """Yield logarithms that may foretell the error, at some positions or else on the grid."""
@@ -104,14 +117,6 @@ def _means(sums: HostArray, counts: HostArray) -> HostArray:
     return np.asarray((sums + float(sums.sum()) / float(counts.sum())) / (counts + 1))
 
 
-def at(tensor: HostArray, positions: HostArray | None) -> HostArray:
-    """Look up a tensor that broadcasts to the grid. Without positions, return it as it is."""
-    if positions is None:
-        return tensor
-    columns = zip(positions.T, tensor.shape, strict=True)
-    return np.asarray(tensor[tuple(column * (size > 1) for column, size in columns)])
-
-
 @dataclass(frozen=True, eq=False)
 class Widths:
     """half-width = quantile × exp(Σ terms) × (|prediction| + offset)^power."""
@@ -139,57 +144,75 @@ class Widths:
         return np.asarray(np.exp(logs))
 
 
-class Calibration:
-    """Learns from a fit to the training samples how its clues relate to its held-out errors."""
+@dataclass(frozen=True, eq=False)
+class Calibration(Stored):
+    """How the clues of a fit to the training samples related to its held-out errors."""
 
-    def __init__(
-        self,
+    slopes: HostArray
+    centres: HostArray
+    ranges: HostArray
+    offset: float
+    scores: HostArray
+    levels: HostArray
+    error: float  # the RMS of the held-out errors, in the data's units
+    excess: float  # that over the RMS of the foretold ones
+
+    @classmethod
+    def of(
+        cls,
         evidence: Evidence,
         judge: Judge,
-        groups: HostArray,
         predictions: HostArray,
-        scaling: Scaling,
-    ) -> None:
-        units = scaling.spreads[scaling.slices(judge.positions)]
-        self._offset = 0.05 * float(np.abs(judge.samples.values * units).mean()) or 1.0
-        size = np.log(np.abs(predictions * units) + self._offset) * (not scaling.has_units)
+        units: Pointwise,
+        is_centred: bool,
+    ) -> "Calibration":
+        """Regress the errors. The size of a centred prediction says nothing of them."""
+        offset = 0.05 * float(np.abs(judge.samples.values).mean()) or 1.0
+        size = np.log(np.abs(predictions) + offset) * (not is_centred)
         clues = np.stack([size, *evidence.clues(judge.positions)], axis=1)
-        self._ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
-        self._centres, weights = judge.weights @ clues, judge.weights
-        design = np.column_stack([np.ones(len(clues)), clues - self._centres])
-        sizes = np.abs(judge.misses(predictions))
+        ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
+        centres, weights = judge.weights @ clues, judge.weights
+        design = np.column_stack([np.ones(len(clues)), clues - centres])
+        sizes, unit = np.abs(judge.misses(predictions)), units.slopes(predictions, judge.positions)
+        error = judge.rms(sizes * unit)
         sizes += 1e-3 * np.abs(predictions - judge.samples.values).mean() * (sizes == 0)
-        self._slopes = _regression(design, sizes, weights)
-        # The RMS error over that foretold, in the data's units.
-        self.rms = judge.rms(sizes * units) / (
-            judge.rms(np.exp(design @ self._slopes) * units) or 1
-        )
+        slopes = _regression(design, sizes, weights)
+        excess = judge.rms(sizes * unit) / (judge.rms(np.exp(design @ slopes) * unit) or 1)
         # Scored by a regression that has not seen them, or a few large blocks would flatter it.
-        groups = np.unique(groups, return_inverse=True)[1]
+        groups = np.unique(judge.groups, return_inverse=True)[1]
         foretold, folds = np.zeros(len(sizes)), groups % _FOLDS
         for fold in np.unique(folds):
             rest = (folds != fold) | (not folds.any())
-            slopes = _regression(design[rest], sizes[rest], weights[rest])
-            foretold[folds == fold] = design[folds == fold] @ slopes
+            blind = _regression(design[rest], sizes[rest], weights[rest])
+            foretold[folds == fold] = design[folds == fold] @ blind
         scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
         # The conformal correction counts what the samples are worth, as a group's errors are alike.
         surplus = np.bincount(groups, weights * np.where(scores > np.median(scores), 1, -1))
         order, count = np.argsort(scores), 1 / max(float(surplus @ surplus), 1 / len(scores))
-        self._scores, self._levels = scores[order], np.cumsum(weights[order]) * count / (count + 1)
-        self._levels[-1] = len(scores) / (len(scores) + 1)
+        levels = np.cumsum(weights[order]) * count / (count + 1)
+        levels[-1] = len(scores) / (len(scores) + 1)
+        return cls(slopes, centres, ranges, offset, scores[order], levels, error, excess)
 
-    def widths(self, evidence: Evidence, units: HostArray) -> Widths:
-        """Return the widths of the final fit, whose errors are multiplied by `units`."""
-        constant, power, *slopes = self._slopes.tolist()
-        terms = {units.shape: np.log(units) + constant - self._centres @ self._slopes[1:]}
+    def widths(self, evidence: Evidence) -> Widths:
+        """Return the widths of another fit."""
+        constant, power, *slopes = self.slopes.tolist()
+        shape = (1,) * len(evidence.residuals.shape)
+        terms = {shape: np.full(shape, constant - self.centres @ self.slopes[1:])}
         for clue, slope, (low, high) in zip(
-            evidence.clues(None), slopes, self._ranges[1:], strict=True
+            evidence.clues(None), slopes, self.ranges[1:], strict=True
         ):
             # A little beyond what was held out, for the middle of the widest gaps.
             term = slope * clue.clip(float(low) - 0.5, float(high) + 0.5)
             terms[clue.shape] = terms.get(clue.shape, 0) + term
         kept = tuple(term.astype(np.float32) for term in terms.values())
-        return Widths(kept, self._offset, power, self._scores, self._levels)
+        return Widths(kept, self.offset, power, self.scores, self.levels)
+
+    def expected_error(self, evidence: Evidence, widths: Widths, units: Pointwise) -> float:
+        """Return the RMS error to expect in the gaps, in the data's units."""
+        if not (evidence.gaps and evidence.fill is not None and evidence.gaps.targets.any()):
+            return self.error
+        sizes = widths.sizes(evidence.fill, None) * units.slopes(evidence.fill, None)
+        return self.excess * math.sqrt(np.mean(sizes[evidence.gaps.targets] ** 2))
 
 
 def _regression(design: HostArray, sizes: HostArray, weights: HostArray) -> HostArray:

@@ -29,7 +29,10 @@ class Gaps:
     """The entries that exist and are not seen. `targets` leaves out the permanent ones."""
 
     def __init__(self, seen: HostArray, exists: HostArray | None) -> None:
-        self.seen, self.exists = seen, np.ones_like(seen) if exists is None else exists
+        self.seen, self.exists = (
+            seen,
+            np.broadcast_to(True if exists is None else exists, seen.shape),
+        )
         self.empty = self._empty_fibres()
         if self.empty and self.empty.are_permanent:
             self.exists = self.exists & ~self.empty.mask

@@ -1,42 +1,17 @@
-"""The range of the values: the bounds that fills keep to, and the values that lie far outside."""
+"""Values that lie far from all others."""
 
 import functools
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
-from trmanifold._complete.judge import is_foreign_loss
-from trmanifold._complete.request import Request
-from trmanifold._complete.scaling import Scaling
+from trmanifold._complete.prepare.scaling import Scaling
 from trmanifold._data.samples import LocalSamples, Samples
 
 _WILD = 10.0  # times as far from the median as any other value
 _MOST_WILD, _FEWEST_SAMPLES, _MOST_NAMED = 0.1, 20, 3
 _FAR = 30  # times the range of the central 80%
-
-
-def bounds(
-    samples: Samples, dtype: DTypeLike, scaling: Scaling, request: Request
-) -> tuple[HostArray, HostArray]:
-    """Return the least and the greatest fill of each variable."""
-    low, high = np.full_like(scaling.spreads, -np.inf), np.full_like(scaling.spreads, np.inf)
-    if request.bounds != "auto":
-        low[:], high[:] = request.bounds
-    elif not is_foreign_loss(request.loss):  # whose predictions may be logarithms, or odds
-        if np.dtype(dtype).kind in "iu" and np.dtype(dtype).itemsize <= 2:
-            low[:], high[:] = np.iinfo(str(dtype)).min, np.iinfo(str(dtype)).max
-        elif np.dtype(dtype).kind == "b":
-            high[:] = 1
-        low[sum(samples.collect(functools.partial(_negatives, scaling))) == 0] = 0
-    return low, high
-
-
-def _negatives(scaling: Scaling, part: LocalSamples) -> HostArray:
-    slices = scaling.slices(part.positions)[arrays.to_host(part.values) < 0]
-    return np.bincount(slices, minlength=len(scaling.spreads))
 
 
 def wild_values(samples: Samples, scaling: Scaling) -> checks.Message | None:

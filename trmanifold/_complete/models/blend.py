@@ -1,0 +1,80 @@
+"""The mixture of named models that predicts the held-out samples best."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.data import Data
+from trmanifold._complete.models.base import Model, RingModel
+from trmanifold._complete.models.task import Entry, Task
+from trmanifold._complete.validate.judge import Judge
+
+_LEAST_SHARE = 0.02  # a smaller one does not repay its refit
+_EXACT_ENOUGH = 0.01  # of the mean's error
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Model):
+    """Σ share × model. The best ring, `compact`, is kept whether or not it has a share."""
+
+    name: str  # of `compact`
+    compact: RingModel
+    parts: Mapping[str, tuple[float, Model]]
+
+    @classmethod
+    def alone(cls, name: str, model: RingModel) -> "Blend":
+        return cls(name, model, {name: (1.0, model)})
+
+    @classmethod
+    def of(cls, task: Task) -> "Blend":
+        """Blend the best ring with the other models, if that gains more than chance would."""
+        name, judge = task.compact_name, task.judge
+        ring = task.found[name]
+        entries = {k: e for k, e in task.found.items() if not isinstance(e.model, RingModel)}
+        if judge.is_blind and task.train.ordered and "field" in entries:
+            exact = ring.error < _EXACT_ENOUGH * task.found["mean"].error
+            shares = {name if exact and len(judge.samples) > 1 else "field": 1.0}  # interpolates
+        else:
+            shares = _shares({name: ring, **entries}, judge)
+            mixed = sum(share * task.found[k].predictions for k, share in shares.items())
+            if not judge.error(np.asarray(mixed)) < (1 - judge.margin) * ring.error:
+                shares = {name: 1.0}
+        return cls(name, task.compact, {k: (s, task.found[k].model) for k, s in shares.items()})
+
+    @property
+    def models(self) -> list[Model]:
+        return [model for _, model in self.parts.values()]
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the ring alone predicts."""
+        return list(self.parts) == [self.name]
+
+    def mean(self, positions: HostArray | None) -> HostArray:
+        return np.asarray(sum(s * model.mean(positions) for s, model in self.parts.values()))
+
+    def _conditioned(self, data: Data, clock: Clock) -> "Blend":
+        done = {model: model for model in (self.compact, *self.models)}
+        for number, model in enumerate(done):
+            with clock.stage("Refitting", 1 / (len(done) - number)):
+                done[model] = model.condition(data, clock)
+        compact = done[self.compact]
+        assert isinstance(compact, RingModel)
+        parts = {name: (share, done[model]) for name, (share, model) in self.parts.items()}
+        return replace(self, compact=compact, parts=parts)
+
+
+def _shares(entries: Mapping[str, Entry], judge: Judge) -> dict[str, float]:
+    """Minimise ‖M s‖ over s ≥ 0 of sum 1, for the misses M: that is ‖M s‖² + (Σ s - 1)², scaled."""
+    misses = np.stack([judge.misses(entry.predictions) for entry in entries.values()], axis=1)
+    misses *= np.sqrt(judge.weights)[:, None]
+    triangle = np.linalg.qr(misses / (np.linalg.norm(misses, axis=0).min() or 1), mode="r")
+    system = np.vstack([triangle, np.ones(len(entries))])
+    shares = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
+    shares[shares < _LEAST_SHARE * shares.sum()] = 0
+    pairs = zip(entries, (shares / shares.sum()).tolist(), strict=True)
+    return {name: share for name, share in pairs if share}

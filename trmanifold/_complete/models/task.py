@@ -1,0 +1,92 @@
+"""What a learner is given, and what it must offer."""
+
+import abc
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.data import Data
+from trmanifold._complete.models.base import Model, RingModel
+from trmanifold._complete.request import Request
+from trmanifold._complete.validate.judge import Judge
+from trmanifold._ring.ring import TensorRing
+
+
+class Entry(NamedTuple):
+    """A learner's last model, with its predictions of the held-out samples and their error."""
+
+    model: Model
+    predictions: HostArray
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Samples to learn from, a judge, and what the earlier learners have found."""
+
+    train: Data
+    judge: Judge
+    request: Request
+    clock: Clock
+    generator: np.random.Generator
+    initial: TensorRing | None
+    no_field: str  # why no model may hold the whole tensor, if that is so
+    found: Mapping[str, Entry] = field(default_factory=dict)
+    absent: Mapping[str, str] = field(default_factory=dict)  # why a learner has no entry
+
+    @property
+    def tried(self) -> set[str]:
+        """The learners that have had their turn."""
+        return {*self.found, *self.absent}
+
+    def entry(self, model: Model) -> Entry:
+        predictions = model.mean(self.judge.positions)
+        return Entry(model, predictions, self.judge.error(predictions))
+
+    def error(self, model: Model) -> float:
+        return self.entry(model).error
+
+    def outlying(self, model: Model) -> float:
+        """Return the miss of a model beyond which a sample is an outlier."""
+        misses = model.mean(self.judge.positions) - self.judge.samples.values
+        return self.judge.likelihood.outlying(misses)
+
+    @functools.cached_property
+    def compact_name(self) -> str:
+        """The name of the best ring. A searched one must win by more than chance would."""
+        best = "mean"
+        for name, (model, _, error) in self.found.items():
+            needed = (1 - self.judge.margin * ("ring" in name)) * self.found[best].error
+            is_named = self.request.regularization is not None
+            if isinstance(model, RingModel) and (error < needed or is_named):
+                best = name
+        return best
+
+    @property
+    def compact(self) -> RingModel:
+        model = self.found[self.compact_name].model
+        assert isinstance(model, RingModel)
+        return model
+
+
+class Learner(abc.ABC):
+    """Finds the settings of one kind of model. List it in `contest.LEARNERS`."""
+
+    name: str
+
+    def declines(self, task: Task) -> str | None:
+        """Say why this model is not worth trying now, if that is so."""
+        return None
+
+    def share(self, task: Task) -> float:
+        """Return the share of the time that is left which it may take."""
+        return 1.0
+
+    @abc.abstractmethod
+    def learn(self, task: Task) -> Iterator[Model]:
+        """Yield ever better models of the training samples. A time-out keeps the last."""

@@ -1,0 +1,1 @@
+"""Transforms between the caller's data and what the models are given."""

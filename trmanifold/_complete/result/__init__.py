@@ -1,0 +1,1 @@
+"""What `complete` returns, and its file."""

@@ -1,0 +1,1 @@
+"""Every tuned constant of `complete`, each with its reason."""

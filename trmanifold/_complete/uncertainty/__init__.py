@@ -1,0 +1,1 @@
+"""How wrong the fills may be."""

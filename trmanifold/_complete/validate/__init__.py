@@ -1,0 +1,1 @@
+"""Holding out samples, and scoring predictions of them."""

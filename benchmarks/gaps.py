@@ -17,9 +17,9 @@ from gap_peers import PEERS
 from timing import table
 
 import trmanifold as trm
-from trmanifold._complete.validate import holdout
 from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.models.steered import SteeredLearner
+from trmanifold._complete.validate import holdout
 
 LEVELS = (0.5, 0.9, 0.99)
 PARTS = {

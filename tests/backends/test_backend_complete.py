@@ -1,8 +1,8 @@
 import numpy as np
 
 import trmanifold as trm
-from trmanifold._complete.models.ring import RingLearner
 from trmanifold._complete.models import field
+from trmanifold._complete.models.ring import RingLearner
 
 
 def test_complete_fills_in_the_library_of_its_data(backend):

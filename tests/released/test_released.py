@@ -20,8 +20,8 @@ def test_every_released_call_still_binds(path):
         value = functools.reduce(getattr, name.split("."), trm)
         if old is None:
             continue
-        old = [p for p in old if not p[0].startswith("_")]
-        new = WRITER["parameters"](value)
+        both = old, WRITER["parameters"](value)
+        old, new = ([p for p in listed if not p[0].startswith("_")] for listed in both)
         positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional, name
         assert all(p in new for p in old), name

@@ -8,6 +8,7 @@ from trmanifold._base.checks.entries import (
     floats,
     indices,
     mask,
+    numeric_array,
     per_sample,
     real_array,
     sample_weights,

@@ -52,7 +52,7 @@ class RingModel(Model):
         return arrays.to_host(self.ring.at(positions)).astype(np.float64)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TensorModel(Model):
     """A model that holds every entry. After loading, it has to be conditioned again."""
 

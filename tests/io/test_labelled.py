@@ -1,15 +1,19 @@
 import array_api_strict as strict
+import dask
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as arrow
 import pytest
 import scipy.sparse
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from polars.testing import assert_frame_equal, assert_series_equal
 
 from trmanifold import Observations
 from trmanifold._data.observations import stored_dtype
-from trmanifold._io.labelled import mask_on, refill, unpack
+from trmanifold._io.labelled import mask_on, refill, refill_lazily, unpack
 
 GAPPY = np.array([[1, np.nan], [3, 4], [np.nan, 6]])
 FILLED = np.nan_to_num(GAPPY, nan=7)
@@ -102,7 +106,7 @@ def test_single_series():
     ("data", "message"),
     [
         (pd.Series(1.0, pd.MultiIndex.from_tuples([(1, 2), (1, 2)])), "repeated"),
-        (pd.DataFrame({"a": ["x"]}), "real numbers"),
+        (pd.DataFrame({"a": ["x"]}), "no numbers"),
         (pd.DataFrame([[np.inf, 1]]), "infinite"),
         ("data.csv", "read_observations"),
         (pd.DataFrame([[np.nan]]), "no samples"),
@@ -191,3 +195,82 @@ def test_masks_are_aligned_by_name():
     ]:
         with pytest.raises(ValueError, match=message):
             mask_on("where", mask, cube.shape, axes)
+
+
+def sevens_for(data, missing):
+    return refill(data, lambda unpacked: np.full(unpacked.shape, 7.0), missing=missing)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(
+    "hold",
+    [
+        np.array,
+        np.ma.array,
+        pd.DataFrame,
+        xr.DataArray,
+        lambda x: xr.Dataset({"a": (["t", "x"], x)}),
+    ],
+)
+def test_codes_for_missing_in_every_container(hold, dtype):
+    coded = np.array([[1, -9999.9], [3, 4], [99, 6]], dtype)
+    found = sevens_for(given := hold(coded), [-9999.9, "99", "MM"])
+    assert type(found) is type(given)
+    np.testing.assert_array_equal(getattr(found, "a", found), FILLED)
+    np.testing.assert_array_equal(getattr(given, "a", given), coded)
+
+
+def test_words_for_missing_make_a_column_numbers():
+    frame = pd.DataFrame({"a": ["1", "3", " MM"], "b": [-9, 4, 6], "site": ["MM", "x", "x"]})
+    expected = pd.DataFrame({"a": [1.0, 3, 7], "b": [7, 4, 6], "site": frame.site})
+    pd.testing.assert_frame_equal(sevens_for(frame, ["MM", -9]), expected)
+    assert frame.a[2] == " MM"
+    with pytest.raises(TypeError, match="missing must be a number or a word"):
+        unpack(frame, missing={"a": 9})
+
+
+def test_polars_and_arrow_come_back_as_they_came():
+    def table(a, b):
+        columns = {"day": arrow.array(DAYS), "a": arrow.array(a, "float32")}
+        return arrow.table(columns | {"b": arrow.array(b, "int16")}, metadata={"unit": "m"})
+
+    given, expected = table([1, np.nan, None], [None, 4, 6]), table([1, 7, 7], [7, 4, 6])
+    assert sevens(given).equals(expected, check_metadata=True)
+    assert sevens(given.to_batches()[0]).equals(expected.to_batches()[0])
+    assert sevens(given["b"]).equals(expected["b"])
+    frame, filled = pl.from_arrow(given), pl.from_arrow(expected)
+    assert_frame_equal(sevens(frame), filled)
+    assert_frame_equal(sevens(frame.lazy()), filled.lazy())
+    assert_series_equal(sevens(frame["a"]), filled["a"])
+    assert unpack(frame).axes.places(0).tolist() == [0, 86400, 172800]
+
+
+def test_what_a_fit_is_told_of_its_variables():
+    frame = unpack(pd.DataFrame(GAPPY, DAYS, ["a", "b"]).assign(site="x"))
+    assert (frame.variable_mode, list(frame.variables), frame.unused) == (1, ["a", "b"], ("site",))
+    array = xr.DataArray(GAPPY, {"lat": ("x", [1, 2]), "z": 2}, ("t", "x"), "v", {"units": "K"})
+    found = unpack(array)
+    assert (found.variable_mode, found.variables) == (None, {"v": {"units": "K"}})
+    found = unpack(xr.Dataset({"v": array, "height": ("x", [5, 6])}))
+    assert (found.variable_mode, found.unused) == (2, ("lat", "height"))
+
+
+def test_local_clocks():
+    hours = pd.date_range("2024-03-31 01:00", periods=3, freq="h", tz="Europe/Zurich")
+    for index in hours, hours.astype(str):
+        utc, local = unpack(pd.Series(1.0, index)).times(0)
+        assert (list(pd.Index(utc).hour), list(pd.Index(local).hour)) == ([0, 1, 2], [1, 3, 4])
+    assert unpack(pd.Series([1.0, 2, 3])).times(0) is None
+
+
+def test_lazy_fills_are_those_of_memory():
+    values = xr.DataArray(np.nan_to_num(GAPPY, nan=-9).astype("i2"), dims=("t", "x"))
+    dataset = xr.Dataset({"a": (("x", "t"), GAPPY.T), "b": values, "c": ("t", GAPPY[:, 0])})
+    for data in values, values.chunk(1), dataset, dataset.chunk(2), values.chunk(1).data:
+        found = refill_lazily(data, lambda x, _: np.where(np.isnan(x), 7, 0), missing=-9)
+        assert dask.is_dask_collection(found)
+        expected = sevens_for(data if hasattr(data, "dims") else values.values, -9)
+        compare = xr.testing.assert_identical if hasattr(data, "dims") else np.testing.assert_equal
+        compare(found.compute(), expected)
+    assert not dask.is_dask_collection(dataset)
+    assert values.min() == -9

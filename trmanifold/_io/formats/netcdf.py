@@ -18,7 +18,7 @@ from trmanifold._data.axes import Axes
 from trmanifold._io.entries import Entries
 from trmanifold._io.errors import parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
-from trmanifold._io.labelled import grids
+from trmanifold._io.labelled import cf, grids
 from trmanifold._io.labelled.plain import in_dtype
 
 _CLASSIC = {b"CDF\x01": "NETCDF3_CLASSIC", b"CDF\x02": "NETCDF3_64BIT"}
@@ -150,7 +150,12 @@ def _stretched(raw: Any, dim: str, places: HostArray, times: Any) -> Any:
     """Make room for inserted times, where every variable is missing."""
     order, old = places.argsort(), raw[dim].variable
     marks = {
-        name: next(iter(grids.marks_of(variable)), _BLANKS.get(variable.dtype.kind, np.nan))
+        name: np.ravel(
+            variable.attrs.get(
+                "_FillValue",
+                variable.attrs.get("missing_value", _BLANKS.get(variable.dtype.kind, np.nan)),
+            )
+        )[0].item()
         for name, variable in raw.variables.items()
     }
     grown = raw.assign_coords({dim: places}).reindex({dim: range(len(times))}, fill_value=marks)
@@ -166,7 +171,7 @@ def _packed(raw: Any, is_new: HostArray, tensor: HostArray) -> HostArray:
     values, low, high = _stored(raw)
     scale, offset = raw.attrs.get("scale_factor", 1), raw.attrs.get("add_offset", 0)
     fills = in_dtype(np.clip((tensor[is_new] - offset) / scale, low, high), values.dtype)
-    marks = np.array(grids.marks_of(raw)).astype(raw.dtype).view(values.dtype)
+    marks = np.array(cf.marks_of(raw)).astype(raw.dtype).view(values.dtype)
     middle = np.iinfo(fills.dtype).max / 2 if fills.dtype.kind in "iu" else 0
     inwards = np.where(fills > middle, -1, 1)
     while (taken := np.isin(fills, marks)).any():

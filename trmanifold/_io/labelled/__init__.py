@@ -3,6 +3,7 @@
 from trmanifold._io.labelled.containers import mask_on, refill, unpack
 from trmanifold._io.labelled.frames import to_pandas
 from trmanifold._io.labelled.grids import to_xarray
+from trmanifold._io.labelled.lazy import refill_lazily
 from trmanifold._io.labelled.plain import Unpacked
 
-__all__ = ["Unpacked", "mask_on", "refill", "to_pandas", "to_xarray", "unpack"]
+__all__ = ["Unpacked", "mask_on", "refill", "refill_lazily", "to_pandas", "to_xarray", "unpack"]

@@ -14,14 +14,15 @@ from trmanifold._base.optional import is_instance
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
 from trmanifold._data.samples import Observed
-from trmanifold._io.labelled import frames, grids, plain
+from trmanifold._io.codes import Codes
+from trmanifold._io.labelled import arrow, frames, grids, plain
 from trmanifold._io.labelled.indexes import index_of
 from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
 from trmanifold._io.labelled.plain import Unpacked
 from trmanifold._io.labelled.times import warn_of_absent_times
 
 
-def unpack(data: Any, *, fold: bool = False) -> Unpacked:
+def unpack(data: Any, *, fold: bool = False, missing: Any = None) -> Unpacked:
     """Take data apart, and warn of what its owner may not expect.
 
     A DataFrame is a matrix, unless `fold` makes a mode of each level of a MultiIndex.
@@ -32,7 +33,7 @@ def unpack(data: Any, *, fold: bool = False) -> Unpacked:
         raise TypeError(f"data is a name, {data!r}. Read the file with read_observations first.")
     if is_instance(data, "pandas", "DataFrame") and data.index.nlevels == 1:
         frames.warn_if_long(data)
-    unpacked = _unpack(data, fold)
+    unpacked = _unpack(data, fold, Codes.of(missing))
     if unpacked.axes:
         warn_of_absent_times(unpacked.axes, _library(data))
     if unpacked.axes and _library(data):  # a reader has warned of its own labels
@@ -40,16 +41,16 @@ def unpack(data: Any, *, fold: bool = False) -> Unpacked:
     return unpacked
 
 
-def refill(data: Any, fill: Callable[[Unpacked], Array]) -> Any:
+def refill(data: Any, fill: Callable[[Unpacked], Array], *, missing: Any = None) -> Any:
     """Return a copy of `data` with the gaps taken from the tensor that `fill` computes.
 
     It is called for each group of a Dataset's variables, and not at all where nothing is missing.
     """
     if is_instance(data, "xarray", "Dataset"):
-        for names in grids.groups_of(data := data.compute()):
-            data = data.assign(_refilled(unpack(data[names]), fill).data_vars)
+        for names in grids.groups_of(data := data.compute(), Codes.of(missing)):
+            data = data.assign(_refilled(unpack(data[names], missing=missing), fill).data_vars)
         return data.copy(deep=True)
-    return _refilled(unpack(data, fold=True), fill)
+    return _refilled(unpack(data, fold=True, missing=missing), fill)
 
 
 def _refilled(unpacked: Unpacked, fill: Callable[[Unpacked], Array]) -> Any:
@@ -67,20 +68,33 @@ def _library(data: object) -> str:
     return "pandas" if is_instance(data, "pandas", "DataFrame", "Series") else ""
 
 
-def _unpack(data: Any, fold: bool) -> Unpacked:
+def _unpack(data: Any, fold: bool, codes: Codes) -> Unpacked:
     data = Observations.from_sparse(data) if arrays.is_sparse(data) else data
     if isinstance(data, Observed):
-        return Unpacked(data, data.shape)
+        return _unpack_samples(data, codes)
     if _library(data) == "pandas":
-        return frames.unpack_pandas(data, fold)
+        return frames.unpack_pandas(data, fold, codes)
+    if arrow.is_table(data) or arrow.is_column(data):
+        return arrow.unpack_arrow(data, codes)
     if is_instance(data, "xarray", "Dataset"):
-        if len(groups := grids.groups_of(data := data.compute())) > 1:
+        if len(groups := grids.groups_of(data := data.compute(), codes)) > 1:
             raise ValueError(
                 f"data has gaps in variables with different dimensions: {groups}. Choose one "
                 f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."
             )
-        return grids.unpack_variables(data, groups[0])
-    return grids.unpack_array(data) if _library(data) else plain.unpack_dense(data)
+        return grids.unpack_variables(data, groups[0], codes)
+    return grids.unpack_array(data, codes) if _library(data) else plain.unpack_dense(data, codes)
+
+
+def _unpack_samples(data: Observed, codes: Codes) -> Unpacked:
+    axes = Unpacked(data, data.shape).axes
+    if codes.numbers:
+        if not isinstance(data, Observations):
+            raise TypeError(option("missing") + " cannot be applied to shards. Leave those out.")
+        kept = np.flatnonzero(~codes.gaps(arrays.to_host(data.values)))
+        data = data.take(kept)
+    mode = len(data.shape) - 1 if axes and axes.is_wide else None
+    return Unpacked(data, data.shape, variable_mode=mode)
 
 
 def _dense(unpacked: Unpacked) -> HostArray:
@@ -102,7 +116,7 @@ def mask_on(name: str, value: Any, shape: tuple[int, ...], axes: Axes | None) ->
     if is_instance(value, "xarray", "Dataset"):
         value = value.to_dataarray()
     if _library(value) and axes and value.ndim:
-        mask = _aligned(name, _unpack(value, fold=len(shape) > 2), len(shape), axes)
+        mask = _aligned(name, _unpack(value, len(shape) > 2, Codes()), len(shape), axes)
     else:
         array, hidden = checks.unmasked(name, value)
         mask = arrays.to_host(array) if hidden is None else np.where(hidden, False, array)

@@ -11,8 +11,10 @@ from trmanifold._base import arrays, optional
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._base.checks import warn
 from trmanifold._data.axes import Axes
+from trmanifold._data.notation import to_number
 from trmanifold._data.observations import Observations, with_axes
 from trmanifold._data.repeats import find_repeats
+from trmanifold._io.codes import Codes
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
 from trmanifold._io.labelled.plain import Unpacked, in_dtype
 
@@ -20,29 +22,33 @@ _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", 
 _SPARSEST_FOLD = 10  # cells of the grid for each row; beyond it, the levels are nested, not crossed
 
 
-def unpack_pandas(data: Any, fold: bool) -> Unpacked:
+def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
     """Take a Series, or a DataFrame's columns of numbers.
 
     Each level of a Series' MultiIndex is a mode, and with `fold`, those of a DataFrame are too.
     """
     is_series = data.ndim == 1
-    frame = data.to_frame() if is_series else data
+    frame = _without_words(data.to_frame() if is_series else data, codes.words)
     dtypes = {k: d for k, (_, column) in enumerate(frame.items()) if (d := _dtype(column))}
     if not dtypes or frame.empty:
-        raise TypeError("data has no real numbers. Convert it with pandas.to_numeric.")
+        raise TypeError("data has no numbers. Convert it with pandas.to_numeric.")
     rows, others = frame.index, [k for k in range(frame.shape[1]) if k not in dtypes]
     _warn_of_text(frame.iloc[:100, others])
     counts_rows = rows.name is None and rows.dtype.kind == "i"
     if counts_rows and len(others) == 1 and frame.iloc[:, others[0]].is_unique:
-        rows = frame.set_index(frame.iloc[:, others[0]]).index  # dates that were left as a column
+        rows = frame.set_index(frame.iloc[:, others.pop()]).index  # dates left as a column
     modes, down = _modes(rows, "index", math.inf if is_series else _SPARSEST_FOLD * fold)
     more, across = _modes(frame.columns[[*dtypes]], "columns", _SPARSEST_FOLD * fold)
     if is_series:  # whose one column is a mode only if there would be no second
         more, across = [], np.zeros((1, int(len(modes) == 1)), int)
     names, indexes = zip(*modes, *more, strict=True)
 
-    columns = [frame.iloc[:, k].copy() for k in dtypes]  # to_numpy may write into them
-    table = np.stack([column.to_numpy(np.float64, na_value=np.nan) for column in columns], 1)
+    dtype, columns = np.result_type(*dtypes.values()), []
+    for k, own in dtypes.items():  # to_numpy may write into a column
+        column = frame.iloc[:, k].copy().to_numpy(np.result_type(own, float), na_value=np.nan)
+        gaps = codes.gaps(column.astype(own) if own.kind == "f" else column)
+        columns.append(np.where(gaps, np.nan, column))
+    table = np.stack(columns, 1)
     if np.isinf(table).any():
         raise ValueError("data must be finite, but some entries are infinite. Replace them by NaN.")
     row, column = np.nonzero(~np.isnan(table))
@@ -56,24 +62,38 @@ def unpack_pandas(data: Any, fold: bool) -> Unpacked:
         is_wide=not is_series,
     )
     sizes = tuple(map(len, axes.labels.values()))
-    values = in_dtype(table[row, column], np.result_type(*dtypes.values()))
+    values = in_dtype(table[row, column], dtype)
     found = Observations(np.hstack([down[row], across[column]]), values, sizes)
 
     def restore(tensor: Array) -> Any:
         cells = arrays.to_host(tensor).reshape(sizes)[(*down.T[:, :, None], *across.T)]
         result = frame.copy()
-        for (k, dtype), given, fills in zip(dtypes.items(), table.T, cells.T, strict=True):
+        for (k, own), given, fills in zip(dtypes.items(), table.T, cells.T, strict=True):
             if (taken := np.isnan(given) & ~np.isnan(fills)).any():
-                result.isetitem(k, frame.iloc[:, k].mask(taken, in_dtype(fills, dtype)).array)
+                fills = in_dtype(fills if own.kind == "c" else fills.real, own)
+                result.isetitem(k, frame.iloc[:, k].mask(taken, fills).array)
         return result.iloc[:, 0].rename(data.name) if is_series else result
 
-    return Unpacked(with_axes(found, axes), sizes[: len(indexes)], restore)
+    aside = tuple(map(str, frame.columns[others]))
+    mode = None if is_series else len(sizes) - 1
+    return Unpacked(with_axes(found, axes), sizes[: len(indexes)], restore, mode, aside)
+
+
+def _without_words(frame: Any, words: tuple[str, ...]) -> Any:
+    """Convert the columns that are text only because of words that mean missing."""
+    frame = frame.copy() if words else frame
+    for k, (_, column) in enumerate(list(frame.items()) if words else ()):
+        if _dtype(column) is None and (coded := column.astype(str).str.strip().isin(words)).any():
+            texts = column.astype(object).mask(coded | column.isna(), "")
+            if None not in (numbers := [to_number(str(text)) for text in texts]):
+                frame.isetitem(k, np.array(numbers))
+    return frame
 
 
 def _dtype(column: Any) -> np.dtype[Any] | None:
     """Return NumPy's type for a column of numbers."""
     dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biufc":
         return np.result_type(dtype)
     inferred = optional.require("pandas", "A DataFrame").api.types.infer_dtype(column)
     return np.dtype(float) if column.dtype == object and inferred in _NUMBERS else None
@@ -114,7 +134,7 @@ def warn_if_long(frame: Any) -> None:
     keys: dict[int, tuple[HostArray, int, bool]] = {}
     for k, (_, column) in enumerate(frame.items()):
         is_text = _dtype(column) is None
-        if not column.hasnans and (is_text or not np.modf(column.to_numpy(float))[0].any()):
+        if not column.hasnans and (is_text or not np.modf(column.to_numpy(complex).real)[0].any()):
             codes, labels = column.astype(str).factorize() if is_text else column.factorize()
             keys |= {k: (codes, len(labels), is_text)} if 1 < len(labels) <= len(frame) / 2 else {}
     for tried in [k for k in keys if keys[k][2]], list(keys):

@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from trmanifold._base import arrays, checks, optional
+from trmanifold._base import arrays, optional
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._base.checks import warn
+from trmanifold._base.checks.entries import numeric_array
 from trmanifold._data.axes import Axes, Coordinate
+from trmanifold._io.codes import Codes
+from trmanifold._io.labelled import cf
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
 from trmanifold._io.labelled.plain import Unpacked, merged, observed
 
 
-def marks_of(array: Any) -> list[Any]:
-    """Return the values that stand for a gap in an array that was opened without decoding."""
-    return [
-        x for key in ("_FillValue", "missing_value") for x in np.ravel(array.attrs.get(key, []))
-    ]
+def gaps_of(array: Any, codes: Codes) -> Any:
+    """Tell where a DataArray has no value. If Dask backs it, the answer is a Dask array too."""
+    storage = cf.Storage.of(array)
 
+    def gaps(values: HostArray) -> HostArray:
+        return codes.gaps(numeric_array("data", values)) | storage.gaps(values)
 
-def gaps_of(array: Any) -> HostArray:
-    """Tell where a DataArray has no value."""
-    values = checks.real_array("data", array.to_numpy())
-    return np.asarray(np.isnan(values) | np.isin(values, marks_of(array)))
+    return array.data.map_blocks(gaps, dtype=bool) if array.chunks else gaps(array.to_numpy())
 
 
 def measured(dataset: Any) -> list[Hashable]:
@@ -34,20 +34,35 @@ def measured(dataset: Any) -> list[Hashable]:
     return [
         name
         for name, array in dataset.data_vars.items()
-        if array.dtype.kind in "iuf" and array.ndim
+        if array.dtype.kind in "iufc" and array.ndim
         if name not in bounds and not array.attrs.keys() & {"flag_meanings", "cf_role"}
     ]
 
 
-def axes_for(array: Any, is_wide: bool = False) -> Axes:
-    """Describe the modes of a DataArray."""
-    return _axes(array, array.dims, [], name=array.name, is_wide=is_wide)
+def axes_for(data: Any, names: Sequence[Hashable] = ()) -> Axes:
+    """Describe the modes of a DataArray, or of some variables of a Dataset, which come last."""
+    dims = data[names[0]].dims if names else data.dims
+    indexes = [data.get_index(dim) for dim in dims]
+    if names:
+        indexes.append(optional.require("pandas", "A Dataset").Index(names, name="variable"))
+        variables = {name: cf.unpacked_attributes(data[name]) for name in names}
+        fields = {"variables": variables, "attributes": copy.deepcopy(data.attrs), "is_wide": True}
+    else:
+        fields = {"name": data.name, "attributes": cf.unpacked_attributes(data)}
+    axes = axes_from([*dims, "variable"][: len(indexes)], indexes, **fields)
+    coordinates = {}
+    for name, array in (data[names] if names else data).coords.items():
+        if name in dims or name not in data.xindexes:  # the levels of a MultiIndex come with it
+            other = Coordinate(tuple(map(str, array.dims)), array.to_numpy().copy())
+            held = axes.coordinates.get(str(name), other)
+            coordinates[str(name)] = held._replace(attributes=copy.deepcopy(array.attrs))
+    return dataclasses.replace(axes, coordinates={**axes.coordinates, **coordinates})
 
 
-def unpack_array(data: Any) -> Unpacked:
+def unpack_array(data: Any, codes: Codes) -> Unpacked:
     """Take a DataArray."""
-    gaps = gaps_of(data := data.compute())
-    axes = axes_for(data, is_wide=data.ndim == 2)
+    gaps = gaps_of(data := data.compute(), codes)
+    axes = dataclasses.replace(axes_for(data), is_wide=data.ndim == 2)
 
     def restore(tensor: Array) -> Any:
         return _filled(data, gaps, arrays.to_host(tensor).reshape(data.shape))
@@ -55,31 +70,28 @@ def unpack_array(data: Any) -> Unpacked:
     return Unpacked(observed(data.to_numpy(), gaps, axes), data.shape, restore)
 
 
-def groups_of(dataset: Any) -> list[list[Hashable]]:
+def groups_of(dataset: Any, codes: Codes) -> list[list[Hashable]]:
     """Group the measured variables by their dimensions, and return the groups that have gaps.
 
     If none has, it is the largest one.
     """
     groups: dict[frozenset[Hashable], list[Hashable]] = {}
-    for name in measured(dataset):
-        if gaps_of(dataset[name]).all():
+    lost = {name: int(gaps_of(dataset[name], codes).sum()) for name in measured(dataset)}
+    for name, count in lost.items():
+        if count == dataset[name].size:
             warn(f"Variable {name!r} has no observed value, so it is left as it is.")
         else:
             groups.setdefault(frozenset(dataset[name].dims), []).append(name)
     if not groups:
         raise ValueError("data has no variable with observed numbers. Check the Dataset.")
-    gappy = [names for names in groups.values() if any(gaps_of(dataset[n]).any() for n in names)]
+    gappy = [names for names in groups.values() if any(map(lost.get, names))]
     return gappy or [max(groups.values(), key=lambda names: dataset[names[0]].size)]
 
 
-def unpack_variables(dataset: Any, names: Sequence[Hashable]) -> Unpacked:
+def unpack_variables(dataset: Any, names: Sequence[Hashable], codes: Codes) -> Unpacked:
     """Take variables that have the same dimensions. They make up the last mode."""
-    dims = dataset[names[0]].dims
-    parts = [dataset[name].transpose(*dims) for name in names]
-    values, gaps = (np.stack(list(map(get, parts)), -1) for get in (np.asarray, gaps_of))
-    variables = {name: copy.deepcopy(dataset[name].attrs) for name in names}
-    listed = optional.require("pandas", "A Dataset").Index(names, name="variable")
-    axes = _axes(dataset[names], dims, [listed], variables=variables, is_wide=True)
+    parts = [dataset[name].transpose(*dataset[names[0]].dims) for name in names]
+    values, gaps = np.stack(parts, -1), np.stack([gaps_of(part, codes) for part in parts], -1)
 
     def restore(tensor: Array) -> Any:
         result, fills = dataset.copy(deep=True), arrays.to_host(tensor)
@@ -88,31 +100,23 @@ def unpack_variables(dataset: Any, names: Sequence[Hashable]) -> Unpacked:
             result[name] = filled.transpose(*dataset[name].dims).variable
         return result
 
-    return Unpacked(observed(values, gaps, axes), values.shape, restore)
+    aside = tuple(str(name) for name in measured(dataset) if name not in names)
+    found = observed(values, gaps, axes_for(dataset, names))
+    return Unpacked(found, values.shape, restore, values.ndim - 1, aside)
 
 
 def _filled(array: Any, gaps: HostArray, fills: HostArray) -> Any:
-    result = array.copy(data=merged(array.to_numpy(), gaps, fills))
-    packing = result.encoding
-    if np.dtype(packing.get("dtype", float)).kind in "iu":
-        stored = (fills[gaps] - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
-        limits = np.iinfo(packing["dtype"])
-        if ((stored < limits.min + 2) | (stored > limits.max - 2)).any():
-            result.encoding = {}  # or saving would wrap these fills round, or mark them as missing
+    """Put in the fills, so that they read back when the result is saved."""
+    result, storage = array.copy(), cf.Storage.of(array)
+    fills = np.array(fills if array.dtype.kind == "c" else fills.real)
+    if array.dtype.kind == "f" and storage.overflows(fills[gaps]):
+        result.attrs, result.encoding = cf.unpacked_attributes(array), {}
+        storage = cf.Storage(array.dtype, (), *np.array(storage.limits, array.dtype).tolist())
+    fills[gaps] = storage.settled(fills[gaps])
+    result.data = merged(array.to_numpy(), gaps, fills)
+    is_known = ~(gaps & np.isnan(fills))
+    result.attrs = cf.true_of(result.data[is_known], result.attrs, "dtype" not in result.encoding)
     return result
-
-
-def _axes(data: Any, dims: Sequence[Hashable], more: list[Any], **fields: Any) -> Axes:
-    indexes = [data.get_index(dim) for dim in dims] + more
-    names = [*dims, *(index.name for index in more)]
-    axes = axes_from(names, indexes, attributes=copy.deepcopy(data.attrs), **fields)
-    coordinates = {}
-    for name, array in data.coords.items():
-        if name in dims or name not in data.xindexes:  # the levels of a MultiIndex come with it
-            other = Coordinate(tuple(map(str, array.dims)), array.to_numpy().copy())
-            held = axes.coordinates.get(str(name), other)
-            coordinates[str(name)] = held._replace(attributes=copy.deepcopy(array.attrs))
-    return dataclasses.replace(axes, coordinates={**axes.coordinates, **coordinates})
 
 
 def to_xarray(axes: Axes | None, tensors: Mapping[str, Array]) -> Any:
@@ -135,5 +139,6 @@ def to_xarray(axes: Axes | None, tensors: Mapping[str, Array]) -> Any:
         for key, host in hosts.items():
             label = key if name is None else name if key == "value" else f"{name}_{key}"
             label = f"{label}_" if label in result.coords else label
-            result[label] = dims, host[..., k] if axes.variables else host, attributes
+            values = host[..., k] if axes.variables else host
+            result[label] = dims, values, cf.true_of(values, attributes)
     return result if axes.variables or len(hosts) > 1 else result[label].rename(axes.name)

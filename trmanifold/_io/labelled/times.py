@@ -1,7 +1,9 @@
 """The times that are absent from a regular series."""
 
+import contextlib
 import dataclasses
 import re
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,24 @@ _SPARSEST = 100  # steps for each one that is present; beyond it, the times are 
 _ISO = re.compile(r"(\d{4}-[\d-]+(?:([T ])[\d:]+)?)(Z?)")
 _DAY = 86400
 _MONTH = 30.44 * _DAY
+
+
+def clocks(axes: Axes, mode: int) -> tuple[HostArray, HostArray] | None:
+    """Return a mode's times in UTC and on the local clock, as datetime64[us]."""
+    _, values, _, extras = axes.coordinate(mode)
+    if (utc := order.times(values, axes.dayfirst)) is None or mode == axes.variable_mode:
+        return None
+    if utc.dtype == object:  # in another calendar, only the time since a midnight carries over
+        midnight = utc[0].replace(hour=0, minute=0, second=0, microsecond=0)
+        utc = np.datetime64(0, "us") + (utc - midnight).astype("m8[us]")
+    local = utc = utc.astype("M8[us]")
+    if values.dtype.kind == "M" and "," in extras.get("dtype", ""):
+        local = index_of(axes, mode).tz_localize(None).to_numpy("M8[us]")
+    elif values.dtype.kind != "M":
+        with contextlib.suppress(ValueError):
+            shifts = [datetime.fromisoformat(str(v)).utcoffset() or timedelta() for v in values]
+            local = utc + np.array(shifts, "m8[us]")
+    return utc, local
 
 
 def _slots(axes: Axes, mode: int) -> tuple[HostArray, HostArray, float] | None:

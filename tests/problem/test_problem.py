@@ -161,8 +161,8 @@ def test_a_long_smooth_mode_of_prime_length_is_preconditioned_well(degree, weigh
     size, shift = 409, np.ones(1)
     differences = np.diff(np.eye(size), degree, axis=0)
     exact = weight * differences.T @ differences + np.eye(size)
-    basis = Spectrum(size, degree, weight, shift)
-    inverse = basis.filtered(np.eye(size), 1 / (basis.values + shift))
+    basis = Spectrum(size, degree, shift)
+    inverse = basis.filtered(np.eye(size), 1 / (weight * basis.values + shift))
     assert_close(inverse, inverse.T)
     spectrum = np.sort(np.linalg.eigvals(inverse @ exact).real)
     assert spectrum[0] > 0

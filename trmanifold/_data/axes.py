@@ -2,8 +2,8 @@
 
 import datetime
 import json
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -68,6 +68,12 @@ class Axes:
             ranks = {category: k for k, category in enumerate(pandas["categories"])}
             return order.places(np.array([ranks.get(value, np.nan) for value in values]))
         return found
+
+    def transposed(self, modes: Sequence[int]) -> Self:
+        """Reorder the modes. Variables or columns that leave the last place become plain labels."""
+        labels = {self.names[mode]: self.labels[self.names[mode]] for mode in modes}
+        moved = replace(self, labels=labels)
+        return moved if modes[-1] == max(modes) else replace(moved, variables=None, is_wide=False)
 
     def to_arrays(self) -> dict[str, HostArray]:
         """Return arrays that need no pickle: "axes", which is JSON, and "axes_0" and so on."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.checks.entries import numeric_array
 from trmanifold._data.axes import Axes
 from trmanifold._data.repeats import averaged, find_repeats
 from trmanifold._data.samples import LocalSamples, Observed
@@ -23,8 +24,9 @@ class Observations(Observed):
     indices : array_like, shape (m, d)
         Zero-based positions.
     values : array_like, shape (m,)
-        Finite reals. Floats of up to 32 bits become float32, and all else float64. Their array
-        library and device are those of everything computed from these observations.
+        Finite, and real or complex. Floats of up to 32 bits become float32 (or complex64), and all
+        else float64 (or complex128). Their array library and device are those of everything
+        computed from these observations.
     shape : sequence of d ints
         The shape of the whole tensor, with d ≥ 2.
     weights : array_like, shape (m,), optional
@@ -59,7 +61,7 @@ class Observations(Observed):
         checks.choice("duplicates", duplicates, ("raise", "mean"))
         sizes = checks.shape(shape)
         texts = checks.labels(labels, sizes)
-        values = checks.real_array("values", values)
+        values = numeric_array("values", values)
         samples = checked_samples(indices, values, sizes, weights, duplicates)
         if not len(samples):
             cause = "indices and values hold" if weights is None else "the weights leave"
@@ -86,7 +88,7 @@ class Observations(Observed):
             The entries in row-major order.
         """
         array, hidden = checks.unmasked("array", array)
-        array = checks.real_array("array", array)
+        array = numeric_array("array", array)
         host = _on_host(array)
         shape = checks.shape(host.shape, "array.shape")
         observed = ~np.isnan(host)
@@ -96,7 +98,9 @@ class Observations(Observed):
             observed &= checks.mask(mask, shape)
         if not (count := int(np.count_nonzero(observed))):
             raise ValueError("array has no samples: every entry is NaN or masked. Check the mask.")
-        size = count * (16 * len(shape) + 8)  # the 64-bit positions, and what is kept
+        size = count * (
+            16 * len(shape) + max(host.itemsize, 8)
+        )  # the 64-bit positions, and what is kept
         checks.fits_in_memory(f"Listing {count:,} samples", size, "Use a part of the array.")
         values = arrays.from_host(host[observed], like=array)
         checks.finite("array", [checks.floats("array", values)], "Mark them missing with NaN.")
@@ -126,6 +130,23 @@ class Observations(Observed):
         shape, stored = checks.shape(array.shape, "array.shape"), array.asformat("coo")
         checks.finite("array", [checks.floats("array", stored.data)], "Do not store those.")
         return cls(np.transpose(stored.coords), stored.data, shape, duplicates=duplicates)
+
+    def take(self, rows: Array | slice) -> Self:
+        """Pick some of the samples, such as a batch for a stochastic method.
+
+        A problem on them is quick to set up, and does not warn of the slices that they miss.
+
+        Parameters
+        ----------
+        rows : array_like of int or of bool, or slice
+            As they would index `values`. A row that is repeated counts as often.
+
+        Returns
+        -------
+        Observations
+            Of the same shape and labels, in the order of `rows`.
+        """
+        return self._holding(self._samples.take(_checked_rows(rows, len(self))), _is_batch=True)
 
     @property
     def indices(self) -> Array:
@@ -214,6 +235,25 @@ def checked_samples(
             + "."
         )
     return samples
+
+
+def _checked_rows(rows: Array | slice, count: int) -> HostArray:
+    if isinstance(rows, slice):
+        rows = np.arange(*rows.indices(count))
+    found = arrays.to_host(checks.real_array("rows", rows))
+    if found.dtype == bool and found.shape == (count,):
+        found = np.flatnonzero(found)
+    if not found.size:
+        raise ValueError("rows picks no samples. Pick at least one.")
+    if found.ndim != 1 or found.dtype.kind not in "iu":
+        raise TypeError(
+            f"rows must be a vector of integers, a mask of length {count} or a slice, got "
+            f"{found.dtype} of shape {found.shape}."
+        )
+    for row in int(found.min()), int(found.max()):
+        if not -count <= row < count:
+            raise ValueError(f"rows has {row}, but there are {count} samples. Count from 0.")
+    return found.astype(np.int64) % count
 
 
 def _on_host(array: Array) -> HostArray:

@@ -32,7 +32,9 @@ def averaged(samples: LocalSamples) -> LocalSamples:
     weights = np.ones(len(samples)) if samples.weights is None else arrays.to_host(samples.weights)
     weights = np.maximum(weights, 1e-100, dtype=np.float64)  # float32 may have rounded one to 0
     totals = np.bincount(groups, weights)
-    sums = np.bincount(groups, weights * arrays.to_host(samples.values))
+    terms = weights * arrays.to_host(samples.values)
+    sums = np.zeros(len(totals), terms.dtype)
+    np.add.at(sums, groups, terms)
     values = arrays.floats_like(sums[rows] / totals[rows], samples.values)
     merged = LocalSamples(samples.positions[rows], values, samples.shape)
     if samples.weights is None:

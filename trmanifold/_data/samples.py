@@ -5,12 +5,13 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
+from trmanifold._base.checks.structure import permutation
 from trmanifold._kernels.contractions import Contractions, Sums
 
 Wrap: TypeAlias = Callable[[Contractions], Sums]
@@ -27,10 +28,11 @@ class Summary:
     """Statistics of values a with weights w of mean 1. Those of shards add up with ``+``."""
 
     count: int
-    total: float  # Σ w a
-    norm: float  # √Σ w a²
+    total: complex  # Σ w a; a float for real values
+    norm: float  # √Σ w |a|²
     slice_counts: tuple[HostArray, ...]  # per mode and index, whatever the weights
     like: Array  # a small array with the library, device and dtype of the values
+    rate: float | None = None  # of measurements other than entries, which stands in for p
 
     @classmethod
     def of(cls, samples: "LocalSamples") -> "Summary":
@@ -40,12 +42,14 @@ class Summary:
         host, total, norm = arrays.to_host(values), 0.0, 0.0
         counts = tuple(np.zeros(size, np.int64) for size in shape)
         for start in range(0, len(host), _CHUNK):  # chunks bound the widened copies
-            chunk = host[start : start + _CHUNK].astype(np.float64)
+            chunk = host[start : start + _CHUNK].astype(np.result_type(host, np.float64))
             largest = float(np.abs(chunk).max()) or 1.0
             chunk /= largest  # so that no square overflows or vanishes
             weighted = chunk if weights is None else chunk * weights[start : start + _CHUNK]
-            total += largest * float(weighted.sum())
-            norm = math.hypot(norm, largest * math.sqrt((weighted * chunk).sum()))
+            total += largest * weighted.sum().item()
+            norm = math.hypot(
+                norm, largest * math.sqrt(arrays.real(weighted * arrays.conj(chunk)).sum())
+            )
             for seen, column in zip(counts, positions[start : start + _CHUNK].T, strict=True):
                 seen += np.bincount(column, minlength=len(seen))
         return cls(len(host), total, norm, counts, arrays.copy(values[: min(len(host), 1)]))
@@ -56,7 +60,7 @@ class Summary:
         return Summary(self.count + other.count, self.total + other.total, norm, counts, self.like)
 
     @property
-    def mean(self) -> float:
+    def mean(self) -> Any:
         return self.total / self.count
 
     @property
@@ -66,6 +70,8 @@ class Summary:
     @property
     def inverse_rate(self) -> float:
         """1/p. The tensor's size may overflow every fixed-width type, but not Python's integers."""
+        if self.rate is not None:
+            return 1 / self.rate
         size = math.prod(len(counts) for counts in self.slice_counts)
         return size / self.count if size < 2**1000 else math.inf
 
@@ -108,13 +114,17 @@ class Samples(abc.ABC):
     def collect(self, function: Callable[["LocalSamples"], _T]) -> list[_T]:
         """Return what `function` gives for each shard, in order."""
 
+    def unwhitened(self, point: Point) -> Point:
+        """Return a start as it is: unlike features, entries need no change of basis."""
+        return point
+
 
 @dataclass(frozen=True, eq=False)
 class LocalSamples(Samples):
     """Samples in this process. `positions` is on the host, and the rest in any one library.
 
-    `weights` are positive, have the dtype of `values`, and average 1 (in a shard, over all the
-    shards). They were divided by `weight_unit` for that, which keeps shards comparable.
+    `weights` are positive, have the real dtype of `values`, and average 1 (in a shard, over all
+    the shards). They were divided by `weight_unit` for that, which keeps shards comparable.
     """
 
     positions: HostArray
@@ -147,7 +157,10 @@ class LocalSamples(Samples):
 
     def subset(self, chosen: HostArray) -> Self:
         """Return the samples at which `chosen` is true."""
-        rows = np.flatnonzero(chosen)
+        return self.take(np.flatnonzero(chosen))
+
+    def take(self, rows: HostArray) -> Self:
+        """Return the samples in these rows."""
         ids = arrays.from_host(rows, like=self.values)
         part = type(self)(self.positions[rows], arrays.take(self.values, ids), self.shape)
         if self.weights is None:
@@ -156,7 +169,7 @@ class LocalSamples(Samples):
 
     def with_values(self, values: Array) -> Self:
         """Return other values at the same positions."""
-        weights = None if self.weights is None else arrays.cast(self.weights, values)
+        weights = None if self.weights is None else arrays.cast(self.weights, arrays.real(values))
         return replace(self, values=values, weights=weights)
 
     def with_weights(self, weights: HostArray, unit: float = 1.0) -> Self:
@@ -164,7 +177,7 @@ class LocalSamples(Samples):
         largest = float(weights.max(initial=0)) or 1.0
         shares = np.divide(weights, largest, dtype=np.float64)  # so that no sum overflows
         mean = float(shares.mean()) if len(shares) else 1.0
-        weights = arrays.floats_like(shares / mean, self.values)
+        weights = arrays.floats_like(shares / mean, arrays.real(self.values))
         return replace(self, weights=weights, weight_unit=unit * largest * mean)
 
 
@@ -172,6 +185,7 @@ class Observed:
     """The base of the public holders of samples."""
 
     _samples: Samples
+    _is_batch = False  # and so expected to miss some slices
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -203,13 +217,36 @@ class Observed:
         kept, held_out = self._samples.split(count, checks.generator(seed))
         return self._holding(kept), self._holding(held_out)
 
-    def _holding(self, samples: Samples) -> Self:
+    def transpose(self, order: Sequence[int | str] | None = None) -> Self:
+        """Put the modes in another order, with their names and labels.
+
+        Parameters
+        ----------
+        order : sequence of d ints or names, optional
+            Mode k of the result is mode ``order[k]``, as in `numpy.transpose`. By default the
+            modes are reversed.
+
+        Returns
+        -------
+        Of this type, with the samples in the same order.
+        """
+        axes = getattr(self, "_axes", None)
+        modes = permutation(order, len(self.shape), axes and axes.names)
+        samples = self._samples.map(functools.partial(_transposed, modes))
+        return self._holding(samples, _axes=axes and axes.transposed(modes))
+
+    def _holding(self, samples: Samples, **changes: object) -> Self:
         other = object.__new__(type(self))
-        other.__setstate__({**vars(self), "_samples": samples})
+        other.__setstate__({**vars(self), "_samples": samples, **changes})
         return other
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
+
+
+def _transposed(modes: tuple[int, ...], part: LocalSamples) -> LocalSamples:
+    shape = tuple(part.shape[mode] for mode in modes)
+    return replace(part, positions=part.positions.take(modes, axis=1), shape=shape)
 
 
 def samples_of(name: str, value: object, shape: tuple[int, ...] | None = None) -> Samples:
@@ -227,30 +264,44 @@ def samples_of(name: str, value: object, shape: tuple[int, ...] | None = None) -
 
 def within_range(samples: Samples) -> Samples:
     """Return samples whose cost, of the size of ‖P_Ω A‖² / p, neither overflows nor vanishes."""
-    summary = samples.summary
-    xp = arrays.namespace(summary.like)
+    widened = functools.partial(in_dtype, "float64")
+    return samples.map(widened) if needs_float64(samples.summary) else samples
+
+
+def needs_float64(summary: Summary) -> bool:
+    """Tell whether the cost leaves the range of the values' float32, and refuse worse."""
     extremes = summary.full_norm, summary.rms, math.sqrt(summary.inverse_rate)
     digits = max(abs(math.log10(size or 1.0)) for size in extremes)
     if digits > _FLOAT64_DIGITS:
         raise ValueError(
-            f"The cost would leave the range of float64: the observations have a typical size of "
-            f"{summary.rms:.3g}, and the tensor has {summary.inverse_rate:.3g} entries per sample. "
-            "Rescale the values, or use a tensor of lower order."
+            f"The cost would leave the range of float64: the values have a typical size of "
+            f"{summary.rms:.3g}, and their squares count {summary.inverse_rate:.3g} times. "
+            "Rescale the values or the measurements, or use a tensor of lower order."
         )
-    if digits > _FLOAT32_DIGITS and summary.like.dtype == xp.float32:
-        if arrays.widest_float(summary.like) == xp.float32:
-            raise ValueError(
-                "The cost would leave the range of float32, and the observations' library or "
-                "device has no float64. Rescale the values, or enable it (in JAX, jax_enable_x64)."
-            )
-        return samples.map(functools.partial(in_dtype, "float64"))
-    return samples
+    if digits <= _FLOAT32_DIGITS or arrays.epsilon(summary.like) < 1e-9:
+        return False
+    if arrays.widest_float(summary.like) == arrays.namespace(summary.like).float32:
+        raise ValueError(
+            "The cost would leave the range of float32, and the observations' library or "
+            "device has no float64. Rescale the values, or enable it (in JAX, jax_enable_x64)."
+        )
+    return True
+
+
+def in_precision(name: str, values: Array) -> Array:
+    """Convert real or complex values to the precision of "float32" or "float64"."""
+    xp = arrays.namespace(values)
+    return arrays.cast(values, xp.zeros((), dtype=getattr(xp, name), device=arrays.device(values)))
 
 
 def in_dtype(name: str, part: LocalSamples) -> LocalSamples:
-    """Convert the values and the weights."""
-    xp = arrays.namespace(part.values)
-    return part.with_values(xp.astype(part.values, getattr(xp, name), copy=False))
+    """Convert the values and the weights. Complex values stay complex."""
+    return part.with_values(in_precision(name, part.values))
+
+
+def as_complex(part: LocalSamples) -> LocalSamples:
+    """Return the samples with complex values."""
+    return part.with_values(arrays.as_complex(part.values))
 
 
 def warn_of_empty_slices(samples: Samples, smoothness: Sequence[float]) -> None:
@@ -274,11 +325,15 @@ class RelativeError:
     """The map from a point to ‖P_Γ(X - A)‖ / ‖P_Γ A‖ on some samples Γ, for rings of one rank."""
 
     def __init__(self, samples: Samples, rank: tuple[int, ...]) -> None:
+        self._samples, self._rank = samples, rank
         self._sums, self._summary = samples.sums(rank), samples.summary
 
     def __call__(self, point: Point) -> float:
         like = self._summary.like
         checks.together("The point and the held-out observations", [point[0], like])
-        point = [arrays.cast(matrix, like) for matrix in point]
+        if arrays.is_complex(point[0]) and not arrays.is_complex(like):
+            self._samples = self._samples.map(as_complex)
+            self._sums, self._summary = self._samples.sums(self._rank), self._samples.summary
+        point = [arrays.cast(matrix, self._summary.like) for matrix in point]
         error = self._summary.relative(self._sums.squares(point))
         return math.inf if math.isnan(error) else error

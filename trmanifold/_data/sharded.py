@@ -28,7 +28,7 @@ class ShardedObservations(Observed):
     indices : dask.array.Array, shape (m, d)
         Zero-based positions. Chunks may be empty, or of unknown size.
     values : dask.array.Array, shape (m,)
-        Finite reals, as for `Observations`.
+        Real or complex, as for `Observations`.
     shape : sequence of d ints
         The shape of the whole tensor, with d ≥ 2.
     weights : dask.array.Array, shape (m,), optional

@@ -13,7 +13,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._data.cluster import Future, each, gathered, reduced
 from trmanifold._data.repeats import hashes
-from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, in_dtype
+from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, as_complex, in_dtype
 from trmanifold._kernels.contractions import Sums
 
 _T = TypeVar("_T")
@@ -51,7 +51,10 @@ class ShardedSamples(Samples):
         self.shards = [shard for shard, (count, *_) in zip(shards, facts, strict=True) if count]
         if not self.shards:
             raise ValueError("The shards hold no samples. Observe at least one entry.")
-        self._counts, epsilons, weights = zip(*(fact for fact in facts if fact[0]), strict=True)
+        filled = (fact for fact in facts if fact[0])
+        self._counts, epsilons, fields, weights = zip(*filled, strict=True)
+        if len(set(fields)) > 1:
+            self.shards = each("complex", functools.partial(_mapped, as_complex), self.shards)
         if len(set(epsilons)) > 1:
             widen = functools.partial(in_dtype, "float64")
             self.shards = each("widen", functools.partial(_mapped, widen), self.shards)
@@ -131,19 +134,20 @@ class ShardedSums:
         return reduced(terms)
 
 
-def _facts(part: LocalSamples) -> tuple[int, float, float | None]:
-    """Return the count, the rounding unit of the dtype, and the mean of the weights as given."""
+def _facts(part: LocalSamples) -> tuple[int, float, bool, float | None]:
+    """Return the count, the dtype's rounding unit, whether it is complex, and the mean weight."""
     weight = None
     if part.weights is not None and len(part):
         weight = part.weight_unit * float(arrays.to_host(part.weights).mean(dtype=np.float64))
-    return len(part), arrays.epsilon(part.values), weight
+    return len(part), arrays.epsilon(part.values), arrays.is_complex(part.values), weight
 
 
 def _in_unit(unit: float, shard: Shard) -> Shard:
     part = shard.samples
     weights = np.ones(len(part)) if part.weights is None else arrays.to_host(part.weights)
     scaled = np.multiply(weights, part.weight_unit / unit, dtype=np.float64)
-    return Shard(replace(part, weights=arrays.floats_like(scaled, part.values), weight_unit=unit))
+    weights = arrays.floats_like(scaled, arrays.real(part.values))
+    return Shard(replace(part, weights=weights, weight_unit=unit))
 
 
 def _mapped(function: Callable[[LocalSamples], LocalSamples], shard: Shard) -> Shard:

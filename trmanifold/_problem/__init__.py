@@ -1,1 +1,1 @@
-"""The completion problem: its cost, and where to start."""
+"""Problems on a ring: what was measured, the cost, and its damping."""

@@ -1,9 +1,10 @@
-"""The completion cost and its derivatives."""
+"""The cost of a problem, whatever was measured, and its derivatives."""
 
 import functools
 import math
+import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +12,25 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._data.samples import Samples
 from trmanifold._geometry.manifold import ProductUnfoldingManifold, matrices_of, snapshot_of
+from trmanifold._geometry.metrics import has_default_shift
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._problem.losses import Loss, LossSums
+from trmanifold._problem.measured import Measured
 from trmanifold._problem.penalty import Penalty
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(NamedTuple):
     """The cost at one point."""
 
     cost: float
     training_error: float
     differential: TangentVector | None  # the Euclidean gradient
+
+
+class Tally(threading.local):
+    """What this thread has computed. A product with the Hessian counts as a gradient."""
+
+    costs = gradients = 0
 
 
 class Cost:
@@ -31,11 +39,14 @@ class Cost:
     def __init__(
         self,
         manifold: ProductUnfoldingManifold,
-        samples: Samples,
+        samples: Samples | Measured,
         penalty: Penalty,
         loss: Loss | None,
+        damping: bool | None = None,
     ) -> None:
-        self.manifold, self.penalty, self.loss = manifold, penalty, loss
+        self.manifold, self.samples, self.penalty, self.loss = manifold, samples, penalty, loss
+        self.damped = has_default_shift(manifold.metric) if damping is None else damping
+        self.tally = Tally()
         wrap = None if loss is None else functools.partial(LossSums, loss)
         self.sums, self.summary = samples.sums(manifold.rank, wrap), samples.summary
         self.scale = self.summary.inverse_rate
@@ -49,6 +60,8 @@ class Cost:
         at = snapshot_of(self.manifold, point)
         known: Evaluation | None = at.memo.get(self._key)
         if known is None or (differential and known.differential is None):
+            self.tally.costs += known is None
+            self.tally.gradients += differential
             known = at.memo[self._key] = self.compute(at, differential=differential)
         return known
 
@@ -78,6 +91,7 @@ class Cost:
     ) -> TangentVector:
         """Apply the Euclidean Hessian, or its part without the residual's curvature."""
         point, direction = self.matching("point", point), self.matching("direction", direction)
+        self.tally.gradients += 1
         product = self.sums.gauss_newton if gauss_newton else self.sums.hessian
         pull = self.penalty.apply(direction) if self.penalty else None
         return _plus(product(point, direction, self.scale), pull)
@@ -85,6 +99,7 @@ class Cost:
     def line_polynomial(self, point: Point, direction: Point) -> HostArray:
         """Return the 2d + 1 coefficients of s ↦ f(point + s direction), from the constant up."""
         point, direction = self.matching("point", point), self.matching("direction", direction)
+        self.tally.costs += 1
         coefficients = 0.5 * self.scale * self.sums.line_polynomial(point, direction)
         if self.penalty:
             pull = self.penalty.apply(point)
@@ -99,7 +114,7 @@ class Cost:
         checks.together(f"{name} and the observations", [matrices[0], like])
         if matrices[0].dtype == like.dtype:
             return matrices
-        return [arrays.namespace(like).astype(matrix, like.dtype) for matrix in matrices]
+        return [arrays.cast(matrix, like) for matrix in matrices]
 
 
 def _plus(sums: list[Array], pull: list[Array] | None) -> TangentVector:

@@ -4,11 +4,13 @@ Far from a solution, a Gram matrix's small eigenvalues say nothing of the data, 
 them lead into local minima. So each H_k gains its mean eigenvalue times the training error, which
 vanishes at an exact fit, so that ill-conditioned rings still converge fast. It also gains the
 penalty's Hessian, without which the penalty's gradient would blow up along weak directions.
+
+Features that are not orthonormal make the Hessian's block G_k ⊗ H_k, with G_k = R_kᴴ R_k their Gram
+matrix. The paper's metric is then taken in the coordinates R_k W_k, where they are.
 """
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +25,14 @@ from trmanifold._geometry.manifold import (
     snapshot_of,
     with_operators,
 )
-from trmanifold._geometry.metrics import PreconditionedMetric, checked_matrices
+from trmanifold._geometry.metrics import PreconditionedMetric, SampledMetric, checked_matrices
 from trmanifold._geometry.operators import Block, Operator, SharedBlock, SliceBlocks, shifted
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._problem.cost import Cost
-from trmanifold._problem.penalty import differences
+from trmanifold._problem.measured import Measured, Root
+from trmanifold._problem.penalty import Penalty, differences
 
 _FAR_TOO_LARGE = 10.0  # as a training error
 # Smoothness below this multiple of the shift counts by its diagonal alone. That costs no steps,
@@ -53,6 +56,14 @@ class Damping:
     def __init__(self, cost: Cost) -> None:
         self._cost, self._key = cost, object()
         self._spectra: dict[int, Spectrum] = {}
+
+    @functools.cached_property
+    def _bases(self) -> list[tuple[Root, Array]]:
+        """The whitened coordinates of each mode, turned so that P_k is diagonal, and that."""
+        cost = self._cost
+        ours = isinstance(cost.manifold.metric, PreconditionedMetric)
+        roots = cost.samples.roots if ours and isinstance(cost.samples, Measured) else []
+        return [_diagonalised(root, cost.penalty, k) for k, root in enumerate(roots)]
 
     def manifold(self) -> ProductUnfoldingManifold:
         """Return the cost's manifold under this metric."""
@@ -78,6 +89,8 @@ class Damping:
 
     def _built(self, at: Snapshot) -> _Damped:
         manifold, share = self._cost.manifold, _share(self._cost, at)
+        if self._bases:
+            at = Snapshot([r.matrix @ part for (r, _), part in zip(self._bases, at, strict=True)])
         grams = checked_matrices(manifold, at)
         shifts = [share * operators.mean_eigenvalue(gram) for gram in grams]
         checked = False
@@ -85,21 +98,33 @@ class Damping:
             shifts = read(*shifts)
             # Shifted Gram matrices are definite if finite, so the device need not be asked again.
             checked = type(manifold.metric) is PreconditionedMetric and math.isfinite(sum(shifts))
-        blocks = list(map(self._block, grams, range(len(grams)), shifts))
+        blocks = list(
+            map(self._block, grams, range(len(grams)), shifts, self._penalties(at, grams))
+        )
         return _Damped(Operator(blocks, manifold.metric, checked=checked), share, 0)
 
-    def _block(self, gram: Array, mode: int, shift: Scalar) -> Block:
-        penalty = self._cost.penalty
+    def _penalties(self, at: Snapshot, grams: list[Array]) -> list[Penalty]:
+        """Return the penalty in the units of each H_k, which need not be those of the Hessian."""
+        manifold, penalty = self._cost.manifold, self._cost.penalty
+        if not penalty or isinstance(manifold.metric, PreconditionedMetric | SampledMetric):
+            return [penalty] * len(grams)
+        pairs = zip(grams, manifold.gram_matrices(at), strict=True)
+        units = [operators.mean_eigenvalue(a) / operators.relative_shift(b, 1) for a, b in pairs]
+        return [penalty.scaled(float(unit)) for unit in read(*units)]
+
+    def _block(self, gram: Array, mode: int, shift: Scalar, penalty: Penalty) -> Block:
+        if self._bases:
+            root, diagonal = self._bases[mode]
+            shift = shift + diagonal[:, None, None] if penalty else shift
+            return _WhitenedBlock(operators.block(shifted(gram, shift)), root)
         if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
             return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
         shift, weight = shift + penalty.regularization, penalty.smoothness[mode]
         if weight and mode not in self._spectra:  # now, so that no later step uploads it
-            size = self._cost.manifold.shape[mode]
-            self._spectra[mode] = Spectrum(size, penalty.order, weight, gram)
+            self._spectra[mode] = Spectrum(self._cost.manifold.shape[mode], penalty.order, gram)
         if not weight or penalty.bound(mode) < _WEAK * shift:
             return SharedBlock(shifted(gram, shift + penalty.diagonal(mode)))
-        roughness = functools.partial(penalty.roughness, mode)
-        return _SmoothBlock(shifted(gram, shift), roughness, self._spectra[mode])
+        return _SmoothBlock(shifted(gram, shift), penalty, mode, self._spectra[mode])
 
 
 def damped_rows(cost: Cost, point: Point, mode: int, rows: range, *, by_error: bool) -> Block:
@@ -124,9 +149,9 @@ def _share(cost: Cost, point: Point) -> float:
 
 
 class Spectrum:
-    """The eigenvalues and eigenvectors of μ DᵀD on one mode, on the device of `like`."""
+    """The eigenvalues and eigenvectors of DᵀD on one mode, on the device of `like`."""
 
-    def __init__(self, size: int, order: int, weight: float, like: Array) -> None:
+    def __init__(self, size: int, order: int, like: Array) -> None:
         self._basis: Array | None = None
         if size <= _LARGEST_DENSE:
             values, basis = _eigenpairs(size, order)
@@ -139,7 +164,7 @@ class Spectrum:
             # ends, which a preconditioner can afford.
             half = scipy.fft.next_fast_len(size, real=True)
             values = (2 * np.sin(np.linspace(0, math.pi / 2, half + 1))) ** (2 * order)
-        self.values = arrays.floats_like(weight * values[:, None], like)
+        self.values = arrays.floats_like(values[:, None], arrays.real(like))
 
     def filtered(self, matrix: Array, gains: Array) -> Array:
         """Multiply each column's components by its column of `gains`."""
@@ -147,6 +172,9 @@ class Spectrum:
             return self._basis @ (self._basis.mT @ matrix * gains)
         xp, size, half = arrays.namespace(matrix), matrix.shape[0], gains.shape[0] - 1
         gap = xp.zeros_like(matrix[: 2 * (half - size), :])
+        if arrays.is_complex(matrix):  # the filter is real
+            parts = self.filtered(xp.real(matrix), gains), self.filtered(xp.imag(matrix), gains)
+            return parts[0] + 1j * parts[1]
         waves = xp.fft.rfft(xp.concat([matrix, gap, xp.flip(matrix, axis=0)]), axis=0)
         return xp.fft.irfft(waves * gains, n=2 * half, axis=0)[:size, :]
 
@@ -162,24 +190,51 @@ def _eigenpairs(size: int, order: int) -> tuple[HostArray, HostArray]:
 class _SmoothBlock(Block):
     """ξ ↦ ξ H + μ DᵀD ξ, which H's eigenvectors split into one system per column."""
 
-    def __init__(
-        self, gram: Array, roughness: Callable[[Array], Array], spectrum: Spectrum
-    ) -> None:
-        self._gram, self._roughness, self._spectrum = gram, roughness, spectrum
+    def __init__(self, gram: Array, penalty: Penalty, mode: int, spectrum: Spectrum) -> None:
+        self._gram, self._spectrum, self._weight = gram, spectrum, penalty.smoothness[mode]
+        self._roughness = functools.partial(penalty.roughness, mode)
 
     @functools.cached_property
     def _factors(self) -> tuple[Array, Array]:
         xp = arrays.namespace(self._gram)
         values, vectors = xp.linalg.eigh(self._gram)
         values = xp.maximum(values, arrays.epsilon(values) * values[-1])
-        return vectors, 1 / (self._spectrum.values + values)
+        return vectors, 1 / (self._weight * self._spectrum.values + values)
 
     def apply(self, matrix: Array) -> Array:
         return matrix @ self._gram + self._roughness(matrix)
 
     def solve(self, matrix: Array) -> Array:
         vectors, gains = self._factors
-        return self._spectrum.filtered(matrix @ vectors, gains) @ vectors.mT
+        return self._spectrum.filtered(matrix @ vectors, gains) @ arrays.hermitian(vectors)
 
     def evidence(self) -> list[Array]:
         return [self._gram]
+
+
+class _WhitenedBlock(Block):
+    """A block that acts in the coordinates R ξ."""
+
+    def __init__(self, block: Block, root: Root) -> None:
+        self._block, self._root = block, root
+
+    def apply(self, matrix: Array) -> Array:
+        root = self._root.matrix
+        return arrays.hermitian(root) @ self._block.apply(root @ matrix)
+
+    def solve(self, matrix: Array) -> Array:
+        inverse = self._root.inverse
+        return inverse @ self._block.solve(arrays.hermitian(inverse) @ matrix)
+
+    def evidence(self) -> list[Array]:
+        return self._block.evidence()
+
+
+def _diagonalised(root: Root, penalty: Penalty, mode: int) -> tuple[Root, Array]:
+    """Return Qᴴ R, with the unitary Q that makes R⁻ᴴ P_k R⁻¹ diagonal, and that diagonal."""
+    inverse, like = arrays.to_host(root.inverse), root.inverse
+    steps = math.sqrt(penalty.smoothness[mode]) * np.diff(inverse, penalty.order, axis=0)
+    factor = np.concatenate([math.sqrt(penalty.regularization) * inverse, steps])
+    _, sizes, turn = np.linalg.svd(factor, full_matrices=False)
+    turn, diagonal = arrays.floats_like(turn, like), arrays.floats_like(sizes**2, arrays.real(like))
+    return Root(turn @ root.matrix, root.inverse @ arrays.hermitian(turn)), diagonal

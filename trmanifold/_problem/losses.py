@@ -10,7 +10,9 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._base.settings import Settings
 from trmanifold._geometry.snapshot import Snapshot
-from trmanifold._kernels.contractions import Contractions
+from trmanifold._geometry.tangent import TangentVector
+from trmanifold._kernels.contractions import Contractions, Sums
+from trmanifold._problem.measured import MeasuredSums
 
 
 class Loss(Settings, abc.ABC):
@@ -18,7 +20,10 @@ class Loss(Settings, abc.ABC):
 
     Subclass it to make your own. Every method takes the `predictions` x and the `observed` values
     a, as arrays of shape (m,) in the library of the observations, and returns one of that shape.
-    Derivatives are in x. The default loss, for scale, is (x - a)² / 2.
+    Derivatives are in x. The default loss, for scale, is |x - a|² / 2.
+
+    On a complex manifold x and a are complex. `value` and `curvature` stay real, `derivative` is
+    ∂ℓ/∂Re x + i ∂ℓ/∂Im x, and Hessians take differences of that in place of `second_derivative`.
     """
 
     @abc.abstractmethod
@@ -43,7 +48,7 @@ class Loss(Settings, abc.ABC):
 
 
 class HuberLoss(Loss):
-    """Huber's loss of e = x - a: e² / 2 up to abs(e) = t, and t (abs(e) - t / 2) beyond.
+    """Huber's loss of e = abs(x - a): e² / 2 up to e = t, and t (e - t / 2) beyond.
 
     Parameters
     ----------
@@ -67,13 +72,14 @@ class HuberLoss(Loss):
 
     def value(self, predictions: Array, observed: Array) -> Array:
         """Return the loss of each sample."""
-        slopes = self.derivative(predictions, observed)
-        return slopes * (predictions - observed - slopes / 2)
+        sizes = abs(predictions - observed)
+        near = arrays.namespace(sizes).minimum(sizes, self._bound(sizes))
+        return near * (sizes - near / 2)
 
     def derivative(self, predictions: Array, observed: Array) -> Array:
-        """Return e, clipped to ±t."""
+        """Return x - a, shortened to a modulus of at most t."""
         errors = predictions - observed
-        return arrays.namespace(errors).clip(errors, -self.threshold, self.threshold)
+        return errors * self._shortening(abs(errors))
 
     def second_derivative(self, predictions: Array, observed: Array) -> Array:
         """Return 1 up to the threshold, and 0 beyond."""
@@ -82,23 +88,32 @@ class HuberLoss(Loss):
 
     def curvature(self, predictions: Array, observed: Array) -> Array:
         """Return ℓ′ / e, the curvature of the parabola that touches the loss from above."""
-        sizes = abs(predictions - observed)
-        return self.threshold / arrays.namespace(sizes).clip(sizes, self.threshold, None)
+        return self._shortening(abs(predictions - observed))
+
+    def _shortening(self, sizes: Array) -> Array:
+        bound = self._bound(sizes)
+        return bound / arrays.namespace(sizes).maximum(sizes, bound)
+
+    def _bound(self, like: Array) -> Array:
+        """Make t on the device. With a number, array-api-compat's `clip` would wait for that."""
+        xp = arrays.namespace(like)
+        threshold = min(self.threshold, float(xp.finfo(like.dtype).max))
+        return xp.full((), threshold, dtype=like.dtype, device=arrays.device(like))
 
 
 class LossSums:
-    """The `Sums` of a loss. Its "squares" are the pair of 2 Σ w ℓ and Σ w (x - a)²."""
+    """The `Sums` of a loss. Its "squares" are the pair of 2 Σ w ℓ and Σ w |x - a|²."""
 
-    def __init__(self, loss: Loss, contractions: Contractions) -> None:
+    def __init__(self, loss: Loss, contractions: Contractions | MeasuredSums) -> None:
         self.loss, self.contractions = loss, contractions
-        self._last: tuple[Point | None, Contractions] = None, contractions
+        self._last: tuple[Point | None, Sums] = None, contractions
 
     def squares(self, point: Point) -> Any:
         return self._totals(self.contractions.values(point))
 
     def squares_and_gradient(self, point: Point, scale: float) -> tuple[Any, list[Array]]:
         values = self.contractions.values(point)
-        slopes = self._weighted(self.loss.derivative, values, scale)
+        slopes = self._slopes(values, scale)
         return self._totals(values), self.contractions.adjoint(point, slopes)
 
     def gauss_newton(self, point: Point, direction: Point, scale: float) -> list[Array]:
@@ -106,10 +121,17 @@ class LossSums:
 
     def hessian(self, point: Point, direction: Point, scale: float) -> list[Array]:
         plain, values = self.contractions, self.contractions.values(point)
-        sums = plain.with_samples(
-            plain.observed, self._weighted(self.loss.second_derivative, values)
-        )
-        return sums.curvature(point, direction, self._weighted(self.loss.derivative, values), scale)
+        if not arrays.is_complex(values):
+            sums = plain.with_samples(
+                plain.observed, self._weighted(self.loss.second_derivative, values)
+            )
+            return sums.curvature(point, direction, self._slopes(values), scale)
+        # In the plane ℓ″ is a matrix, which no weight can stand for.
+        moved = ([*point[:k], part, *point[k + 1 :]] for k, part in enumerate(direction))
+        change = self._change_of_slopes(values, sum(map(plain.values, moved)))
+        sums = plain.with_samples(plain.observed, 0 * arrays.real(values))
+        bending = sums.curvature(point, direction, self._slopes(values), scale)
+        return TangentVector(plain.adjoint(point, scale * change)) + bending
 
     def line_polynomial(self, point: Point, direction: Point) -> NoReturn:
         raise TypeError(f"Under {self.loss} the cost is no polynomial. Evaluate problem.cost.")
@@ -117,7 +139,7 @@ class LossSums:
     def row_grams(self, point: Point, mode: int, rows: range) -> Array:
         return self._reweighted(point).row_grams(point, mode, rows)
 
-    def _reweighted(self, point: Point) -> Contractions:
+    def _reweighted(self, point: Point) -> Sums:
         plain, (known, sums) = self.contractions, self._last
         if point is not known:
             weights = self._weighted(self.loss.curvature, plain.values(point))
@@ -131,10 +153,26 @@ class LossSums:
         with np.errstate(all="ignore"):
             return arrays.to_host(xp.stack([2 * xp.sum(terms[0]), xp.sum(terms[1])])).astype(float)
 
+    def _slopes(self, values: Array, scale: float = 1.0) -> Array:
+        slopes = self._weighted(self.loss.derivative, values, like=values)
+        return slopes if scale == 1 else scale * slopes
+
+    def _change_of_slopes(self, values: Array, motion: Array) -> Array:
+        """Differentiate each slope by central differences, over a small part of its error."""
+        xp, epsilon = arrays.namespace(values), arrays.epsilon(values)
+        sizes, errors = abs(values), abs(values - self.contractions.observed)
+        floor = epsilon**0.5 * (float(xp.mean(sizes)) or float(xp.mean(errors)) or 1.0)
+        speeds = xp.where(motion == 0, xp.ones_like(sizes), abs(motion))
+        steps = (epsilon ** (1 / 3) * xp.minimum(sizes, errors) + floor) / speeds
+        ahead, behind = (self._slopes(values + side * steps * motion) for side in (1, -1))
+        return (ahead - behind) / (2 * steps)
+
     def _weighted(
-        self, method: Callable[[Array, Array], Array], values: Array, scale: float = 1.0
+        self, method: Callable[[Array, Array], Array], values: Array, like: Array = None
     ) -> Array:
+        """Call a method of the loss, whose result is real unless `like` is complex."""
         observed, weights = self.contractions.observed, self.contractions.weights
+        like = arrays.real(values) if like is None else like
         with np.errstate(all="ignore"):  # a line search's trial may leave the loss's domain
             result = method(values, observed)
             if getattr(result, "shape", None) != values.shape:
@@ -142,10 +180,17 @@ class LossSums:
                     f"{method.__name__}() of {self.loss} must return an array with one number per "
                     f"sample, of shape {tuple(values.shape)}. Do not sum them."
                 )
-            result = arrays.namespace(values).astype(result, values.dtype, copy=False)
-            result = result if weights is None else result * weights
-            return result if scale == 1 else scale * result
+            if arrays.is_complex(result) and not arrays.is_complex(like):
+                xp = arrays.namespace(result)
+                if xp.any(abs(xp.imag(result)) > arrays.epsilon(result) ** 0.5 * abs(result)):
+                    raise TypeError(
+                        f"{method.__name__}() of {self.loss} must return real numbers. For complex "
+                        "values, write it in terms of abs(predictions - observed)."
+                    )
+                result = xp.real(result)
+            result = arrays.cast(result, like)
+            return result if weights is None else result * weights
 
 
 def _square(predictions: Array, observed: Array) -> Array:
-    return (predictions - observed) ** 2
+    return arrays.squared(predictions - observed)

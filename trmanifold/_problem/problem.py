@@ -1,9 +1,9 @@
-"""Tensor ring completion as a Pymanopt problem."""
+"""The base of our Pymanopt problems, and tensor ring completion."""
 
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pymanopt
@@ -14,100 +14,47 @@ from trmanifold._data.samples import (
     LocalSamples,
     Observed,
     Samples,
+    as_complex,
     samples_of,
     warn_of_empty_slices,
     within_range,
 )
 from trmanifold._geometry.manifold import ProductUnfoldingManifold, snapshot_of
-from trmanifold._geometry.metrics import has_default_shift
 from trmanifold._geometry.tangent import TangentVector, matching_step
 from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._kernels.contractions import Contractions
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.damping import Damping
 from trmanifold._problem.losses import Loss, LossSums
+from trmanifold._problem.measured import Measured, needs_complex
 from trmanifold._problem.penalty import Penalty
 from trmanifold._problem.start import default_start, tamed
 
 
-class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
-    """Fit a tensor ring X to the observed entries of a tensor A, as a `pymanopt.Problem`.
+Switch: TypeAlias = bool | Literal["auto"]
 
-    With ``p = |Ω| / (n_1 ⋯ n_d)`` and D the differences of neighbouring rows, the cost is
 
-        f(W) = ‖P_Ω(X - A)‖² / 2p + (λ / 2) Σ_k ‖W_k‖² + ½ Σ_k μ_k ‖D W_k‖².
+class RingProblem(pymanopt.Problem):  # type: ignore[misc]
+    """A cost of linear measurements of a ring, with its derivatives, damping and starts."""
 
-    Its first term is Σ w ℓ(x, a) / p over the samples, with their weights w and ℓ = (x - a)² / 2,
-    or another `loss`.
-
-    Under a metric with the default shift, its ``preconditioner`` adds to each H_k the penalty's
-    Hessian (of weak smoothness, only the diagonal), and the mean eigenvalue of H_k times the
-    training error. Our solvers use that damped metric throughout; Pymanopt's conjugate gradient and
-    trust regions use it as a preconditioner.
-
-    It computes in the library, device and dtype of the observed values, except that it takes
-    float64 where the cost would leave the range of float32.
-
-    A subclass may override `cost` and `euclidean_gradient`. The other derivatives then follow
-    them, the Hessian by finite differences unless you override `euclidean_hessian` too.
-
-    Parameters
-    ----------
-    manifold : ProductUnfoldingManifold
-        Fixes the rank and the metric.
-    observations : Observations
-        Ω and the values of A there.
-    regularization : float
-        λ, absolute as in the paper. For data of norm N = ‖P_Ω A‖ / √p it scales as N^(2 - 2/d).
-    smoothness : float, sequence of d floats, or mapping of mode to float
-        The weights μ_k, in the units of λ, for modes whose indices have an order.
-    smoothness_order : {1, 2}
-        Whether D takes first differences, or second ones, which suit smooth functions.
-    loss : Loss, optional
-        Such as ``HuberLoss(threshold)``. By default, half the squared error.
-
-    Warns
-    -----
-    UserWarning
-        If a slice has no samples and no smoothness to fill it from its neighbours.
-    """
-
-    def __init__(
-        self,
-        manifold: ProductUnfoldingManifold,
-        observations: Observed | Samples,
-        regularization: float = 0.0,
-        *,
-        smoothness: float | Sequence[float] | Mapping[int, float] = 0.0,
-        smoothness_order: int = 1,
-        loss: Loss | None = None,
-    ) -> None:
-        fix = "Make one with ProductUnfoldingManifold(observations.shape, rank)."
-        checks.instance("manifold", manifold, ProductUnfoldingManifold, fix)
-        samples = samples_of("observations", observations, manifold.shape)
-        penalty = Penalty(
-            checks.number("regularization", regularization),
-            checks.weights("smoothness", smoothness, len(manifold.shape)),
-            checks.integer("smoothness_order", smoothness_order, 1, 2),
-        )
-        if loss is not None:
-            checks.instance("loss", loss, Loss, "Pass HuberLoss(threshold) or a subclass of Loss.")
-        samples = within_range(samples)
-        counts = samples.summary.slice_counts  # the modes of a uniform ring share their slices
-        covered = isinstance(manifold, UniformRingManifold) and np.any(counts, axis=0).all()
-        if isinstance(observations, Observed) and not covered:
-            warn_of_empty_slices(samples, penalty.smoothness)
-        self._observations, self._cost_terms = samples, (penalty, loss)
-        self._derive(manifold)
+    _observations: Samples | Measured
+    _cost_terms: tuple[Any, ...]  # the other arguments of `Cost`
 
     def _derive(self, manifold: ProductUnfoldingManifold) -> None:
         """Set the attributes that cannot be pickled, and note which they are."""
         given = {*vars(self), "manifold"}
         cost = self._function = Cost(manifold, self._observations, *self._cost_terms)
         function = pymanopt.function.numpy(manifold)(lambda *point: cost(point))
-        damped = Damping(cost).precondition if has_default_shift(manifold.metric) else None
+        damped = Damping(cost).precondition if cost.damped else None
         super().__init__(manifold, function, preconditioner=damped)
         self._derived = {*vars(self), "_derived"} - given
+
+    def _on(self, manifold: ProductUnfoldingManifold) -> "RingProblem":
+        """Return the plain problem of the same data and terms, on a manifold of the same shape."""
+        other: RingProblem = RingProblem.__new__(RingProblem)
+        other._observations, other._cost_terms = self._observations, self._cost_terms
+        other._derive(manifold)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._derived}
@@ -115,14 +62,6 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self._derive(self.__dict__.pop("manifold"))
-
-    @classmethod
-    def _unchecked(cls, manifold: ProductUnfoldingManifold, data: object, penalty: Penalty) -> Self:
-        """Load a pickle of version 0.1, which names this method."""
-        problem: Self = cls.__new__(cls)
-        state = {"_observations": samples_of("observations", data), "manifold": manifold}
-        problem.__setstate__({**state, "_cost_terms": (penalty, None)})
-        return problem
 
     @property
     def regularization(self) -> float:
@@ -181,7 +120,7 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         return evaluation.cost, evaluation.differential
 
     def euclidean_gradient(self, point: Point) -> TangentVector:
-        """Return (S_(k) W≠k / p + penalty's gradient), with S the residual on Ω."""
+        """Return (S_(k) conj(W≠k) / p + penalty's gradient), with S the residual, mapped back."""
         return TangentVector(map(arrays.copy, self._function.differential(point)))
 
     def riemannian_gradient(self, point: Point) -> TangentVector:
@@ -219,6 +158,88 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
             )
         return self._function.line_polynomial(at, tangent_vector)
 
+    def _overrides(self, *names: str) -> bool:
+        own, base = type(self), RingProblem
+        return any(n in vars(self) or getattr(own, n) is not getattr(base, n) for n in names)
+
+
+class CompletionProblem(RingProblem):
+    """Fit a tensor ring X to the observed entries of a tensor A, as a `pymanopt.Problem`.
+
+    With ``p = |Ω| / (n_1 ⋯ n_d)`` and D the differences of neighbouring rows, the cost is
+
+        f(W) = ‖P_Ω(X - A)‖² / 2p + (λ / 2) Σ_k ‖W_k‖² + ½ Σ_k μ_k ‖D W_k‖².
+
+    Its first term is Σ w ℓ(x, a) / p over the samples, with their weights w and ℓ = |x - a|² / 2,
+    or another `loss`.
+
+    With `damping`, its ``preconditioner`` adds to each H_k the penalty's Hessian (of weak
+    smoothness, only the diagonal), and the mean eigenvalue of H_k times the training error. Our
+    solvers use that damped metric throughout; Pymanopt's conjugate gradient and trust regions use
+    it as a preconditioner.
+
+    It computes in the library, device and dtype of the observed values, except that it takes
+    float64 where the cost would leave the range of float32.
+
+    A subclass may override `cost` and `euclidean_gradient`. The other derivatives then follow
+    them, the Hessian by finite differences unless you override `euclidean_hessian` too.
+
+    Parameters
+    ----------
+    manifold : ProductUnfoldingManifold
+        Fixes the rank and the metric. Complex values need ``complex_valued=True``.
+    observations : Observations
+        Ω and the values of A there.
+    regularization : float
+        λ, absolute as in the paper. For data of norm N = ‖P_Ω A‖ / √p it scales as N^(2 - 2/d).
+    smoothness : float, sequence of d floats, or mapping of mode to float
+        The weights μ_k, in the units of λ, for modes whose indices have an order.
+    smoothness_order : {1, 2}
+        Whether D takes first differences, or second ones, which suit smooth functions.
+    loss : Loss, optional
+        Such as ``HuberLoss(threshold)``. By default, half the squared error.
+    damping : bool or "auto"
+        Whether to damp the metric. "auto" damps ours that have no `delta`, and no others.
+
+    Warns
+    -----
+    UserWarning
+        If a slice has no samples and no smoothness to fill it from its neighbours.
+    """
+
+    _observations: Samples
+
+    def __init__(
+        self,
+        manifold: ProductUnfoldingManifold,
+        observations: Observed | Samples,
+        regularization: float = 0.0,
+        *,
+        smoothness: float | Sequence[float] | Mapping[int, float] = 0.0,
+        smoothness_order: int = 1,
+        loss: Loss | None = None,
+        damping: Switch = "auto",
+    ) -> None:
+        terms = cost_terms(manifold, regularization, smoothness, smoothness_order, loss, damping)
+        samples = samples_of("observations", observations, manifold.shape)
+        if needs_complex("observations", samples.summary.like, manifold):
+            samples = samples.map(as_complex)
+        samples = within_range(samples)
+        counts = samples.summary.slice_counts  # the modes of a uniform ring share their slices
+        covered = isinstance(manifold, UniformRingManifold) and np.any(counts, axis=0).all()
+        if isinstance(observations, Observed) and not (covered or observations._is_batch):
+            warn_of_empty_slices(samples, terms[0].smoothness)
+        self._observations, self._cost_terms = samples, terms
+        self._derive(manifold)
+
+    @classmethod
+    def _unchecked(cls, manifold: ProductUnfoldingManifold, data: object, penalty: Penalty) -> Self:
+        """Load a pickle of version 0.1, which names this method."""
+        problem: Self = cls.__new__(cls)
+        state = {"_observations": samples_of("observations", data), "manifold": manifold}
+        problem.__setstate__({**state, "_cost_terms": (penalty, None)})
+        return problem
+
     def sampled_values(self, point: Point) -> Array:
         """Compute the ring's entries at the observed indices, for a cost of your own.
 
@@ -237,7 +258,7 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         return contractions.values(point)
 
     def sampled_adjoint(self, point: Point, weights: Array) -> TangentVector:
-        """Compute the Euclidean gradient of ``weights @ sampled_values(point)``.
+        """Compute the Euclidean gradient of ``vdot(weights, sampled_values(point)).real``.
 
         Parameters
         ----------
@@ -252,12 +273,9 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         like, count = self._function.summary.like, len(self._observations)
         weights = checks.per_sample("weights", weights, count, "Check the loss's derivative.")
         checks.together("weights and the observations", [weights, like])
+        needs_complex("weights", weights, self.manifold)
         sums, point = self._contractions(), self._checked(point)
         return TangentVector(sums.adjoint(point, arrays.cast(weights, like)))
-
-    def _overrides(self, *names: str) -> bool:
-        own, base = type(self), CompletionProblem
-        return any(n in vars(self) or getattr(own, n) is not getattr(base, n) for n in names)
 
     def _checked(self, point: Point) -> Point:
         matrices = self._function.matching("point", point)
@@ -275,13 +293,38 @@ class CompletionProblem(pymanopt.Problem):  # type: ignore[misc]
         return plain
 
 
+def cost_terms(
+    manifold: ProductUnfoldingManifold,
+    regularization: object,
+    smoothness: object,
+    smoothness_order: object,
+    loss: Loss | None,
+    damping: object,
+) -> tuple[Penalty, Loss | None, bool | None]:
+    """Check the arguments that all problems share."""
+    fix = "Make one with ProductUnfoldingManifold(shape, rank)."
+    checks.instance("manifold", manifold, ProductUnfoldingManifold, fix)
+    penalty = Penalty(
+        checks.number("regularization", regularization),
+        checks.weights("smoothness", smoothness, len(manifold.shape)),
+        checks.integer("smoothness_order", smoothness_order, 1, 2),
+    )
+    if loss is not None:
+        checks.instance("loss", loss, Loss, "Pass HuberLoss(threshold) or a subclass of Loss.")
+    if isinstance(damping, bool | np.bool):
+        return penalty, loss, bool(damping)
+    if not isinstance(damping, str) or damping != "auto":
+        raise ValueError(f'damping must be True, False or "auto", got {damping!r}.')
+    return penalty, loss, None
+
+
 def own_cost(problem: pymanopt.Problem) -> Cost | None:
-    """Return the cost of a `CompletionProblem`, unless a subclass may have changed it."""
+    """Return the cost of one of our problems, unless a subclass may have changed it."""
     names = "cost", "euclidean_gradient", "riemannian_gradient"
-    plain = isinstance(problem, CompletionProblem) and not problem._overrides(*names)
+    plain = isinstance(problem, RingProblem) and not problem._overrides(*names)
     return problem._function if plain else None
 
 
-def conforming(problem: CompletionProblem, name: str, point: Point) -> Point:
+def conforming(problem: RingProblem, name: str, point: Point) -> Point:
     """Check a point against a problem's observations, and give it their dtype."""
     return problem._function.matching(name, point)

@@ -16,10 +16,10 @@ _LOOSEST, _TIGHTEST = 0.3, 1e-3  # the relative residual at which the inner iter
 
 
 class GaussNewton(Solver):
-    """Levenberg-Marquardt for a `CompletionProblem`, without forming a matrix.
+    """Levenberg-Marquardt for a `CompletionProblem` or `RecoveryProblem`, without a matrix.
 
-    Each step solves (JᵀJ / p + P + μ H) η = -∇f by conjugate gradients preconditioned by the
-    metric H, where J is the Jacobian of the sampled values and P the penalty's Hessian. The damping
+    Each step solves (JᴴJ / p + P + μ H) η = -∇f by conjugate gradients preconditioned by the
+    metric H, where J is the Jacobian of the measured values and P the penalty's Hessian. The damping
     μ follows how well the model predicted the last step's gain. Under a `Loss`, the samples are
     reweighted by its `curvature` at each step.
 
@@ -61,13 +61,14 @@ class GaussNewton(Solver):
         self, cost: Cost, current: Iterate, damping: float, curvature: float, accuracy: float
     ) -> TangentVector:
         frame = current._frame
-        return linear.solve(
+        solved = linear.solve(
             lambda v: cost.hessian(current.point, v, gauss_newton=True) + damping * frame.lower(v),
             lambda covector: frame.sharpen(covector) / curvature,  # in the units of a step
             -current._differential,
             accuracy,
             self.max_inner_iterations,
         )
+        return TangentVector(solved.solution)  # it leads downhill even if it did not converge
 
 
 def _gradient_curvature(cost: Cost, current: Iterate) -> float:

@@ -1,29 +1,56 @@
-"""Preconditioned conjugate gradients for a linear system in lists of matrices."""
+"""Preconditioned conjugate gradients, for arrays and for lists of them."""
 
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from trmanifold._base import arrays
-from trmanifold._geometry.tangent import TangentVector
 
-Map = Callable[[TangentVector], TangentVector]
+
+class Solved(NamedTuple):
+    """The outcome of `solve`."""
+
+    solution: Any
+    residual: float  # relative to the target, in the preconditioner's norm
+    iterations: int
+    converged: bool
+
+
+def _dot(left: Any, right: Any) -> float:
+    return arrays.dot(left, right) if isinstance(left, list) else arrays.dot([left], [right])
 
 
 def solve(
-    apply: Map, precondition: Map, target: TangentVector, accuracy: float, max_iterations: int
-) -> TangentVector:
-    """Solve ``apply(x) = target`` from x = 0, until the residual has shrunk by `accuracy`."""
+    apply: Callable[[Any], Any],
+    precondition: Callable[[Any], Any],
+    target: Any,
+    accuracy: float,
+    max_iterations: int,
+    *,
+    start: Any = None,
+    dot: Callable[[Any, Any], float] = _dot,
+    stop: Callable[[], object] | None = None,
+) -> Solved:
+    """Solve ``apply(x) = target`` for a positive definite map, to a relative residual `accuracy`.
+
+    It begins at `start`, or at 0, and changes no argument. It ends unconverged, with its last
+    iterate, after `max_iterations`, once `stop` returns true, or where the map is not definite.
+    """
     solution, residual, search = 0 * target, target, precondition(target)
-    size = arrays.dot(residual, search)
-    enough = accuracy**2 * size
-    for _ in range(max_iterations):
+    size = whole = dot(target, search)
+    if start is not None and whole:
+        solution, residual = start, target - apply(start)
+        size = dot(residual, search := precondition(residual))
+    enough, iterations = accuracy**2 * whole, 0
+    while size > enough and iterations < max_iterations and not (stop and stop()):
         product = apply(search)
-        if not (curvature := arrays.dot(product, search)) > 0:
+        if not (curvature := dot(product, search)) > 0:
             break
-        solution += size / curvature * search
-        residual -= size / curvature * product
+        solution = solution + size / curvature * search
+        residual = residual - size / curvature * product
         sharpened = precondition(residual)
-        old_size, size = size, arrays.dot(residual, sharpened)
-        if size <= enough:
-            break
+        old_size, size = size, dot(residual, sharpened)
         search = sharpened + size / old_size * search
-    return solution
+        iterations += 1
+    left = math.sqrt(abs(size / whole)) if whole else 0.0
+    return Solved(solution, left, iterations, left <= accuracy)

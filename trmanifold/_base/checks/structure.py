@@ -70,6 +70,14 @@ def modes(name: str, value: object, order: int, names: Names = None) -> tuple[in
     return tuple(found)
 
 
+def permutation(value: object, order: int, names: Names = None) -> tuple[int, ...]:
+    """Check for an order of all the modes; None reverses them."""
+    found = modes("order", range(order)[::-1] if value is None else value, order, names)
+    if sorted(found) != list(range(order)):
+        raise ValueError(f"order must name each of the {order} modes once, got {value}.")
+    return found
+
+
 def smooth(value: object, order: int, names: Names = None) -> tuple[int, ...] | None:
     """Check for the modes to smooth; "auto" becomes None."""
     if value is True or (isinstance(value, str) and (value == "auto" or not names)):

@@ -89,6 +89,7 @@ class Samples(abc.ABC):
     """Checked samples, in this process or on a cluster."""
 
     shape: tuple[int, ...]
+    roots: Sequence[Any] = ()  # which whiten the features of other measurements
 
     @abc.abstractmethod
     def __len__(self) -> int: ...

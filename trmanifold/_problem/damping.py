@@ -11,6 +11,7 @@ matrix. The paper's metric is then taken in the coordinates R_k W_k, where they 
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._problem.cost import Cost
-from trmanifold._problem.measured import Measured, Root
+from trmanifold._problem.measured import Root
 from trmanifold._problem.penalty import Penalty, differences
 
 _FAR_TOO_LARGE = 10.0  # as a training error
@@ -62,7 +63,7 @@ class Damping:
         """The whitened coordinates of each mode, turned so that P_k is diagonal, and that."""
         cost = self._cost
         ours = isinstance(cost.manifold.metric, PreconditionedMetric)
-        roots = cost.samples.roots if ours and isinstance(cost.samples, Measured) else []
+        roots = cost.samples.roots if ours else ()
         return [_diagonalised(root, cost.penalty, k) for k, root in enumerate(roots)]
 
     def manifold(self) -> ProductUnfoldingManifold:
@@ -133,6 +134,17 @@ def damped_rows(cost: Cost, point: Point, mode: int, rows: range, *, by_error: b
     share = operators.rounding_share(grams) + by_error * _share(cost, point)
     shift = operators.relative_shift(grams, share) + cost.penalty.bound(mode)
     return SliceBlocks(shifted(grams, shift))
+
+
+def error_shift(cost: Cost, point: Point, mode: int) -> Callable[[Array], Array]:
+    """Return what the training error adds to one block of the paper's metric."""
+    roots = [root.matrix for root in cost.samples.roots]
+    whitened = [root @ part for root, part in zip(roots, point, strict=True)] if roots else point
+    gram = cost.manifold.gram_matrices(Snapshot(whitened))[mode]
+    shift = _share(cost, point) * operators.mean_eigenvalue(gram)
+    if not roots:
+        return lambda matrix: shift * matrix
+    return lambda matrix: shift * arrays.hermitian(roots[mode]) @ (roots[mode] @ matrix)
 
 
 def shrunk(cost: Cost, start: Snapshot) -> Snapshot | None:

@@ -239,7 +239,7 @@ class MeasuredSums:
 
 def needs_complex(name: str, array: Array, manifold: ProductUnfoldingManifold) -> bool:
     """Tell whether `array` is real and the manifold complex, and refuse the opposite."""
-    found, wanted = arrays.is_complex(array), getattr(manifold, "complex_valued", False)
+    found, wanted = arrays.is_complex(array), manifold.complex_valued
     if found and not wanted:
         raise TypeError(
             f"{name} holds complex numbers, but the manifold is real. Build it with "

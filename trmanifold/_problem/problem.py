@@ -30,7 +30,6 @@ from trmanifold._problem.measured import Measured, needs_complex
 from trmanifold._problem.penalty import Penalty
 from trmanifold._problem.start import default_start, tamed
 
-
 Switch: TypeAlias = bool | Literal["auto"]
 
 

@@ -19,9 +19,9 @@ class GaussNewton(Solver):
     """Levenberg-Marquardt for a `CompletionProblem` or `RecoveryProblem`, without a matrix.
 
     Each step solves (JᴴJ / p + P + μ H) η = -∇f by conjugate gradients preconditioned by the
-    metric H, where J is the Jacobian of the measured values and P the penalty's Hessian. The damping
-    μ follows how well the model predicted the last step's gain. Under a `Loss`, the samples are
-    reweighted by its `curvature` at each step.
+    metric H, where J is the Jacobian of the measured values and P the penalty's Hessian. The
+    damping μ follows how well the model predicted the last step's gain. Under a `Loss`, the samples
+    are reweighted by its `curvature` at each step.
 
     Parameters
     ----------

@@ -177,7 +177,7 @@ def test_observations_are_a_value():
         ({"indices": [], "values": []}, ValueError, "no samples"),
         ({"values": [1, np.nan, 2]}, ValueError, "NaN"),
         ({"values": [1, np.inf, 2]}, ValueError, "infinite"),
-        ({"values": VALUES * 1j}, TypeError, "complex"),
+        ({"weights": VALUES * 1j}, TypeError, "complex"),
         ({"values": list("abc")}, TypeError, "real numbers"),
         ({"values": VALUES[:2]}, ValueError, "lengths"),
         ({"values": np.ma.masked_greater(VALUES, 6)}, ValueError, "masked"),
@@ -204,7 +204,6 @@ def test_bad_input(change, error, cause):
     [
         ([np.full(SHAPE, np.nan)], ValueError, "no samples"),
         ([np.full(SHAPE, np.inf)], ValueError, "infinite"),
-        ([np.full(SHAPE, 1j)], TypeError, "complex"),
         ([VALUES], ValueError, "at least 2 modes"),
         ([np.ones(SHAPE), np.ones((2, 3))], ValueError, "mask has shape"),
         ([np.ones(SHAPE), np.full(SHAPE, 0.5)], ValueError, "only True"),

@@ -28,7 +28,6 @@ from trmanifold._problem.damping import Damping
 from trmanifold._problem.losses import Loss, LossSums
 from trmanifold._problem.measured import Measured, needs_complex
 from trmanifold._problem.penalty import Penalty
-from trmanifold._problem.start import default_start, tamed
 
 Switch: TypeAlias = bool | Literal["auto"]
 
@@ -87,26 +86,34 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
         """The function f, from a point to a float."""
         return self._function
 
-    def initial_point(self, seed: checks.Seed = None) -> list[Array]:
-        """Draw a starting point at the scale of the data, which the cores share evenly.
-
-        With N = ‖P_Ω A‖ / √p, the entries are normal and the ring has the norm N. For data that is
-        mostly of one sign they are uniform, and the norm is N / 10, which keeps optimizers without
-        damping off a plateau. Under a `loss` the ring is shrunk further if it costs far more than
-        the zero ring.
+    def initial_point(
+        self,
+        seed: checks.Seed = None,
+        method: Literal["random", "identity", "spectral", "race"] = "random",
+    ) -> list[Array]:
+        """Find a starting point at the scale of the data, which the cores share evenly.
 
         Parameters
         ----------
         seed : int or numpy.random.Generator, optional
             One seed gives one start, in every array library.
+        method : {"random", "identity", "spectral", "race"}
+            With N = ‖P_Ω A‖ / √p, a ``"random"`` ring has normal entries and the norm N. For data
+            that is mostly of one sign they are uniform, and the norm is N / 10, which keeps
+            optimizers without damping off a plateau. Under a `loss` the ring is shrunk further if
+            it costs far more than the zero ring.
+
+            ``"identity"`` slices are I plus noise, which suits high orders and smooth functions.
+            ``"spectral"`` decomposes the data by SVDs. ``"race"`` descends from several starts,
+            and returns the best point reached: use it when a run ends at a large error.
 
         Returns
         -------
         list of d arrays
         """
-        summary, uniform = self._function.summary, isinstance(self.manifold, UniformRingManifold)
-        start = default_start(summary, self.manifold.rank, checks.generator(seed), uniform=uniform)
-        return start if self._function.loss is None else tamed(start, self._function)
+        from trmanifold._starts.choice import starting_point  # a race needs the solvers above
+
+        return starting_point(self, method, seed)
 
     def cost_and_gradient(self, point: Point) -> tuple[float, TangentVector]:
         """Return f and its Euclidean gradient (d arrays) from one pass over the samples."""

@@ -101,7 +101,7 @@ class AlternatingLeastSquares(Solver):
         def alone(matrix: Array) -> list[Array]:
             return [matrix if k == mode else 0 * part for k, part in enumerate(point)]
 
-        return linear.solve(
+        return linear.conjugate_gradients(
             lambda v: cost.hessian(point, alone(v), gauss_newton=True)[mode] + shift(v),
             lambda v: frame.operator.solve(alone(v))[mode],
             cost.differential(point)[mode],

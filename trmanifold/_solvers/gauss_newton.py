@@ -61,7 +61,7 @@ class GaussNewton(Solver):
         self, cost: Cost, current: Iterate, damping: float, curvature: float, accuracy: float
     ) -> TangentVector:
         frame = current._frame
-        solved = linear.solve(
+        solved = linear.conjugate_gradients(
             lambda v: cost.hessian(current.point, v, gauss_newton=True) + damping * frame.lower(v),
             lambda covector: frame.sharpen(covector) / curvature,  # in the units of a step
             -current._differential,

@@ -8,7 +8,7 @@ from trmanifold._base import arrays
 
 
 class Solved(NamedTuple):
-    """The outcome of `solve`."""
+    """The outcome of `conjugate_gradients`."""
 
     solution: Any
     residual: float  # relative to the target, in the preconditioner's norm
@@ -20,7 +20,7 @@ def _dot(left: Any, right: Any) -> float:
     return arrays.dot(left, right) if isinstance(left, list) else arrays.dot([left], [right])
 
 
-def solve(
+def conjugate_gradients(
     apply: Callable[[Any], Any],
     precondition: Callable[[Any], Any],
     target: Any,
@@ -54,3 +54,8 @@ def solve(
         iterations += 1
     left = math.sqrt(abs(size / whole)) if whole else 0.0
     return Solved(solution, left, iterations, left <= accuracy)
+
+
+def solve(*arguments: Any) -> Any:
+    """Return only the solution of `conjugate_gradients`."""
+    return conjugate_gradients(*arguments).solution

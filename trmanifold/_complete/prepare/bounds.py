@@ -24,8 +24,13 @@ def bounds(
             low[:], high[:] = np.iinfo(str(dtype)).min, np.iinfo(str(dtype)).max
         elif np.dtype(dtype).kind == "b":
             high[:] = 1
-        low[sum(samples.collect(functools.partial(_negatives, scaling))) == 0] = 0
+        low[negatives(samples, scaling) == 0] = 0
     return low, high
+
+
+def negatives(samples: Samples, scaling: Scaling) -> HostArray:
+    """Count the negative values of each variable."""
+    return np.asarray(sum(samples.collect(functools.partial(_negatives, scaling))))
 
 
 def _negatives(scaling: Scaling, part: LocalSamples) -> HostArray:

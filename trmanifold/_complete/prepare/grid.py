@@ -27,6 +27,7 @@ class Grid(Transform):
     cells: tuple[HostArray | None, ...]
     shape: tuple[int, ...]
     ordered: tuple[int, ...]  # the modes whose neighbouring slices are alike
+    steps: tuple[float, ...]  # the length of a cell in each mode's coordinate; 0 without one
 
     @classmethod
     def of(
@@ -41,7 +42,7 @@ class Grid(Transform):
         The mode `fixed` keeps its indices.
         """
         cells: list[HostArray | None] = [None] * len(home.shape)
-        ordered = []
+        ordered, steps = [], [0.0] * len(cells)
         for mode in smooth or range(len(cells)):
             places = axes.places(mode) if axes and home.shape[mode] > 2 else None
             if not (
@@ -50,16 +51,23 @@ class Grid(Transform):
                 continue
             ordered.append(mode)
             if places is not None and mode != fixed:
-                cells[mode] = _cells(places)
+                steps[mode] = _step(places)
+                cells[mode] = _cells(places, steps[mode])
             elif places is None and smooth and axes and home.shape[mode] > 2:
                 warn(
                     option("smooth") + f" names {axes.names[mode]!r}, but its labels have no known "
                     f"order, so they are taken as they stand: {', '.join(_first(axes, mode))}, ... "
                     "If that is wrong, label them with numbers or dates."
                 )
-        sizes = zip(home.shape, cells, strict=True)
-        shape = tuple(n if c is None else int(c.max()) + 1 for n, c in sizes)
-        return cls(tuple(cells), shape, tuple(ordered))
+        return cls(tuple(cells), _shape(home.shape, cells), tuple(ordered), tuple(steps))
+
+    def adapted(self, data: Data) -> "Grid":
+        """Lay out the new modes of other data, in cells of the same length."""
+        cells = list(self.cells)
+        for mode in data.new:
+            places = data.axes.places(mode) if data.axes and self.steps[mode] else None
+            cells[mode] = None if places is None else _cells(places, self.steps[mode])
+        return replace(self, cells=tuple(cells), shape=_shape(data.shape, cells))
 
     @property
     def _moved(self) -> list[tuple[int, HostArray]]:
@@ -115,14 +123,27 @@ def _first(axes: Axes, mode: int) -> tuple[str, ...]:
     return axes.labels[axes.names[mode]][:3]
 
 
-def _cells(places: HostArray) -> HostArray | None:
+def _shape(sizes: tuple[int, ...], cells: list[HostArray | None]) -> tuple[int, ...]:
+    return tuple(n if c is None else int(c.max()) + 1 for n, c in zip(sizes, cells, strict=True))
+
+
+def _room(places: HostArray) -> int:
+    return _MOST_CELLS_PER_INDEX * len(places) + _SPARE_CELLS
+
+
+def _step(places: HostArray) -> float:
+    """Return the typical short step, so that months of 28 to 31 days each take one cell."""
+    steps = np.diff(np.sort(places))
+    return float(max(np.median(steps[steps < 1.5 * steps.min()]), steps.sum() / _room(places)))
+
+
+def _cells(places: HostArray, step: float) -> HostArray | None:
     order = np.argsort(places)
-    steps = np.diff(places[order])
-    # The typical short step, so that months of 28 to 31 days each take one cell.
-    unit = np.median(steps[steps < 1.5 * steps.min()])
-    unit = max(unit, steps.sum() / (_MOST_CELLS_PER_INDEX * len(places) + _SPARE_CELLS))
+    counts = np.rint(np.diff(places[order]) / step).clip(1)
+    while counts.sum() > 2 * _room(places):  # other data than the step was chosen for
+        counts = counts.clip(max=counts.max() // 2)
     cells = np.zeros(len(places), np.int32)
-    cells[order[1:]] = np.cumsum(np.maximum(np.rint(steps / unit), 1))
+    cells[order[1:]] = np.cumsum(counts)
     in_place = np.arange(len(places))
     return None if (cells == in_place).all() or (cells[::-1] == in_place).all() else cells
 

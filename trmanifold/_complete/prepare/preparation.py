@@ -10,7 +10,7 @@ from trmanifold._base.checks import warn
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare import outliers
 from trmanifold._complete.prepare.base import Transform
-from trmanifold._complete.prepare.bounds import bounds
+from trmanifold._complete.prepare.bounds import bounds, negatives
 from trmanifold._complete.prepare.grid import Grid
 from trmanifold._complete.prepare.scaling import Scaling
 from trmanifold._complete.request import Request
@@ -28,6 +28,7 @@ class Preparation(Transform):
     bounds: tuple[HostArray, HostArray]  # in the data's units; each broadcasts to the grid
     reins_in: bool  # whether absurd values are clipped
     remarks: tuple[str, ...]
+    infers_signs: bool
 
     @classmethod
     def of(cls, data: Data, dtype: DTypeLike, request: Request) -> "Preparation":
@@ -43,7 +44,21 @@ class Preparation(Transform):
         scaled = at_home(units.forward(Data(home)).samples)
         grid = Grid.of(scaled, data.axes, request.smooth, units.mode)
         reins_in = likelihood.in_units and not likelihood.is_squared
-        return cls(units, grid, (low, high), reins_in, tuple(remarks))
+        return cls(units, grid, (low, high), reins_in, tuple(remarks), request.bounds == "auto")
+
+    def adapted(self, data: Data) -> "Preparation":
+        """Return the preparation of data whose modes `data.new` hold other slices."""
+        units, (low, high) = self.units.adapted(data), self.bounds
+        if units is not self.units:
+            low, high = (
+                units.broadcast(np.full_like(units.spreads, end), len(data.shape))
+                for end in (low.min(), high.max())
+            )
+        if self.infers_signs:
+            low = np.where(
+                negatives(data.samples, units).reshape(low.shape) * (low == 0), -np.inf, low
+            )
+        return replace(self, units=units, grid=self.grid.adapted(data), bounds=(low, high))
 
     def forward(self, data: Data) -> Data:
         data = self.grid.forward(self.units.forward(data))

@@ -9,7 +9,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.base import Pointwise
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import along, at
+from trmanifold._complete.statistics import along, at, at_home
 from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
 
@@ -36,6 +36,18 @@ class Scaling(Pointwise):
         if mode is None:
             evened = request.scale == "auto" and not request.rank and cls._evening(home, request)
             return evened or cls(None, np.zeros(1), np.ones(1))
+        return cls._in_units(home, mode, is_centred=not request.rank)  # centres would take a rank
+
+    def adapted(self, data: Data) -> "Scaling":
+        """Return the scaling of other data: this one, unless the variables are new."""
+        if self.mode is None or self.mode not in data.new:
+            return self
+        if self.has_units:
+            return self._in_units(at_home(data.samples), self.mode, bool(self.centres.any()))
+        return self._evened(self.mode, _levels(at_home(data.samples), self.mode))
+
+    @classmethod
+    def _in_units(cls, home: LocalSamples, mode: int, is_centred: bool) -> "Scaling":
         column, size = home.positions[:, mode], home.shape[mode]
         low, high, counts = _ranges(home, mode)
         reach = np.where(high > low, high - low, np.inf)  # wild values must not set the unit
@@ -46,7 +58,7 @@ class Scaling(Pointwise):
         # A constant gets a unit so small that its fills stay constant.
         spreads = np.maximum(spreads, 1e-12 * np.abs(centres))
         spreads[spreads == 0] = 1e-12 * (np.abs(values).max() or 1)
-        if request.rank:  # centres would take a rank of their own
+        if not is_centred:
             centres, spreads = np.zeros(size), np.maximum(spreads, 1e-3 * np.abs(centres))
         return cls(mode, centres, spreads, has_units=True)
 
@@ -55,16 +67,18 @@ class Scaling(Pointwise):
         """Even out counts of which one slice dwarfs the rest, as a penalty would flatten it."""
         if home.values.min() < 0 or not home.values.any():
             return None
-        values, levels = home.values.clip(max=np.quantile(home.values, 0.999)), {}
+        levels = {}
         for mode, counts in enumerate(home.summary.slice_counts):
             if np.median(counts) >= _FEWEST_TO_EVEN and mode not in (request.smooth or ()):
-                sums = np.bincount(home.positions[:, mode], values, len(counts))
-                means = (sums + home.values.mean()) / (counts + 1)
-                levels[mode] = means / np.median(means)
+                levels[mode] = _levels(home, mode)
         mode_ = max(levels, key=lambda k: levels[k].max(), default=None)
         if mode_ is None or levels[mode_].max() < _DWARFING:
             return None
-        return cls(mode_, np.zeros(len(levels[mode_])), levels[mode_].clip(0.1) ** _EVENING_POWER)
+        return cls._evened(mode_, levels[mode_])
+
+    @classmethod
+    def _evened(cls, mode: int, levels: HostArray) -> "Scaling":
+        return cls(mode, np.zeros(len(levels)), levels.clip(0.1) ** _EVENING_POWER)
 
     def slices(self, positions: HostArray) -> HostArray:
         """Return the variable that each position belongs to."""
@@ -108,6 +122,14 @@ class Scaling(Pointwise):
         ones[self.mode] = terms.reshape(1, -1, 1)
         offsets = TensorRing([arrays.floats_like(core, cores[0]) for core in ones])
         return TensorRing(cores) + offsets if terms.any() else TensorRing(cores)
+
+
+def _levels(home: LocalSamples, mode: int) -> HostArray:
+    """Return each slice's mean over that of the median slice."""
+    values = home.values.clip(max=np.quantile(home.values, 0.999))
+    sums = np.bincount(home.positions[:, mode], values, home.shape[mode])
+    means = (sums + home.values.mean()) / (home.summary.slice_counts[mode] + 1)
+    return np.asarray(means / (np.median(means) or 1))
 
 
 def _ranges(home: LocalSamples, mode: int) -> tuple[HostArray, HostArray, HostArray]:

@@ -14,7 +14,7 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._geometry.frames import AnyPoint, Vector
 from trmanifold._geometry.manifold import ProductUnfoldingManifold, drawn_point, matrices_of
-from trmanifold._problem.problem import CompletionProblem, conforming
+from trmanifold._problem.problem import RingProblem, conforming
 from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.objective import leaves
 
@@ -167,7 +167,7 @@ def _draw(
     manifold, generator = problem.manifold, checks.generator(seed)
     if isinstance(point, TensorRing):
         point = manifold.from_ring(point)
-    if isinstance(problem, CompletionProblem):
+    if isinstance(problem, RingProblem):
         point = problem.initial_point(generator) if point is None else point
         point = conforming(problem, "point", point)  # its dtype sets the rounding
     # Pymanopt's manifolds draw from NumPy's global generator.

@@ -17,12 +17,11 @@ from trmanifold._geometry.manifold import (
     ring_frame,
     snapshot_of,
 )
-from trmanifold._geometry.metrics import has_default_shift
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.damping import Damping, shrunk
-from trmanifold._problem.problem import CompletionProblem, conforming, own_cost
+from trmanifold._problem.problem import RingProblem, conforming, own_cost
 from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.line_search import Line, LineSearcher, checked_searcher, searched
 
@@ -127,7 +126,7 @@ class Objective:
 
     def _start(self, point: AnyPoint | None) -> Iterate:
         problem, manifold = self._problem, self.manifold
-        ours = isinstance(problem, CompletionProblem)
+        ours = isinstance(problem, RingProblem)
         if point is None:
             point = problem.initial_point(seed=0) if ours else manifold.random_point()
         if isinstance(manifold, ProductUnfoldingManifold):
@@ -206,11 +205,11 @@ class Objective:
 class _Completion(Objective):
     """The shortcuts of a `CompletionProblem`. Its preconditioner becomes part of the metric."""
 
-    def __init__(self, problem: CompletionProblem, cost: Cost) -> None:
+    def __init__(self, problem: RingProblem, cost: Cost) -> None:
         super().__init__(problem)
         self.cost = self._cost = cost
         self._typical_cost = cost.summary.full_norm**2 / 2
-        self._damping = Damping(cost) if has_default_shift(cost.manifold.metric) else None
+        self._damping = Damping(cost) if cost.damped else None
         self.manifold = self._damping.manifold() if self._damping else cost.manifold
 
     def _value(self, point: Snapshot) -> tuple[float, float]:

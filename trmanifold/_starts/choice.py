@@ -6,12 +6,7 @@ from trmanifold._problem.problem import CompletionProblem
 from trmanifold._starts import draws
 from trmanifold._starts.race import race
 
-_METHODS: dict[str, draws.Draw] = {
-    "random": draws.random,
-    "identity": draws.identity,
-    "spectral": draws.spectral,
-    "race": race,
-}
+_METHODS: dict[str, draws.Draw] = {**draws.BY_NAME, "race": race}
 
 
 def starting_point(problem: CompletionProblem, method: str, seed: checks.Seed) -> list[Array]:

@@ -4,9 +4,10 @@ Heats run in turn and not side by side, so a first start that succeeds costs onl
 one that begins slowly is never compared with the others before it has stalled.
 """
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,13 @@ from trmanifold._solvers.loop import Progress
 from trmanifold._starts import draws
 from trmanifold._starts.whitening import whitened
 
-_STEPS = 1200  # of all heats together: with the draws, about five runs of 300
+STEPS = 1200  # of all heats together: with the draws, about five runs of 300
 _DRAW_STEPS = 20  # what a draw is charged
 _WINDOW, _GAIN = 10, 0.1  # a heat ends when so many steps gain less than this share
 _EXACT = 1e-5  # a training error that leaves nothing to race for
+# The path of λ, in units of about the λ above which the zero ring is the only minimum.
+_LEVELS, _LEVEL_STEPS, _LEVEL_CHANGE = (0.12, 0.024, 5e-3, 1e-3), 30, 3e-4
+_COLLAPSED = 0.98  # a training error
 _PROMISING = 0.3  # a ring with a larger training error has not even the strong directions
 _STRUCTURE = 0.25  # a larger rank leaves less of the cost than this, unless the residual is noise
 _ROOMY_STEPS, _STAND_IN_STEPS, _STAND_IN_HEATS = 100, 30, 2
@@ -41,7 +45,6 @@ class Heat(NamedTuple):
     point: list[Array]
 
 
-@serial_blas
 def race(
     problem: CompletionProblem,
     generator: np.random.Generator,
@@ -54,52 +57,77 @@ def race(
 class Race:
     """One race, and the steps that it has left."""
 
-    entrants: Sequence[draws.Draw] = draws.spectral, draws.identity, draws.spectral, draws.random
-    whitens = True
+    entrants: Sequence[str] = (
+        *("spectral", "identity", "penalised spectral", "whitened"),
+        *("penalised identity", "whitened", "penalised spectral", "random", "whitened"),
+    )
 
     def __init__(
-        self, problem: CompletionProblem, generator: np.random.Generator, stop: Callable[[], bool]
+        self,
+        problem: CompletionProblem,
+        generator: np.random.Generator,
+        stop: Callable[[], bool],
+        steps: int = STEPS,
     ) -> None:
-        self._generator, self._stop, self._steps = generator, stop, _STEPS
+        self._generator, self._stop, self._steps = generator, stop, steps
         self._uniform = isinstance(problem.manifold, UniformRingManifold)
         self._problem = problem
         if own_cost(problem):  # the default metric is the best at finding, and the cheapest
-            self._problem = self._at_rank(problem.manifold.rank)
+            self._problem = self._variant(problem.manifold.rank)
         self._exact = max(_EXACT, 100 * arrays.epsilon(problem._function.summary.like))
         self._leader = Heat(math.inf, math.inf, [])
         self._arrivals = 0  # at the leader's ring
         self._structured: bool | None = None  # whether the leader's residual is more than noise
 
+    @property
+    def decided(self) -> bool:
+        """Whether the leader is exact, or several heats agree on it."""
+        # A local minimum can be reached twice too, but seldom one that leaves only noise.
+        agreed = not self._structured and self._arrivals >= 2 + (self._structured is None)
+        return agreed or self._leader.error <= self._exact
+
+    @serial_blas
     def run(self) -> Heat:
-        """Run heats until one is exact, several agree, or the steps run out."""
-        for start in self._starts():
-            self._steps -= _DRAW_STEPS
-            self._enter(self._heat(self._problem, start, self._steps))
-            # A local minimum can be reached twice too, but seldom one that leaves only noise.
-            agreed = not self._structured and self._arrivals >= 2 + (self._structured is None)
-            if agreed or self._leader.error <= self._exact or self._steps <= 0 or self._stop():
+        """Run heats until the race is decided, or the steps run out."""
+        for entrant in itertools.cycle(self.entrants):
+            if start := self._start(entrant):
+                self._enter(self._heat(self._problem, start, max(self._steps, _LEVEL_STEPS)))
+            if self.decided or self._steps <= 0 or self._stop():
                 break
         return self._leader
 
-    def _starts(self) -> Iterator[Point]:
-        for draw in itertools.cycle(self.entrants):
-            yield draw(self._problem, self._generator)
-            worthwhile = self._leader.error < _PROMISING and self._structured is not False
-            if self.whitens and worthwhile and not self._uniform:
-                yield from self._whitened()
+    def _start(self, entrant: str) -> Point | None:
+        if entrant == "whitened":
+            return self._whitened()
+        self._steps -= _DRAW_STEPS
+        start = draws.BY_NAME[entrant.removeprefix("penalised ")](self._problem, self._generator)
+        return self._penalised(start) if entrant.startswith("penalised") else start
 
-    def _whitened(self) -> Iterator[Point]:
+    def _penalised(self, point: Point) -> Point:
+        """Follow λ down. It keeps a ring from fitting few samples by large, cancelling terms."""
+        rank, norm = self._problem.manifold.rank, self._problem._function.summary.full_norm
+        unit = 2 * abs(_at_zero(self._problem, point)) / (norm ** (2 / len(rank)) * np.mean(rank))
+        solver = LBFGS(max_iterations=_LEVEL_STEPS, min_relative_change=_LEVEL_CHANGE)
+        for level in _LEVELS:
+            heat = self._descent(solver, self._variant(rank, level * unit), point, 0.0)
+            point = heat.point if heat.error < _COLLAPSED else point
+        return point
+
+    def _whitened(self) -> Point | None:
         leader, generator, rank = self._leader, self._generator, self._problem.manifold.rank
+        if self._uniform or leader.error > _PROMISING or self._structured is False:
+            return None
         larger = tuple(r + 1 for r in rank)
         start = resize.grown(leader.point, rank, larger, leader.error, generator)
-        roomy = self._heat(self._at_rank(larger), start, _ROOMY_STEPS)
+        roomy = self._heat(self._variant(larger), start, _ROOMY_STEPS)
         self._structured = roomy.error**2 < _STRUCTURE * leader.error**2
-        if self._structured:
-            small, maps = whitened(roomy.point, larger, rank, generator)
-            starts = (draws.spectral(small, generator) for _ in range(_STAND_IN_HEATS))
-            heats = (self._heat(small, each, _STAND_IN_STEPS) for each in starts)
-            pairs = zip(maps, min(heats, key=lambda heat: heat.cost).point, strict=True)
-            yield [arrays.floats_like(back @ matrix, start[0]) for back, matrix in pairs]
+        if not self._structured:
+            return None
+        small, maps = whitened(roomy.point, larger, rank, generator)
+        starts = (draws.spectral(small, generator) for _ in range(_STAND_IN_HEATS))
+        heats = (self._heat(small, each, _STAND_IN_STEPS) for each in starts)
+        pairs = zip(maps, min(heats, key=lambda heat: heat.cost).point, strict=True)
+        return [arrays.floats_like(back @ matrix, start[0]) for back, matrix in pairs]
 
     def _enter(self, heat: Heat) -> None:
         leader = self._leader
@@ -116,28 +144,39 @@ class Race:
         one, other = (list(map(fold, draws.on_host(heat.point), rank)) for heat in heats)
         return float(algebra.norm(algebra.added(one, [-other[0], *other[1:]]))) / (norm or 1.0)
 
-    def _at_rank(self, rank: Sequence[int]) -> CompletionProblem:
+    def _variant(self, rank: Sequence[int], regularization: float = 0.0) -> CompletionProblem:
+        """Return the problem at another rank, under the default metric and at least this λ."""
+        given = self._problem.manifold
         kind = UniformRingManifold if self._uniform else ProductUnfoldingManifold
-        return _on(self._problem, kind(self._problem.manifold.shape, rank))
+        manifold = kind(given.shape, rank, complex_valued=given.complex_valued)
+        return _on(self._problem, manifold, max(regularization, self._problem.regularization))
 
     def _heat(self, problem: CompletionProblem, start: Point, steps: int) -> Heat:
+        solver = LBFGS(max_iterations=steps, tolerance=self._exact)
+        return self._descent(solver, problem, start, _GAIN)
+
+    def _descent(self, solver: LBFGS, problem: CompletionProblem, start: Point, gain: float) -> Heat:
         """Descend until the cost stalls, beside both what has been gained and what is left."""
-        zero, costs = problem.cost([0 * matrix for matrix in start]), []
+        zero, costs = _at_zero(problem, start), []
 
         def stalled(now: Progress) -> bool:
             costs.append(now.cost)
             self._steps -= 1
             gained = costs[-1 - _WINDOW] - now.cost if len(costs) > 2 * _WINDOW else math.inf
-            return gained < _GAIN * min(abs(zero - now.cost), abs(now.cost)) or self._stop()
+            return gained < gain * min(abs(zero - now.cost), abs(now.cost)) or self._stop()
 
-        solver = LBFGS(max_iterations=max(steps, _STAND_IN_STEPS), tolerance=self._exact)
         result = solver.run(problem, initial_point=start, callback=stalled)
-        error = problem._function.evaluate(result.point).training_error
+        error = problem._function.evaluate(result.point, differential=False).training_error
         return Heat(result.cost, error, result.point)
 
 
-def _on(problem: CompletionProblem, manifold: ProductUnfoldingManifold) -> CompletionProblem:
+def _at_zero(problem: CompletionProblem, like: Point) -> float:
+    return float(problem.cost([0 * matrix for matrix in like]))
+
+
+def _on(problem, manifold, regularization):  # type: ignore
     other = CompletionProblem.__new__(CompletionProblem)
-    state = {name: vars(problem)[name] for name in ("_observations", "_cost_terms")}
-    other.__setstate__({**state, "manifold": manifold})
+    penalty, loss = problem._cost_terms
+    terms = dataclasses.replace(penalty, regularization=float(regularization)), loss
+    other.__setstate__({"_observations": problem._observations, "_cost_terms": terms, "manifold": manifold})
     return other

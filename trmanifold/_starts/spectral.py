@@ -1,5 +1,6 @@
 """The spectral start: a ring SVD of the zero-filled tensor, computed from the samples alone."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,22 +8,19 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.algebra import turned
 
 _LARGEST_DENSE = 300  # rows of a Gram matrix, beyond which it is only applied
 
 
 def sampled_svd(
-    positions: HostArray,
-    values: HostArray,
-    shape: Sequence[int],
-    rank: Sequence[int],
-    rate: float,
-    generator: np.random.Generator,
+    samples: LocalSamples, rank: Sequence[int], generator: np.random.Generator
 ) -> list[HostArray]:
     """Split off one core after another, from a random cut. The result has no particular scale."""
-    cut = int(generator.integers(len(shape)))
-    shape, rank, columns = turned(shape, cut), turned(rank, cut), turned(list(positions.T), cut)
+    cut, values = int(generator.integers(len(rank))), samples.values
+    shape, rank, columns = (turned(each, cut) for each in (samples.shape, rank, [*samples.positions.T]))
+    rate = len(samples) / math.prod(shape)
     suffixes = [np.zeros(len(values), np.intp)]  # numbers the distinct indices after each mode
     for size, column in zip(shape[:0:-1], columns[:0:-1], strict=True):
         suffixes.insert(0, np.unique(suffixes[0] * size + column, return_inverse=True)[1])
@@ -30,7 +28,7 @@ def sampled_svd(
     carried, cores = values.reshape(-1, 1, 1), []
     for k, size in enumerate(shape[:-1]):
         count = rank[k + 1] * (1 if k else rank[0])
-        basis = _leading(carried, columns[k], suffixes[k], size, count, rate, generator)
+        basis = leading(carried, columns[k], suffixes[k], size, count, rate, generator)
         carried = carried @ basis[columns[k]].conj()
         if not k:  # the first split deals its vectors to two bonds
             carried, basis = (a.reshape(len(a), rank[0], -1) for a in (carried, basis))
@@ -40,7 +38,7 @@ def sampled_svd(
     return turned([*cores, last.transpose(2, 0, 1)], -cut)
 
 
-def _leading(
+def leading(
     carried: HostArray,
     indices: HostArray,
     suffixes: HostArray,

@@ -37,8 +37,9 @@ def whitened(
         roots = np.sqrt(np.maximum(values / values[-1], _WEAKEST))
         matrices[mode] = (vectors / roots).conj().T @ matrix
         maps[mode] = maps[mode] @ (vectors * roots)
-    manifold = ProductUnfoldingManifold([len(matrix) for matrix in matrices], rank)
-    shape, count = manifold.shape, _PER_PARAMETER * manifold.dim
+    shape, kind = tuple(map(len, matrices)), np.iscomplexobj(matrices[0])
+    manifold = ProductUnfoldingManifold(shape, rank, complex_valued=kind)
+    count = _PER_PARAMETER * manifold.dim
     if math.prod(shape) <= count:
         positions = np.indices(shape).reshape(len(shape), -1).T
     else:

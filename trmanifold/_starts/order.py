@@ -1,0 +1,202 @@
+"""The order of the modes around the ring."""
+
+import itertools
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+from tqdm.auto import tqdm
+
+from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import HostArray
+from trmanifold._data.samples import LocalSamples, Observed, RelativeError, Samples, samples_of
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._problem.problem import CompletionProblem
+from trmanifold._starts import draws
+from trmanifold._starts.race import Race
+from trmanifold._starts.spectral import leading
+
+Order = tuple[int, ...]
+
+_HELD_OUT = 0.1
+_CLEARLY = 0.8  # an order has to leave less than this share of the given one's error
+_BETTER = 0.9
+_TRIAL_STEPS, _FULL_STEPS = 60, 400
+_MOST_NEIGHBOURS = 30
+_GUESSES = 10  # climbs to the order of the highest affinity, from random ones
+_WIDEST = 12  # the directions of a mode that count in its affinities
+
+
+def find_mode_order(
+    observations: Observed,
+    rank: checks.Rank,
+    seed: checks.Seed = 0,
+    max_time: float | None = None,
+    *,
+    progress: bool | None = None,
+) -> Order:
+    """Find the order of the modes in which a ring fits the observations best.
+
+    A ring ties each mode to its two neighbours, so the wrong order needs far larger ranks. The
+    first guess puts those modes side by side that share the most information. Then segments are
+    reversed and modes moved, for as long as a short race finds a better fit to held-out samples.
+
+    Parameters
+    ----------
+    observations : Observations
+    rank : int or sequence of d ints
+        The rank at which orders are compared. Of a sequence, the largest serves every bond.
+    seed : int or numpy.random.Generator, optional
+        Fixes the held-out samples and the starts.
+    max_time : float, optional
+        After this many seconds, return the best order so far.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in a terminal or a notebook.
+
+    Returns
+    -------
+    tuple of d ints
+        As ``observations.transpose`` and ``np.transpose`` take it, with mode 0 first. It is
+        ``(0, 1, ..., d - 1)`` unless another order lowers the held-out error by a fifth.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        On Ctrl-C, with the best order so far as its ``result`` attribute.
+    """
+    deadline = time.perf_counter() + checks.time_limit(max_time)
+    samples, generator = samples_of("observations", observations), checks.generator(seed)
+    given = tuple(range(len(samples.shape)))
+    rank = max(checks.rank(rank, samples.shape))
+    if len(given) < 4 or rank == 1 or len(samples) < 2:  # all orders give the same rings
+        return given
+    if progress is None:
+        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    with tqdm(desc="Ordering the modes", unit=" orders", disable=not progress, leave=False) as bar:
+        search = _Search(samples, rank, generator, lambda: time.perf_counter() > deadline, bar)
+        try:
+            search.run()
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["result"] = search.answer()
+            interrupt.add_note("The best order so far is in this exception's `result`.")
+            raise
+    return search.answer()
+
+
+class _Search:
+    def __init__(
+        self, samples: Samples, rank: int, generator: np.random.Generator, stop: Callable[[], bool], bar: tqdm
+    ) -> None:
+        self._parts = samples.split(math.ceil(_HELD_OUT * len(samples)), generator)
+        self._rank, self._generator, self._stop, self._bar = rank, generator, stop, bar
+        self._best = self._given = tuple(range(len(samples.shape)))
+        self._errors = {self._given: 1.0}  # on the held-out samples
+
+    def answer(self) -> Order:
+        clear = self._errors[self._best] < _CLEARLY * self._errors[self._given]
+        return self._best if clear else self._given
+
+    def run(self) -> None:
+        if self._try(self._given, 2 * _TRIAL_STEPS) or self._stop():
+            return
+        samples = draws.downhill(self._problem(self._given), self._generator)
+        affinities = _affinities(samples, self._rank, self._generator)
+
+        def score(order: Order) -> float:
+            return float(affinities[order, order[1:] + order[:1]].sum())
+
+        shuffles = (self._generator.permutation(self._given).tolist() for _ in range(_GUESSES))
+        guess = max((_climbed(_canonical(order), score) for order in shuffles), key=score)
+        done, centre = self._try(guess, _FULL_STEPS), None
+        while not done and centre != self._best:
+            # Where no order fits at all yet, the guess is the likelier to be near.
+            centre = self._best
+            near = sorted(_neighbours(guess if self._errors[centre] > 0.9 else centre), key=score, reverse=True)
+            for order in [order for order in near if order not in self._errors][:_MOST_NEIGHBOURS]:
+                if (done := self._try(order, _TRIAL_STEPS) or self._stop()) or self._best != centre:
+                    break
+        if self._best != self._given and not self._stop():
+            self._try(self._given, _FULL_STEPS)  # it may have lost by a bad start alone
+
+    def _try(self, order: Order, steps: int) -> bool:
+        """Race in this order, and tell whether that leaves nothing but noise."""
+        problem = self._problem(order)
+        race = Race(problem, self._generator, self._stop, steps)
+        held_out = self._parts[1].map(partial(_transposed, order))
+        error = RelativeError(held_out, problem.manifold.rank)(race.run().point)
+        self._errors[order] = min(error, self._errors.get(order, 1.0))
+        if self._errors[order] < _BETTER * self._errors[self._best]:
+            self._best = order
+        self._bar.set_postfix_str(f"least error {self._errors[self._best]:.2g}", refresh=False)
+        self._bar.update()
+        return race.decided and order == self._best
+
+    def _problem(self, order: Order) -> CompletionProblem:
+        samples = self._parts[0].map(partial(_transposed, order))
+        kind = arrays.is_complex(samples.summary.like)
+        manifold = ProductUnfoldingManifold(samples.shape, self._rank, complex_valued=kind)
+        return CompletionProblem(manifold, samples)
+
+
+def _transposed(order: Order, part: LocalSamples) -> LocalSamples:
+    positions = np.ascontiguousarray(part.positions[:, order])
+    return replace(part, positions=positions, shape=tuple(part.shape[mode] for mode in order))
+
+
+def _affinities(samples: LocalSamples, rank: int, generator: np.random.Generator) -> HostArray:
+    """Estimate S_j + S_k - S_jk, where S = -log tr G² for an unfolding's Gram matrix of trace 1.
+
+    That is the mutual information of two modes, by Rényi's entropy. Neighbours have the most, as
+    their joint unfolding has a rank of r² and not r⁴.
+    """
+    shape, values, count = samples.shape, samples.values, len(samples)
+    rate, width = count / math.prod(shape), min(rank**2, _WIDEST)
+    hashes = samples.positions.astype(np.uint64) * generator.integers(2**64, size=len(shape), dtype=np.uint64)
+    total = hashes.sum(axis=1)
+
+    def fibres(*modes: int) -> HostArray:
+        return np.unique(total - hashes[:, modes].sum(axis=1), return_inverse=True)[1]
+
+    def entropy(rows: HostArray, *modes: int) -> float:
+        sums = scipy.sparse.csr_array((np.ones(count), (fibres(*modes), np.arange(count)))) @ rows
+        own = rows.conj().T @ rows
+        purity = np.linalg.norm(sums.conj().T @ sums - (1 - rate) * own) / (rate * own.trace().real)
+        return -2 * math.log(purity)
+
+    bases = [
+        leading(values[:, None, None], column, fibres(k), size, min(width, size), rate, generator)[column, 0].conj()
+        for k, (size, column) in enumerate(zip(shape, samples.positions.T, strict=True))
+    ]
+    alone = [entropy(values[:, None] * basis, k) for k, basis in enumerate(bases)]
+    result = np.zeros((len(shape), len(shape)))
+    for j, k in itertools.combinations(range(len(shape)), 2):
+        rows = (values[:, None, None] * bases[j][:, :, None] * bases[k][:, None]).reshape(count, -1)
+        result[j, k] = result[k, j] = alone[j] + alone[k] - entropy(rows, j, k)
+    return result
+
+
+def _climbed(order: Order, score: Callable[[Order], float]) -> Order:
+    while score(best := max(_neighbours(order), key=score)) > score(order):
+        order = best
+    return order
+
+
+def _neighbours(order: Order) -> Iterator[Order]:
+    """Yield the other cycles that reverse one segment, or move one mode."""
+    found = set()
+    for j, k in itertools.combinations(range(len(order) + 1), 2):
+        part = order[j:k]
+        for changed in part[::-1], part[1:] + part[:1], part[-1:] + part[:-1]:
+            found.add(_canonical(order[:j] + changed + order[k:]))
+    yield from sorted(found - {order})
+
+
+def _canonical(order: Sequence[int]) -> Order:
+    """Of the ways to write a cycle, pick the one from mode 0 towards its lesser neighbour."""
+    rest = (*order[order.index(0) + 1 :], *order[: order.index(0)])
+    return (0, *min(rest, rest[::-1]))

@@ -1,5 +1,6 @@
 """Random starting points that suit the data."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -45,14 +46,17 @@ def random_start(
     """
     # A stream of its own, or one seed for both data and start could give the answer away.
     generator = np.random.default_rng(generator.integers(2**63))
-    draw = generator.random if _one_signed(summary) else generator.standard_normal
+    normal = functools.partial(
+        arrays.normal, generator, complex_valued=arrays.is_complex(summary.like)
+    )
+    draw: Callable[[tuple[int, int]], Array] = generator.random if _one_signed(summary) else normal
     sides = zip(summary.slice_counts, bonds(rank), strict=True)
     point = [draw((len(counts), left * right)) for counts, (left, right) in sides]
     point = [matrix / np.linalg.norm(matrix) for matrix in point]
     point = [point[0]] * len(point) if uniform else point
     norm = float(algebra.norm([fold(*pair) for pair in zip(point, rank, strict=True)]))
     factor = (summary.full_norm / norm) ** (1 / len(point))
-    sign = math.copysign(1, summary.mean)
+    sign = math.copysign(1, summary.mean.real)
     point = [sign * matrix if uniform or not k else matrix for k, matrix in enumerate(point)]
     return [arrays.floats_like(factor * matrix, summary.like) for matrix in point]
 

@@ -9,69 +9,80 @@ import scipy.linalg
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._data.samples import LocalSamples
+from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._geometry.uniform import UniformRingManifold
-from trmanifold._kernels.cores import bonds, unfold
+from trmanifold._kernels import choice
+from trmanifold._kernels.cores import bonds, fold, unfold
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.losses import Loss
-from trmanifold._problem.problem import CompletionProblem
+from trmanifold._problem.measured import Measured
 from trmanifold._problem.start import default_start, tamed
 from trmanifold._ring import algebra
 from trmanifold._starts.spectral import sampled_svd
-
-Draw = Callable[[CompletionProblem, np.random.Generator], list[Array]]
 
 _NOISE = 0.3  # of the product of an identity start's slices, whatever the order
 _CLIP = 2.0  # times the root mean square
 # More samples than this hardly sharpen a spectral start, and it costs far more than a gradient.
 _PER_PARAMETER, _ALWAYS, _MOST_NUMBERS = 30, 20_000, 2**24
+_POWER_SWEEPS = 3
 
 
-def random(problem: CompletionProblem, generator: np.random.Generator) -> list[Array]:
+def random(cost: Cost, generator: np.random.Generator) -> list[Array]:
     """Draw cores without structure."""
-    cost, uniform = problem._function, isinstance(problem.manifold, UniformRingManifold)
-    start = default_start(cost.summary, cost.manifold.rank, generator, uniform=uniform)
+    start = default_start(cost.summary, cost.manifold.rank, generator, uniform=is_uniform(cost))
+    start = list(cost.samples.unwhitened(start))
     return start if cost.loss is None else tamed(start, cost)
 
 
-def identity(problem: CompletionProblem, generator: np.random.Generator) -> list[Array]:
-    """Draw slices near the identity, whose products neither explode nor vanish at high orders."""
-    shape, rank = problem.manifold.shape, problem.manifold.rank
-    spread = _NOISE / math.sqrt(len(shape))
-    draw = functools.partial(arrays.normal, generator, complex_valued=problem.manifold.complex_valued)
-    cores = [
-        np.eye(left, right)[:, None] + spread * draw((left, size, right))
-        for size, (left, right) in zip(shape, bonds(rank), strict=True)
-    ]
-    return _fitted(problem._function, cores, generator)
+def identity(cost: Cost, generator: np.random.Generator) -> list[Array]:
+    """Draw a nearly constant tensor, whose slices neither explode nor vanish in long products."""
+    return _fitted(cost, _near_identity(cost, generator), generator)
 
 
-def spectral(problem: CompletionProblem, generator: np.random.Generator) -> list[Array]:
+def spectral(cost: Cost, generator: np.random.Generator) -> list[Array]:
     """Decompose the tensor along which the cost falls fastest from zero."""
-    samples = downhill(problem, generator)
-    if not samples.values.any():
-        return random(problem, generator)
-    return _fitted(problem._function, sampled_svd(samples, problem.manifold.rank, generator), generator)
+    if (samples := downhill(cost, generator)) is None:
+        cores = _power_method(cost, _near_identity(cost, generator))
+    else:
+        cores = sampled_svd(samples, cost.manifold.rank, generator) if samples.values.any() else []
+    return _fitted(cost, cores, generator)
 
 
-def downhill(problem: CompletionProblem, generator: np.random.Generator) -> LocalSamples:
-    """Return enough samples of minus the cost's gradient at the zero tensor, on the host."""
-    samples, manifold = problem._observations, problem.manifold
-    room = _MOST_NUMBERS // max(manifold.rank) ** 2
-    count = max(_ALWAYS, min(_PER_PARAMETER * manifold.dim, room))
-    if count < len(samples):
-        samples = samples.split(count, generator)[1]
-    parts = samples.collect(functools.partial(_slopes, problem._function.loss))
-    positions, values = map(np.concatenate, zip(*parts, strict=True))
+BY_NAME: dict[str, Callable[[Cost, np.random.Generator], list[Array]]] = {
+    "random": random,
+    "identity": identity,
+    "spectral": spectral,
+}
+
+
+def downhill(cost: Cost, generator: np.random.Generator) -> LocalSamples | None:
+    """Return enough entries of that tensor, on the host, if the measurements give entries."""
+    samples, shape = cost.samples, cost.manifold.shape
+    room = _MOST_NUMBERS // max(cost.manifold.rank) ** 2
+    count = max(_ALWAYS, min(_PER_PARAMETER * cost.manifold.dim, room))
+    if isinstance(samples, Samples):
+        samples = samples.split(count, generator)[1] if count < len(samples) else samples
+        parts = samples.collect(functools.partial(_slopes, cost.loss))
+        positions, values = map(np.concatenate, zip(*parts, strict=True))
+    elif cost.loss is None and (dense := samples.back_projection()) is not None:
+        values = on_host([dense])[0].ravel()
+        picks = generator.choice(len(values), min(count, len(values)), replace=False)
+        positions, values = np.stack(np.unravel_index(picks, shape), axis=1), values[picks]
+    else:
+        return None
     # Products of many cores have heavy tails, and a few large values would decide every split.
-    sizes = abs(values)
-    limit = _CLIP * scipy.linalg.norm(sizes) / math.sqrt(len(sizes))
-    return LocalSamples(positions, values / np.maximum(sizes, limit or 1.0), manifold.shape)
+    limit = _CLIP * scipy.linalg.norm(values) / math.sqrt(len(values))
+    return LocalSamples(positions, values / np.maximum(abs(values), limit or 1.0), shape)
 
 
 def on_host(parts: Sequence[Array]) -> list[HostArray]:
     """Return arrays of any library as NumPy's, in double precision."""
     return [arrays.to_host(part) * np.float64(1) for part in parts]
+
+
+def is_uniform(cost: Cost) -> bool:
+    """Tell whether all cores have to be equal."""
+    return isinstance(cost.manifold, UniformRingManifold)
 
 
 def _slopes(loss: Loss | None, part: LocalSamples) -> tuple[HostArray, HostArray]:
@@ -80,17 +91,44 @@ def _slopes(loss: Loss | None, part: LocalSamples) -> tuple[HostArray, HostArray
     return part.positions, on_host([values])[0] * weights
 
 
+def _near_identity(cost: Cost, generator: np.random.Generator) -> list[HostArray]:
+    manifold, cores = cost.manifold, []
+    constant = cost.samples.constant() if isinstance(cost.samples, Measured) else None
+    for ones, (left, right) in zip(constant or map(np.ones, manifold.shape), bonds(manifold.rank)):
+        noise = arrays.normal(generator, (left, len(ones), right), manifold.complex_valued)
+        spread = _NOISE * (np.linalg.norm(ones) or 1) / math.sqrt(len(ones) * len(manifold.shape))
+        cores.append(np.eye(left, right)[:, None] * ones[:, None] + spread * noise)
+    return cores
+
+
+def _power_method(cost: Cost, cores: Sequence[HostArray]) -> list[HostArray]:
+    """Fit that tensor one core at a time. It is seen only through the gradient at a zero core."""
+    rank, matrices = cost.manifold.rank, [unfold(core) / np.linalg.norm(core) for core in cores]
+    for mode in list(range(len(rank))) * _POWER_SWEEPS:
+        point = _point(cost, [0 * each if k == mode else each for k, each in enumerate(matrices)])
+        slope = cost.differential(point)[mode]
+        if roots := cost.samples.roots:
+            slope = arrays.hermitian(roots[mode].inverse) @ slope
+        gram = choice.subchain_grams(matrices, rank)[mode]
+        change = -on_host([slope])[0] @ np.linalg.pinv(gram, hermitian=True)
+        matrices[mode] = change / (np.linalg.norm(change) or 1)
+    return list(map(fold, matrices, rank))
+
+
 def _fitted(cost: Cost, cores: Sequence[HostArray], generator: np.random.Generator) -> list[Array]:
     """Make a point of cores, with the norm of the data and the better sign."""
-    uniform = isinstance(cost.manifold, UniformRingManifold)
-    if uniform:
+    cores = [core / (np.linalg.norm(core) or 1) for core in cores]
+    if cores and is_uniform(cost):
         cores = [cores[generator.integers(len(cores))]] * len(cores)
-    cores = [core / np.linalg.norm(core) for core in cores]
-    factor = (cost.summary.full_norm / float(algebra.norm(cores))) ** (1 / len(cores))
-    point = [arrays.floats_like(factor * unfold(core), cost.summary.like) for core in cores]
-    opposite = [-matrix if uniform or not k else matrix for k, matrix in enumerate(point)]
+    if not cores or not (norm := float(algebra.norm(cores))):
+        return random(cost, generator)  # the data point nowhere
+    factor = (cost.summary.full_norm / norm) ** (1 / len(cores))
+    point = _point(cost, [factor * unfold(core) for core in cores])
+    opposite = [-matrix if is_uniform(cost) or not k else matrix for k, matrix in enumerate(point)]
     point = min(point, opposite, key=cost)
     return point if cost.loss is None else tamed(point, cost)
 
 
-BY_NAME: dict[str, Draw] = {"random": random, "identity": identity, "spectral": spectral}
+def _point(cost: Cost, matrices: Sequence[HostArray]) -> list[Array]:
+    like = cost.summary.like
+    return list(cost.samples.unwhitened([arrays.floats_like(each, like) for each in matrices]))

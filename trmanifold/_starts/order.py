@@ -5,8 +5,6 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +12,7 @@ from tqdm.auto import tqdm
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._data.samples import LocalSamples, Observed, RelativeError, Samples, samples_of
+from trmanifold._data.samples import LocalSamples, Observed, RelativeError, samples_of
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._problem.problem import CompletionProblem
 from trmanifold._starts import draws
@@ -25,7 +23,7 @@ Order = tuple[int, ...]
 
 _HELD_OUT = 0.1
 _CLEARLY = 0.8  # an order has to leave less than this share of the given one's error
-_BETTER = 0.9
+_BETTER, _EXACT = 0.9, 1e-4
 _TRIAL_STEPS, _FULL_STEPS = 60, 400
 _MOST_NEIGHBOURS = 30
 _GUESSES = 10  # climbs to the order of the highest affinity, from random ones
@@ -78,7 +76,7 @@ def find_mode_order(
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     with tqdm(desc="Ordering the modes", unit=" orders", disable=not progress, leave=False) as bar:
-        search = _Search(samples, rank, generator, lambda: time.perf_counter() > deadline, bar)
+        search = _Search(observations, rank, generator, lambda: time.perf_counter() > deadline, bar)
         try:
             search.run()
         except KeyboardInterrupt as interrupt:
@@ -90,11 +88,16 @@ def find_mode_order(
 
 class _Search:
     def __init__(
-        self, samples: Samples, rank: int, generator: np.random.Generator, stop: Callable[[], bool], bar: tqdm
+        self,
+        observations: Observed,
+        rank: int,
+        generator: np.random.Generator,
+        stop: Callable[[], bool],
+        bar: tqdm,
     ) -> None:
-        self._parts = samples.split(math.ceil(_HELD_OUT * len(samples)), generator)
+        self._parts = observations.split(_HELD_OUT, generator)
         self._rank, self._generator, self._stop, self._bar = rank, generator, stop, bar
-        self._best = self._given = tuple(range(len(samples.shape)))
+        self._best = self._given = tuple(range(len(observations.shape)))
         self._errors = {self._given: 1.0}  # on the held-out samples
 
     def answer(self) -> Order:
@@ -104,7 +107,8 @@ class _Search:
     def run(self) -> None:
         if self._try(self._given, 2 * _TRIAL_STEPS) or self._stop():
             return
-        samples = draws.downhill(self._problem(self._given), self._generator)
+        samples = draws.downhill(self._problem(self._given)._function, self._generator)
+        assert samples is not None
         affinities = _affinities(samples, self._rank, self._generator)
 
         def score(order: Order) -> float:
@@ -116,7 +120,11 @@ class _Search:
         while not done and centre != self._best:
             # Where no order fits at all yet, the guess is the likelier to be near.
             centre = self._best
-            near = sorted(_neighbours(guess if self._errors[centre] > 0.9 else centre), key=score, reverse=True)
+            near = sorted(
+                _neighbours(guess if self._errors[centre] > 0.9 else centre),
+                key=score,
+                reverse=True,
+            )
             for order in [order for order in near if order not in self._errors][:_MOST_NEIGHBOURS]:
                 if (done := self._try(order, _TRIAL_STEPS) or self._stop()) or self._best != centre:
                     break
@@ -124,28 +132,23 @@ class _Search:
             self._try(self._given, _FULL_STEPS)  # it may have lost by a bad start alone
 
     def _try(self, order: Order, steps: int) -> bool:
-        """Race in this order, and tell whether that leaves nothing but noise."""
+        """Race in this order, and tell whether that leaves no error."""
         problem = self._problem(order)
         race = Race(problem, self._generator, self._stop, steps)
-        held_out = self._parts[1].map(partial(_transposed, order))
+        held_out = self._parts[1].transpose(order)._samples
         error = RelativeError(held_out, problem.manifold.rank)(race.run().point)
         self._errors[order] = min(error, self._errors.get(order, 1.0))
         if self._errors[order] < _BETTER * self._errors[self._best]:
             self._best = order
         self._bar.set_postfix_str(f"least error {self._errors[self._best]:.2g}", refresh=False)
         self._bar.update()
-        return race.decided and order == self._best
+        return error < _EXACT
 
     def _problem(self, order: Order) -> CompletionProblem:
-        samples = self._parts[0].map(partial(_transposed, order))
+        samples = self._parts[0].transpose(order)._samples
         kind = arrays.is_complex(samples.summary.like)
         manifold = ProductUnfoldingManifold(samples.shape, self._rank, complex_valued=kind)
         return CompletionProblem(manifold, samples)
-
-
-def _transposed(order: Order, part: LocalSamples) -> LocalSamples:
-    positions = np.ascontiguousarray(part.positions[:, order])
-    return replace(part, positions=positions, shape=tuple(part.shape[mode] for mode in order))
 
 
 def _affinities(samples: LocalSamples, rank: int, generator: np.random.Generator) -> HostArray:
@@ -156,7 +159,9 @@ def _affinities(samples: LocalSamples, rank: int, generator: np.random.Generator
     """
     shape, values, count = samples.shape, samples.values, len(samples)
     rate, width = count / math.prod(shape), min(rank**2, _WIDEST)
-    hashes = samples.positions.astype(np.uint64) * generator.integers(2**64, size=len(shape), dtype=np.uint64)
+    hashes = samples.positions.astype(np.uint64) * generator.integers(
+        2**64, size=len(shape), dtype=np.uint64
+    )
     total = hashes.sum(axis=1)
 
     def fibres(*modes: int) -> HostArray:
@@ -169,7 +174,9 @@ def _affinities(samples: LocalSamples, rank: int, generator: np.random.Generator
         return -2 * math.log(purity)
 
     bases = [
-        leading(values[:, None, None], column, fibres(k), size, min(width, size), rate, generator)[column, 0].conj()
+        leading(values[:, None, None], column, fibres(k), size, min(width, size), rate, generator)[
+            column, 0
+        ].conj()
         for k, (size, column) in enumerate(zip(shape, samples.positions.T, strict=True))
     ]
     alone = [entropy(values[:, None] * basis, k) for k, basis in enumerate(bases)]

@@ -4,10 +4,10 @@ Heats run in turn and not side by side, so a first start that succeeds costs onl
 one that begins slowly is never compared with the others before it has stalled.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._kernels.cores import fold
 from trmanifold._kernels.threads import serial_blas
-from trmanifold._problem.problem import CompletionProblem, own_cost
+from trmanifold._problem.problem import RingProblem, own_cost
 from trmanifold._ring import algebra, resize
 from trmanifold._solvers.lbfgs import LBFGS
 from trmanifold._solvers.loop import Progress
@@ -46,7 +46,7 @@ class Heat(NamedTuple):
 
 
 def race(
-    problem: CompletionProblem,
+    problem: RingProblem,
     generator: np.random.Generator,
     stop: Callable[[], bool] = lambda: False,
 ) -> list[Array]:
@@ -64,17 +64,16 @@ class Race:
 
     def __init__(
         self,
-        problem: CompletionProblem,
+        problem: RingProblem,
         generator: np.random.Generator,
         stop: Callable[[], bool],
         steps: int = STEPS,
     ) -> None:
         self._generator, self._stop, self._steps = generator, stop, steps
-        self._uniform = isinstance(problem.manifold, UniformRingManifold)
-        self._problem = problem
+        self._problem, self._cost = problem, problem._function
         if own_cost(problem):  # the default metric is the best at finding, and the cheapest
             self._problem = self._variant(problem.manifold.rank)
-        self._exact = max(_EXACT, 100 * arrays.epsilon(problem._function.summary.like))
+        self._exact = max(_EXACT, 100 * arrays.epsilon(self._cost.summary.like))
         self._leader = Heat(math.inf, math.inf, [])
         self._arrivals = 0  # at the leader's ring
         self._structured: bool | None = None  # whether the leader's residual is more than noise
@@ -100,13 +99,17 @@ class Race:
         if entrant == "whitened":
             return self._whitened()
         self._steps -= _DRAW_STEPS
-        start = draws.BY_NAME[entrant.removeprefix("penalised ")](self._problem, self._generator)
+        start = draws.BY_NAME[entrant.removeprefix("penalised ")](self._cost, self._generator)
         return self._penalised(start) if entrant.startswith("penalised") else start
 
     def _penalised(self, point: Point) -> Point:
         """Follow λ down. It keeps a ring from fitting few samples by large, cancelling terms."""
-        rank, norm = self._problem.manifold.rank, self._problem._function.summary.full_norm
-        unit = 2 * abs(_at_zero(self._problem, point)) / (norm ** (2 / len(rank)) * np.mean(rank))
+        rank, norm = self._cost.manifold.rank, self._cost.summary.full_norm
+        unit = (
+            2
+            * abs(_at_zero(self._problem, point))
+            / (norm ** (2 / len(rank)) * float(np.mean(rank)))
+        )
         solver = LBFGS(max_iterations=_LEVEL_STEPS, min_relative_change=_LEVEL_CHANGE)
         for level in _LEVELS:
             heat = self._descent(solver, self._variant(rank, level * unit), point, 0.0)
@@ -114,8 +117,8 @@ class Race:
         return point
 
     def _whitened(self) -> Point | None:
-        leader, generator, rank = self._leader, self._generator, self._problem.manifold.rank
-        if self._uniform or leader.error > _PROMISING or self._structured is False:
+        leader, generator, rank = self._leader, self._generator, self._cost.manifold.rank
+        if draws.is_uniform(self._cost) or leader.error > _PROMISING or self._structured is False:
             return None
         larger = tuple(r + 1 for r in rank)
         start = resize.grown(leader.point, rank, larger, leader.error, generator)
@@ -124,7 +127,7 @@ class Race:
         if not self._structured:
             return None
         small, maps = whitened(roomy.point, larger, rank, generator)
-        starts = (draws.spectral(small, generator) for _ in range(_STAND_IN_HEATS))
+        starts = (draws.spectral(small._function, generator) for _ in range(_STAND_IN_HEATS))
         heats = (self._heat(small, each, _STAND_IN_STEPS) for each in starts)
         pairs = zip(maps, min(heats, key=lambda heat: heat.cost).point, strict=True)
         return [arrays.floats_like(back @ matrix, start[0]) for back, matrix in pairs]
@@ -140,22 +143,27 @@ class Race:
 
     def _distance(self, *heats: Heat) -> float:
         """Return how far apart two rings are, beside the norm of the data."""
-        rank, norm = self._problem.manifold.rank, self._problem._function.summary.full_norm
+        rank, norm = self._cost.manifold.rank, self._cost.summary.full_norm
         one, other = (list(map(fold, draws.on_host(heat.point), rank)) for heat in heats)
         return float(algebra.norm(algebra.added(one, [-other[0], *other[1:]]))) / (norm or 1.0)
 
-    def _variant(self, rank: Sequence[int], regularization: float = 0.0) -> CompletionProblem:
+    def _variant(self, rank: Sequence[int], regularization: float = 0.0) -> RingProblem:
         """Return the problem at another rank, under the default metric and at least this λ."""
-        given = self._problem.manifold
-        kind = UniformRingManifold if self._uniform else ProductUnfoldingManifold
+        given = self._cost.manifold
+        kind = UniformRingManifold if draws.is_uniform(self._cost) else ProductUnfoldingManifold
         manifold = kind(given.shape, rank, complex_valued=given.complex_valued)
-        return _on(self._problem, manifold, max(regularization, self._problem.regularization))
+        penalty = self._cost.penalty
+        penalty = replace(penalty, regularization=max(regularization, penalty.regularization))
+        variant = RingProblem.__new__(RingProblem)
+        variant._observations, variant._cost_terms = self._cost.samples, (penalty, self._cost.loss)
+        variant._derive(manifold)
+        return variant
 
-    def _heat(self, problem: CompletionProblem, start: Point, steps: int) -> Heat:
+    def _heat(self, problem: RingProblem, start: Point, steps: int) -> Heat:
         solver = LBFGS(max_iterations=steps, tolerance=self._exact)
         return self._descent(solver, problem, start, _GAIN)
 
-    def _descent(self, solver: LBFGS, problem: CompletionProblem, start: Point, gain: float) -> Heat:
+    def _descent(self, solver: LBFGS, problem: RingProblem, start: Point, gain: float) -> Heat:
         """Descend until the cost stalls, beside both what has been gained and what is left."""
         zero, costs = _at_zero(problem, start), []
 
@@ -170,13 +178,5 @@ class Race:
         return Heat(result.cost, error, result.point)
 
 
-def _at_zero(problem: CompletionProblem, like: Point) -> float:
+def _at_zero(problem: RingProblem, like: Point) -> float:
     return float(problem.cost([0 * matrix for matrix in like]))
-
-
-def _on(problem, manifold, regularization):  # type: ignore
-    other = CompletionProblem.__new__(CompletionProblem)
-    penalty, loss = problem._cost_terms
-    terms = dataclasses.replace(penalty, regularization=float(regularization)), loss
-    other.__setstate__({"_observations": problem._observations, "_cost_terms": terms, "manifold": manifold})
-    return other

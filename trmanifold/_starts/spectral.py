@@ -19,7 +19,9 @@ def sampled_svd(
 ) -> list[HostArray]:
     """Split off one core after another, from a random cut. The result has no particular scale."""
     cut, values = int(generator.integers(len(rank))), samples.values
-    shape, rank, columns = (turned(each, cut) for each in (samples.shape, rank, [*samples.positions.T]))
+    shape, rank, columns = (
+        turned(each, cut) for each in (samples.shape, rank, [*samples.positions.T])
+    )
     rate = len(samples) / math.prod(shape)
     suffixes = [np.zeros(len(values), np.intp)]  # numbers the distinct indices after each mode
     for size, column in zip(shape[:0:-1], columns[:0:-1], strict=True):

@@ -94,7 +94,8 @@ def _slopes(loss: Loss | None, part: LocalSamples) -> tuple[HostArray, HostArray
 def _near_identity(cost: Cost, generator: np.random.Generator) -> list[HostArray]:
     manifold, cores = cost.manifold, []
     constant = cost.samples.constant() if isinstance(cost.samples, Measured) else None
-    for ones, (left, right) in zip(constant or map(np.ones, manifold.shape), bonds(manifold.rank)):
+    constant = constant or [np.ones(size) for size in manifold.shape]
+    for ones, (left, right) in zip(constant, bonds(manifold.rank), strict=True):
         noise = arrays.normal(generator, (left, len(ones), right), manifold.complex_valued)
         spread = _NOISE * (np.linalg.norm(ones) or 1) / math.sqrt(len(ones) * len(manifold.shape))
         cores.append(np.eye(left, right)[:, None] * ones[:, None] + spread * noise)

@@ -18,7 +18,9 @@ from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._io.read import read_observations
 from trmanifold._kernels.choice import kernel_info, use_kernels
 from trmanifold._problem.losses import HuberLoss, Loss
+from trmanifold._problem.measurements import LinearMeasurements, Measurements, ProductMeasurements
 from trmanifold._problem.problem import CompletionProblem
+from trmanifold._problem.recovery import RecoveryProblem
 from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.als import AlternatingLeastSquares
 from trmanifold._solvers.derivative_checks import check_gradient, check_hessian
@@ -45,14 +47,18 @@ __all__ = [
     "History",
     "HuberLoss",
     "Iterate",
+    "LinearMeasurements",
     "Loss",
+    "Measurements",
     "Metric",
     "Objective",
     "Observations",
     "ParabolicLineSearch",
     "PreconditionedMetric",
+    "ProductMeasurements",
     "ProductUnfoldingManifold",
     "QuotientRingManifold",
+    "RecoveryProblem",
     "Result",
     "SampledMetric",
     "ShardedObservations",

@@ -33,6 +33,7 @@ from trmanifold._base.checks.structure import (
     Rank,
     labels,
     modes,
+    permutation,
     rank,
     ring_rank,
     shape,

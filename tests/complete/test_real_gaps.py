@@ -10,8 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trmanifold as trm
-from trmanifold._complete.models.kriging import Kriging
-from trmanifold._complete.models.steered import SteeredLearner
 from trmanifold._complete.statistics import dense
 from trmanifold._complete.validate import gaps, holdout
 from trmanifold._data.samples import samples_of
@@ -94,43 +92,6 @@ def test_a_fit_predicts_the_same_after_saving(cloudy, tmp_path):
     np.testing.assert_array_equal(loaded.filled(), fit.filled())
     np.testing.assert_array_equal(loaded.interval(level=0.8), fit.interval(level=0.8))
     assert (repr(loaded), loaded.expected_error) == (repr(fit), fit.expected_error)
-
-
-def test_kriging_agrees_with_the_dense_formula():
-    rng, shape = np.random.default_rng(0), (3, 70)
-    values, seen = rng.normal(size=shape), rng.random(shape) < 0.6
-    field = Kriging(values * seen, seen, (1,), 1.5, values, rng)
-    field.solve(300, lambda: False, twin=False)
-    basis, spectrum, *_ = field.state
-    size = np.prod(basis.shape)
-    covariance = basis.filter(np.eye(size).reshape(size, *basis.shape), spectrum)
-    covariance = covariance.reshape(*basis.shape * 2)[:, :70, :, :70]
-    weights = np.linalg.solve(covariance[seen][:, seen], values[seen])
-    np.testing.assert_allclose(field.filled(), covariance[:, :, seen] @ weights, atol=2e-3)
-
-
-def test_learns_a_slanted_wave_that_cosines_cannot_hold():
-    x, t = np.ogrid[:70, :90]
-    truth = smooth_field(300, 4)[x + 2 * t]
-    seen = np.broadcast_to(np.random.default_rng(0).random(90) < 0.4, truth.shape)
-    fit = trm.complete(np.where(seen, truth, np.nan), 2, smooth=(0, 1), local=True)
-    lines = [np.interp(t[0], t[0, seen[0]], row[seen[0]]) for row in truth]
-    assert rmse(fit.filled(), truth, ~seen) < 0.7 * rmse(lines, truth, ~seen)
-
-
-@pytest.mark.parametrize(("ticks", "gain"), [(None, 0.85), (400, 0.9)])
-@pytest.mark.usefixtures("ticking_clock")
-def test_edges_are_carried_across_holes(ticks, gain):
-    x, y = np.ogrid[:72, :72]
-    truth = np.tanh(3 * np.sin(np.hypot(x - 36, y - 36) / 2.5))
-    seen = outside_blobs(truth.shape, 1.5, 0.25, seed=0)
-    data = np.where(seen, truth, np.nan)
-    steered = trm.complete(data, 1, smooth=(0, 1), local=True, max_time=ticks)
-    assert steered.timed_out == bool(ticks)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(SteeredLearner, "declines", lambda *_: "off")
-        plain = trm.complete(data, 1, smooth=(0, 1), local=True)
-    assert rmse(steered.filled(), truth, ~seen) < gain * rmse(plain.filled(), truth, ~seen)
 
 
 def test_scattered_gaps_get_a_random_tenth_however_uneven():

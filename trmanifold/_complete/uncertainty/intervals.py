@@ -129,13 +129,17 @@ class Widths:
 
     def half(self, predictions: HostArray, positions: HostArray | None, level: float) -> HostArray:
         """Return the half-widths at some positions, or of the whole tensor."""
+        return self.quantile(level) * self.sizes(predictions, positions)
+
+    def quantile(self, level: float) -> float:
+        """Return the multiple of the foretold error that this share of the errors stays within."""
         if (rank := np.searchsorted(self.levels, level - 1e-12)) == len(self.levels):
             needed = math.ceil(level / (1 - level) - 1e-9)
             raise ValueError(
                 f"level {level} needs at least {needed:,} held-out samples, and this fit had "
                 f"{len(self.scores):,}. Lower the level, or hold out more with a mask as holdout."
             )
-        return np.asarray(self.scores[rank] * self.sizes(predictions, positions))
+        return float(self.scores[rank])
 
     def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
         """Return the foretold errors."""

@@ -45,7 +45,7 @@ class Judge:
         return replace(self, samples=self.samples.with_values(self.samples.values - predictions))
 
     def misses(self, predictions: HostArray) -> HostArray:
-        """Return signed errors, whose squares are the measure of a fit."""
+        """Return signed or complex errors, whose squared sizes are the measure of a fit."""
         return self._scorer(predictions)
 
     @functools.cached_property
@@ -54,7 +54,7 @@ class Judge:
 
     def rms(self, misses: HostArray) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            size = math.sqrt(self.weights @ np.square(misses))
+            size = math.sqrt(self.weights @ np.square(np.abs(misses)))
         return math.inf if math.isnan(size) else size
 
     @functools.cached_property

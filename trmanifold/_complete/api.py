@@ -1,7 +1,8 @@
 """`complete` and `fill`."""
 
+import datetime
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 from trmanifold._base import checks
@@ -13,6 +14,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.likelihood import AnyLoss
 from trmanifold._complete.request import Auto, Request
 from trmanifold._complete.result.fit import Fit
+from trmanifold._complete.scope import Scope
 from trmanifold._complete.streams import Streams
 from trmanifold._data import cluster
 from trmanifold._data.samples import Observed
@@ -22,6 +24,7 @@ from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring.ring import TensorRing
 
 _Data = TypeVar("_Data")
+Length = float | str | datetime.timedelta
 
 _FLOPS = 5e10  # of a fast core
 _LONGEST_OVERRUN = 1.0  # seconds
@@ -39,6 +42,8 @@ def complete(
     bounds: Auto | tuple[float | None, float | None] | None = "auto",
     loss: AnyLoss = "squared",
     where: Array | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    max_gap: Length | Mapping[int | str, Length] | None = None,
     initial: TensorRing | Fit | None = None,
     seed: checks.Seed = 0,
     max_time: float | None = None,
@@ -79,6 +84,13 @@ def complete(
         and has no expected error or intervals.
     where : array_like of bool, optional
         Broadcast to the data, and False at entries that do not exist, such as land. They stay NaN.
+    missing : number, word, or a sequence of them, optional
+        Codes that stand for a gap, such as -9999, as `read_observations` takes them.
+    max_gap : number, duration such as "6h", or mapping of mode to one, optional
+        Longer gaps stay NaN. As in xarray, a gap's length is the distance between the samples on
+        either side: in the coordinate's units, or for a number on a mode of times, in steps. One
+        length is for the mode of times, or else the first. With several, a gap is filled if it is
+        short enough along any of them.
     initial : TensorRing or Fit, optional
         A ring to start from.
     seed : int or numpy.random.Generator, optional
@@ -121,7 +133,7 @@ def complete(
     limit = checks.time_limit(max_time)
     clock = Clock(limit, progress)
     with clock.bar, cluster.waiting_at_most(limit), serial_blas:
-        unpacked = labelled.unpack(data)
+        unpacked = labelled.unpack(data, missing=missing)
         request = requests.checked(
             unpacked,
             rank=rank,
@@ -138,7 +150,8 @@ def complete(
             None if initial is None else _as_start(initial, unpacked.observations.shape, request)
         )
         _check_step_time(request.rank or (start.rank if start else ()), limit)
-        return pipeline.run(unpacked, request, start, clock, Streams.of(seed))
+        scope = Scope.of(unpacked, missing, request.where, max_gap)
+        return pipeline.run(unpacked, request, scope, start, clock, Streams.of(seed))
 
 
 def fill(data: _Data, **options: Any) -> _Data:

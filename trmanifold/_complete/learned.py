@@ -1,11 +1,44 @@
 """What validation has settled: all that is needed to fill the same data, or more of it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.data import Data
 from trmanifold._complete.models.blend import Blend
+from trmanifold._complete.models.new_slices import moved
 from trmanifold._complete.prepare.preparation import Preparation
+from trmanifold._complete.result.estimate import Estimate
+from trmanifold._complete.size import why_no_grid
+from trmanifold._complete.statistics import dense
 from trmanifold._complete.stored import Stored
-from trmanifold._complete.uncertainty.intervals import Calibration
+from trmanifold._complete.tuning.pipeline import REFIT_SHARE
+from trmanifold._complete.uncertainty.intervals import Calibration, Evidence
+from trmanifold._complete.validate.gaps import Gaps
+from trmanifold._data.samples import LocalSamples
+from trmanifold._ring.ring import TensorRing
+
+
+class Scene(NamedTuple):
+    """The caller's data, the same as the models see it, and its gaps or why those are not known."""
+
+    given: Data
+    data: Data
+    gaps: Gaps | None
+    no_grid: str
+
+    @classmethod
+    def of(cls, given: Data, preparation: Preparation, insist: bool) -> "Scene":
+        data = preparation.forward(given)
+        if no_grid := why_no_grid(data.samples, insist):
+            return cls(given, data, None, no_grid)
+        assert isinstance(data.samples, LocalSamples)
+        return cls(given, data, Gaps(dense(data.samples, True), data.exists), "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,3 +48,55 @@ class Learned(Stored):
     preparation: Preparation
     blend: Blend
     calibration: Calibration | None
+    holds_grid: bool  # whether the whole tensor was worked on
+
+    def applied(self, given: Data) -> "Filling":
+        """Fill data that has other slices along the modes `given.new`."""
+        preparation, clock = self.preparation.adapted(given), Clock(math.inf, progress=False)
+        scene = Scene.of(given, preparation, self.holds_grid)
+        if self.holds_grid and scene.no_grid:
+            raise ValueError(
+                f"The fit cannot fill this data, as {scene.no_grid}. Apply it to parts."
+            )
+        scene = scene if self.holds_grid else scene._replace(gaps=None)
+        learned = replace(self, preparation=preparation).conditioned(scene, clock)
+        if not clock.interrupted:
+            filling = learned.filling(scene, clock)
+        if clock.interrupted:  # a model that was not conditioned is still of the other slices
+            raise KeyboardInterrupt
+        return filling
+
+    def conditioned(self, scene: Scene, clock: Clock) -> "Learned":
+        """Return the models of all of a scene's samples."""
+        with clock.stage("Refitting", REFIT_SHARE):
+            return replace(self, blend=self.blend.condition(scene.data, clock))
+        return self
+
+    def filling(self, scene: Scene, clock: Clock) -> "Filling":
+        """Evaluate the models, in the caller's indices and units."""
+        preparation, blend, calibration = self.preparation, self.blend, self.calibration
+        widths, error = None, calibration.error if calibration else math.nan
+        with clock.stage("Measuring"):
+            if calibration:
+                evidence = Evidence.of(scene.data, blend, scene.gaps)
+                found = calibration.widths(evidence)
+                error = calibration.expected_error(evidence, found, preparation.units)
+                widths = replace(found, terms=tuple(map(preparation.grid.inverse, found.terms)))
+        like = scene.given.samples.summary.like
+        tensor: HostArray | None = None
+        if not blend.is_compact:
+            tensor = np.asarray(preparation.inverse(blend.mean(None)), arrays.to_host(like).dtype)
+        estimate = Estimate(
+            tensor, preparation.bounds, scene.given.exists, widths, units=preparation.units
+        )
+        ring = moved(preparation.inverse_ring(blend.compact.ring), scene.given.samples)
+        return Filling(self, ring, estimate, error)
+
+
+class Filling(NamedTuple):
+    """What some models say of the data that they are conditioned on."""
+
+    learned: Learned
+    ring: TensorRing
+    estimate: Estimate
+    expected_error: float

@@ -1,7 +1,8 @@
 """What `complete` returns."""
 
 import math
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,10 +10,15 @@ import numpy as np
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.learned import Learned
+from trmanifold._complete.matching import Order, matched
 from trmanifold._complete.result.estimate import Estimate
 from trmanifold._complete.result.summary import summary as summary
+from trmanifold._complete.scope import Scope
 from trmanifold._data.observations import Observations, axes_of, local_samples
+from trmanifold._data.repeats import find_repeats
 from trmanifold._io import labelled
+from trmanifold._kernels.threads import serial_blas
+from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing
 
 Model = Literal["mean", "additive", "ring", "additive + ring"]
@@ -24,6 +30,14 @@ class Trial(NamedTuple):
     rank: tuple[int, ...]
     regularization: float
     validation_error: float
+
+
+class HeldOut(NamedTuple):
+    """The validation samples, and what the models of the other samples predicted there."""
+
+    indices: Array
+    observed: Array
+    predicted: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,6 +90,9 @@ class Fit:
     expected_error: float = math.nan
     _estimate: Estimate = Estimate()  # noqa: RUF009 (it is frozen, and serves pickles that lack it)
     _learned: Learned | None = None
+    _scope: Scope | None = None
+    _held_out: HeldOut | None = None
+    _order: Order = Order({})  # noqa: RUF009
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,6 +113,23 @@ class Fit:
     def labels(self) -> dict[str, tuple[str, ...]] | None:
         """Each mode's name and labels, if the observations had them."""
         return None if self.observations is None else self.observations.labels
+
+    @property
+    def held_out(self) -> HeldOut | None:
+        """The validation samples: ``indices`` (v, d), and ``observed`` and ``predicted`` (v,).
+
+        The predictions were made before the refit, without these samples. None for a fit of one
+        sample, one from `apply`, or one saved before version 0.3.
+        """
+        if self._held_out is None:
+            return None
+        indices, observed, predicted = self._held_out
+        if self.observations is not None:  # as they were given, without a transform's rounding
+            samples = local_samples(self.observations)
+            later, firsts = find_repeats(np.concat([indices, samples.positions]))
+            observed = observed.copy()
+            observed[firsts] = arrays.to_host(samples.values)[later - len(indices)]
+        return HeldOut(*map(self._returned, (indices[:, : len(self.shape)], observed, predicted)))
 
     def predict(self, indices: Array) -> Array:
         """Compute the best estimate at some positions.
@@ -156,6 +190,55 @@ class Fit:
         finished = self._whole if indices is None else self._returned
         return finished(low), finished(high)
 
+    @serial_blas
+    def apply(self, new_data: Any, mode: int | str | None = None) -> "Fit":
+        """Fill other rows, days or months with the models of this fit, without a search.
+
+        The ring's slices along `mode` are solved for, its other cores stay, and the field is
+        conditioned on the new samples. `missing`, `where`, `max_gap` and the bounds still hold.
+
+        Parameters
+        ----------
+        new_data : as for `complete`
+            Of any size along `mode`. The other modes are matched by label, or else by position.
+        mode : int or str, optional
+            By default the mode whose labels or size differ, else the first.
+
+        Returns
+        -------
+        Fit
+            Of the new data. Its validation error is this fit's.
+
+        Examples
+        --------
+        >>> table = np.outer(np.random.default_rng(0).normal(size=50), [1.0, 2.0, 3.0])
+        >>> complete(table, rank=1).apply([[2.0, np.nan, 6.0]]).filled().round(3)
+        array([[2., 4., 6.]])
+        """
+        began, (learned, scope) = time.perf_counter(), self._kept("apply")
+        source = labelled.unpack(new_data, missing=scope.missing)
+        axes = axes_of(self.observations) if self.observations else None
+        new, order = matched(source, self.shape, axes, self._order, mode)
+        if (where := scope.where) is not None:
+            scope = replace(scope, where=np.asarray(where.any(axis=new, keepdims=True)))
+        given, rows = scope.data(order.source(source))
+        learned, ring, estimate, error = learned.applied(replace(given, new=(new,)))
+        rows = {**self._estimate.rows, **rows, "applied": f"to new slices of {given.name(new)}"}
+        return replace(
+            self,
+            ring=order.inverse_ring(resize.padded(ring, tuple(np.maximum(ring.rank, self.rank)))),
+            observations=source.observations
+            if isinstance(source.observations, Observations)
+            else None,
+            samples=len(given.samples),
+            expected_error=error,
+            time=time.perf_counter() - began,
+            _estimate=replace(estimate, is_series=self._estimate.is_series, rows=rows),
+            _scope=scope,
+            _held_out=None,
+            _order=order,
+        )
+
     def to_xarray(self, *, interval: float | None = None) -> Any:
         """Return the filled tensor with the data's coordinates and attributes.
 
@@ -187,17 +270,33 @@ class Fit:
     def __repr__(self) -> str:
         return str(summary(self))
 
+    def _kept(self, method: str) -> tuple[Learned, Scope]:
+        if self._learned is None or self._scope is None:
+            raise ValueError(
+                f"{method} needs the fit's models, and this one has none: it was saved before "
+                "version 0.3, or with a loss of your own, or was made in tiles. Fit again with "
+                "complete."
+            )
+        return self._learned, self._scope
+
     def _positions(self, indices: Array) -> HostArray:
+        """Check the caller's indices, and return them in the models' order."""
         if arrays.is_foreign(indices):
             checks.together("indices and the fit", [indices, self.ring.cores[0]])
-        if not self._estimate.is_series:
-            return checks.indices(indices, self.shape)
-        listed = arrays.to_host(indices)
-        column = checks.indices(listed[:, None] if listed.ndim == 1 else listed, self.shape)
-        return np.hstack([column, np.zeros_like(column)])
+        listed, shape = arrays.to_host(indices), self.shape
+        listed = listed[:, None] if listed.ndim == len(shape) == 1 else listed
+        if listed.dtype.kind in "iu" and listed.shape[1:] == (len(shape),):
+            for mode in np.flatnonzero(listed.max(axis=0, initial=0) >= shape).tolist():
+                raise ValueError(
+                    f"indices reach {listed[:, mode].max()} in mode {mode}, which has the indices "
+                    f"0 to {shape[mode] - 1}. To fill later rows or days, use fit.apply(new_data)."
+                )
+        found = checks.indices(listed, shape)
+        found = np.hstack([found, np.zeros_like(found)]) if self._estimate.is_series else found
+        return self._order.positions(found)
 
     def _values(self, positions: HostArray | None) -> HostArray:
-        return self._estimate.values(self.ring, positions)
+        return self._estimate.values(self._order.forward_ring(self.ring), positions)
 
     def _whole(self, tensor: HostArray) -> Array:
         if self.observations is None:
@@ -206,10 +305,10 @@ class Fit:
                 "predict() or interval(), or use ring.full()."
             )
         samples, tensor = local_samples(self.observations), np.array(tensor)
-        tensor[tuple(samples.positions.T)] = arrays.to_host(samples.values)
+        tensor[tuple(self._order.positions(samples.positions).T)] = arrays.to_host(samples.values)
         if self._estimate.exists is not None:
             tensor[~np.broadcast_to(self._estimate.exists, tensor.shape)] = np.nan
-        return self._returned(tensor.reshape(self.shape))
+        return self._returned(self._order.inverse(tensor).reshape(self.shape))
 
     def _returned(self, values: HostArray) -> Array:
         return arrays.from_host(values, like=self.ring.cores[0])
@@ -220,8 +319,3 @@ class Fit:
             tensors["low"], tensors["high"] = self.interval(level=level)
         axes = self.observations and axes_of(self.observations)
         return axes, {name: arrays.to_host(tensor) for name, tensor in tensors.items()}
-
-
-def estimate_of(fit: Fit) -> Estimate:
-    """Return what a fit holds beyond its public fields."""
-    return fit._estimate

@@ -14,7 +14,7 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete import stored
 from trmanifold._complete.result.estimate import Estimate
-from trmanifold._complete.result.fit import Fit, Model, Trial, estimate_of
+from trmanifold._complete.result.fit import Fit, HeldOut, Model, Trial
 from trmanifold._complete.uncertainty.intervals import Widths
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, axes_of, local_samples, with_axes
@@ -123,6 +123,7 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
     axes, weights = (axes_of(data), data.weights) if data else (None, None)
     # JSON, because NumPy's strings drop trailing NULs and are all as wide as the longest.
     labels = json.dumps(fit.labels and list(fit.labels.items()))
+    kept = fit._learned, fit._scope, fit._order, fit._held_out
     return {
         **{name: kind(getattr(fit, name)) for name, kind in _SCALARS.items()},
         "smoothness": np.array(fit.smoothness, np.float64),
@@ -138,8 +139,8 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
         "labels": np.bytes_(labels),
         "expected_error": np.float64(fit.expected_error),
         **(axes.to_arrays() if axes else {}),
-        **_estimate_arrays(estimate_of(fit)),
-        **stored.to_arrays("models", (estimate_of(fit).units, fit._learned)),
+        **_estimate_arrays(fit._estimate),
+        **stored.to_arrays("models", (fit._estimate.units, *kept)),
     }
 
 
@@ -208,7 +209,9 @@ def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing, version: int) 
         scalars["_estimate"] = _read_estimate(archive, ring.shape)
         weights = archive["weights"] if len(archive["weights"]) else None
     if version > 2:
-        units, scalars["_learned"] = stored.from_arrays("models", archive)
+        units, learned, scope, order, held_out = stored.from_arrays("models", archive)
+        scalars |= {"_learned": learned, "_scope": scope, "_order": order}
+        scalars["_held_out"] = held_out and HeldOut(*held_out)
         scalars["_estimate"] = dataclasses.replace(scalars["_estimate"], units=units)
     if len(indices := archive["indices"]):
         pairs = json.loads(_field(archive, "labels", np.bytes_))

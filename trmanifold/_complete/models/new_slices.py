@@ -1,0 +1,72 @@
+"""A ring's slices for indices that it has not seen, with its other cores as they are."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
+from trmanifold._data.samples import Samples
+from trmanifold._kernels.contractions import Sums
+from trmanifold._problem.losses import Loss, LossSums
+from trmanifold._problem.penalty import Penalty
+from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
+from trmanifold._solvers.linear import conjugate_gradients
+
+_SWEEPS = 6  # where several modes are new, or the loss is not squared; one serves otherwise
+_ACCURACY, _MOST_STEPS, _HALVINGS = 1e-3, 50, 12
+
+
+def moved(ring: TensorRing, samples: Samples, modes: Sequence[int] = ()) -> TensorRing:
+    """Return the ring in the library and dtype of `samples`, with mean slices along `modes`."""
+    cores = [arrays.to_host(core) for core in ring.cores]
+    for mode in modes:
+        cores[mode] = cores[mode].mean(axis=1, keepdims=True).repeat(samples.shape[mode], axis=1)
+    return TensorRing([arrays.floats_like(core, samples.summary.like) for core in cores])
+
+
+def solved(
+    ring: TensorRing, samples: Samples, modes: Sequence[int], penalty: Penalty, loss: Loss | None
+) -> TensorRing:
+    """Minimise Σ w ℓ plus the penalty on the new slices' departure from the mean slice.
+
+    Without smoothness, each slice of a single new mode depends on its own samples alone.
+    """
+    means = unfoldings(moved(ring, samples, modes))
+    sums = samples.sums(ring.rank, functools.partial(LossSums, loss) if loss else None)
+    point = list(means)
+    for _ in range(_SWEEPS if loss or len(modes) > 1 else 1):
+        for mode in modes:
+            point[mode] = _newton(sums, point, mode, means[mode], penalty)
+    return as_ring(point, ring.rank)
+
+
+def _newton(sums: Sums, point: list[Array], mode: int, mean: Array, penalty: Penalty) -> Array:
+    def pull(matrix: Array) -> Array:
+        return penalty.regularization * matrix + penalty.roughness(mode, matrix)
+
+    def cost(matrix: Array) -> float:
+        misfit = np.ravel(sums.squares([*point[:mode], matrix, *point[mode + 1 :]]))[0]
+        return float(misfit + arrays.dot([matrix - mean], [pull(matrix - mean)]))
+
+    def times(matrix: Array, blocks: Array) -> Array:
+        return (matrix[:, None, :] @ blocks)[:, 0, :]
+
+    core, xp = point[mode], arrays.namespace(mean)
+    grams = sums.row_grams(point, mode, range(core.shape[0]))
+    # A slice with fewer samples than unknowns takes the least departure that fits them.
+    guard = arrays.epsilon(core) ** 0.7 * xp.sum(abs(grams), axis=(1, 2), keepdims=True) + 1e-30
+    identity = arrays.identity(core.shape[1], core)
+    grams = grams + guard * identity
+    inverses = xp.linalg.inv(grams + (penalty.regularization + penalty.diagonal(mode)) * identity)
+    change = conjugate_gradients(
+        lambda matrix: times(matrix, grams) + pull(matrix),
+        lambda matrix: times(matrix, inverses),
+        sums.squares_and_gradient(point, 1.0)[1][mode] + pull(core - mean),
+        _ACCURACY,
+        _MOST_STEPS,
+    ).solution
+    before = cost(core)
+    tries = (core - change / 2**halvings for halvings in range(_HALVINGS))
+    return next((tried for tried in tries if cost(tried) <= before), core)

@@ -1,0 +1,10 @@
+"""The constants of the pipeline itself."""
+
+# Of the time that is left. A refit starts warm, so it needs far less than the search.
+SEARCH_SHARE, REFIT_SHARE = 0.72, 0.85
+
+BYTES_PER_ENTRY = 200  # the peak of a field with its twin and the intervals' clues
+SPARSE = 300  # entries per sample, from which neighbours say too little to repay holding the grid
+LARGEST_GRID = 3 * 10**7  # entries; a field on more would take minutes and gigabytes in one piece
+
+FEW_HELD_OUT = 30  # an RMS error from fewer samples is uncertain by over an eighth

@@ -32,6 +32,7 @@ from trmanifold._solvers.loop import Solver
 from trmanifold._solvers.objective import Iterate, Objective
 from trmanifold._solvers.rank_increase import increase_rank
 from trmanifold._solvers.result import History, Result, StoppingCriterion
+from trmanifold._starts.order import find_mode_order
 from trmanifold._version import __version__ as __version__
 
 __all__ = [
@@ -71,6 +72,7 @@ __all__ = [
     "check_hessian",
     "complete",
     "fill",
+    "find_mode_order",
     "increase_rank",
     "kernel_info",
     "load",

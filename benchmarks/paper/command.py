@@ -5,11 +5,13 @@ import tempfile
 import time
 from pathlib import Path
 
-from . import files, functions, gram, hyperspectral, movielens, noise, noiseless, phase
+from . import files, functions, gram, hyperspectral, movielens, noise, noiseless, phase, sixth
+from .report import Parts
 
 EXPERIMENTS = {
     "noiseless": noiseless,
     "phase": phase,
+    "sixth": sixth,
     "noise": noise,
     "movielens": movielens,
     "hyperspectral": hyperspectral,
@@ -28,7 +30,9 @@ def main(arguments=None):
             data = files.write_stand_ins(Path(folder))
         for name in options.names:
             began, experiment = time.perf_counter(), EXPERIMENTS[name]
-            report = experiment.run(experiment.SCALES[options.scale], data)
+            folder = options.output / "parts" / f"{name}-{options.scale}"
+            parts = Parts(folder if options.resume else None)
+            report = experiment.run(experiment.SCALES[options.scale], data, parts)
             table = report.markdown()
             (options.output / f"{name}.md").write_text(table, encoding="utf-8")
             report.figure.savefig(options.output / f"{name}.png", dpi=90)
@@ -43,6 +47,7 @@ def _parse(arguments):
         "--data", type=Path, help="a folder with ratings.dat or ratings.csv, and Foster's hsi_*.mat"
     )
     add("--output", type=Path, default=Path(__file__).resolve().parents[1] / "results")
+    add("--resume", action="store_true", help="keep finished runs in the output, and reuse them")
     scales = parser.add_mutually_exclusive_group()
     for scale, meaning in [
         ("quick", "tiny problems; without --data, on synthetic files"),

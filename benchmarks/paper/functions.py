@@ -33,12 +33,15 @@ SCALES = {
 }
 
 
-def run(settings, data):
+def run(settings, data, parts):
     figure, [axes] = panels(1, len(cases.FUNCTIONS), sharey=True)
     rows = []
     for function, panel in zip(cases.FUNCTIONS, axes, strict=True):
         for name in METHODS:
-            series = [_row(function, rate, name, settings) for rate in settings.rates]
+            series = [
+                parts.kept((function, rate, name), _row, function, rate, name, settings)
+                for rate in settings.rates
+            ]
             rows += series
             panel.loglog(settings.rates, [row["Median"] for row in series], "o-", label=name)
         panel.loglog(cases.FUNCTION_RATES, cases.PAPER_BEST[function], "k:", label="paper's best")

@@ -35,7 +35,7 @@ def _gram(following, preceding):
     return sum(block.T @ block for block in blocks)
 
 
-def run(settings, data):
+def run(settings, data, parts):
     path = files.ratings(data)
     case = cases.movielens(path)
     solver = trm.SteepestDescent(max_iterations=settings.iterations)

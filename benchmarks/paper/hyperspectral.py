@@ -29,47 +29,51 @@ SCALES = {
 }
 
 
-def run(settings, data):
+def run(settings, data, parts):
     tasks = list(itertools.product(files.scenes(data).items(), settings.rates))
     figure, axes = panels(len(tasks), 1 + len(METHODS), (1.3, 1.6))
     rows = []
     for ((scene, cube), rate), (first, *others) in zip(tasks, axes, strict=True):
-        observed = np.random.default_rng(0).random(cube.shape) < rate
-        train = trm.Observations.from_dense(cube, observed)
-        everywhere = np.argwhere(np.ones(cube.shape))
-        ranks = methods.matched_ranks(cube.shape, settings.rank, TUCKER_PROPORTIONS)
-        _show(first, cube, cube, f"{scene}\ntruth; p = {rate} →")
+        _show(first, _colours(cube), cube, f"{scene}\ntruth; p = {rate} →")
         for name, panel in zip(METHODS, others, strict=True):
-            limit = settings.max_sweeps if name == "TR-ALS" else settings.max_iterations
-            outcome = methods.fit(name, train, ranks[name], max_iterations=limit)
-            estimate = outcome.predict(everywhere).reshape(cube.shape)
-            decibels = psnr(estimate, cube)
-            rows.append(
-                {
-                    "Scene": scene,
-                    "p": rate,
-                    "Method": name,
-                    "Rank": ranks[name] or "dense",
-                    "Parameters": outcome.parameters,
-                    "Iterations": outcome.iterations,
-                    "Seconds": f"{outcome.times[-1]:.1f}",
-                    "Training error": outcome.training_errors[-1],
-                    "PSNR": decibels,
-                    "Relative error": np.linalg.norm(estimate - cube) / np.linalg.norm(cube),
-                }
-            )
-            _show(panel, estimate, cube, f"{name}\n{decibels:.1f} dB")
+            row, colours = parts.kept((scene, rate, name), _fit, cube, rate, name, settings)
+            rows.append({"Scene": scene, **row})
+            _show(panel, colours, cube, f"{name}\n{row['PSNR']:.1f} dB")
     return Report(f"PSNR in dB and error over the whole cube. {methods.TIMES}", rows, figure)
+
+
+def _fit(cube, rate, name, settings):
+    train = trm.Observations.from_dense(cube, np.random.default_rng(0).random(cube.shape) < rate)
+    rank = methods.matched_ranks(cube.shape, settings.rank, TUCKER_PROPORTIONS)[name]
+    limit = settings.max_sweeps if name == "TR-ALS" else settings.max_iterations
+    outcome = methods.fit(name, train, rank, max_iterations=limit)
+    estimate = outcome.predict(np.argwhere(np.ones(cube.shape))).reshape(cube.shape)
+    row = {
+        "p": rate,
+        "Method": name,
+        "Rank": rank or "dense",
+        "Parameters": outcome.parameters,
+        "Iterations": outcome.iterations,
+        "Seconds": f"{outcome.times[-1]:.1f}",
+        "Training error": outcome.training_errors[-1],
+        "PSNR": psnr(estimate, cube),
+        "Relative error": np.linalg.norm(estimate - cube) / np.linalg.norm(cube),
+    }
+    return row, _colours(estimate)
 
 
 def psnr(estimate, truth):
     return 10 * np.log10(truth.max() ** 2 / np.mean((estimate - truth) ** 2))
 
 
-def _show(panel, cube, truth, title):
-    """Draw three bands as red, green and blue, with the contrast that suits the truth."""
-    bands = [round(share * (truth.shape[2] - 1)) for share in (0.65, 0.4, 0.15)]
-    low, high = np.percentile(truth[:, :, bands], (1, 99), axis=(0, 1))
-    panel.imshow(np.clip((cube[:, :, bands] - low) / (high - low), 0, 1))
+def _colours(cube):
+    """Pick three bands as red, green and blue."""
+    return cube[:, :, [round(share * (cube.shape[2] - 1)) for share in (0.65, 0.4, 0.15)]]
+
+
+def _show(panel, colours, truth, title):
+    """Draw with the contrast that suits the truth."""
+    low, high = np.percentile(_colours(truth), (1, 99), axis=(0, 1))
+    panel.imshow(np.clip((colours - low) / (high - low), 0, 1))
     panel.set_title(title, fontsize=9)
     panel.set_axis_off()

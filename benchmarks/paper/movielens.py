@@ -27,7 +27,7 @@ SCALES = {
 }
 
 
-def run(settings, data):
+def run(settings, data, parts):
     path = files.ratings(data)
     case = cases.movielens(path)
     mean_error = case.relative_error(case.train.values.mean())
@@ -36,28 +36,10 @@ def run(settings, data):
     for ring_rank, tucker, panel in zip(settings.ranks, TUCKER_PROPORTIONS, axes, strict=True):
         ranks = methods.matched_ranks(case.train.shape, ring_rank, tucker)
         for name in METHODS:
-            outcome = methods.fit(
-                name,
-                case.train,
-                ranks[name],
-                test=case.test,
-                regularization=REGULARIZATION,
-                max_iterations=settings.max_iterations,
-                max_time=settings.max_time,
-            )
-            rows.append(
-                {
-                    "Method": name,
-                    "Rank": ranks[name],
-                    "Parameters": outcome.parameters,
-                    "Iterations": outcome.iterations,
-                    "Seconds": f"{outcome.times[-1]:.1f}",
-                    "Training error": outcome.training_errors[-1],
-                    "Test error": outcome.test_errors[-1],
-                    "Lowest test error": outcome.test_errors.min(),
-                }
-            )
-            panel.plot(outcome.test_errors, label=name)
+            key = path.name, name, ring_rank
+            row, errors = parts.kept(key, _fit, case, name, ranks[name], settings)
+            rows.append(row)
+            panel.plot(errors, label=name)
         panel.axhline(mean_error, color="black", linestyle=":", label="mean rating")
         # Some methods overfit without bound, which would flatten the others' curves.
         panel.set(title=f"ring rank {ring_rank}", xlabel="iteration", ylim=(0, 2 * mean_error))
@@ -68,3 +50,21 @@ def run(settings, data):
         f"Predicting their mean has test error {mean_error:.4f}. {methods.TIMES}"
     )
     return Report(caption, rows, figure)
+
+
+def _fit(case, name, rank, settings):
+    rules = {"max_iterations": settings.max_iterations, "max_time": settings.max_time}
+    outcome = methods.fit(
+        name, case.train, rank, test=case.test, regularization=REGULARIZATION, **rules
+    )
+    row = {
+        "Method": name,
+        "Rank": rank,
+        "Parameters": outcome.parameters,
+        "Iterations": outcome.iterations,
+        "Seconds": f"{outcome.times[-1]:.1f}",
+        "Training error": outcome.training_errors[-1],
+        "Test error": outcome.test_errors[-1],
+        "Lowest test error": outcome.test_errors.min(),
+    }
+    return row, outcome.test_errors

@@ -31,7 +31,7 @@ SCALES = {
 SCALES["full"] = SCALES["default"]
 
 
-def run(settings, data):
+def run(settings, data, parts):
     size, rank, samples, fewer_samples, levels, max_iterations = settings
     # A change of basis on each of the three bonds keeps the tensor; one common factor does nothing.
     freedom = 3 * size * rank**2 - 3 * rank**2 + 1

@@ -27,7 +27,7 @@ SCALES = {
 }
 
 
-def run(settings, data):
+def run(settings, data, parts):
     size, rank, seeds, max_iterations, max_time = settings
     shape, samples = (size,) * 3, round(RATE * size**3)
     problems = [cases.exact_ring(shape, rank, samples, seed) for seed in range(seeds)]

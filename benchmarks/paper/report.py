@@ -1,6 +1,9 @@
-"""What an experiment hands back."""
+"""What an experiment hands back, and the parts that it keeps on the way."""
 
+import hashlib
+import pickle
 from dataclasses import dataclass
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -18,6 +21,24 @@ class Report:
         lines = [header, ["---"] * len(header), *(row.values() for row in self.rows)]
         table = "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
         return f"{self.caption}\n\n{table}"
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Keeps each finished run in a folder, if there is one, so that an experiment can resume."""
+
+    folder: Path | None = None
+
+    def kept(self, key, compute, *arguments):
+        if self.folder is None:
+            return compute(*arguments)
+        path = self.folder / hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+        if not path.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(".draft")
+            draft.write_bytes(pickle.dumps(compute(*arguments)))
+            draft.replace(path)
+        return pickle.loads(path.read_bytes())
 
 
 def _cell(value):

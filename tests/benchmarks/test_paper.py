@@ -49,7 +49,7 @@ def test_the_metric_speeds_up_recovery(output):
 
 def test_recovery_needs_more_samples_than_unknowns(output):
     counts = {row["Method"]: (row["150"], row["2500"]) for row in table(output, "phase")}
-    assert counts == dict.fromkeys(["TR-RGD", "TR-RCG", "TR-ALS", "complete"], (0, 1))
+    assert counts == dict.fromkeys(["TR-RGD", "TR-RCG", "TR-ALS", "race"], (0, 1))
 
 
 def test_noisy_fits_reach_the_errors_of_least_squares(output):

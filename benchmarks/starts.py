@@ -50,10 +50,10 @@ SHUFFLED = [
 ]
 
 
-def sample(kind, shape, rank, count, seed):
+def sample(kind, shape, rank, count, seed, tests=1000):
     """Sample a ring, or a sine of the number whose digits the indices are."""
     generator = np.random.default_rng([seed, count, *shape])
-    numbers = generator.choice(math.prod(shape), count + 1000, replace=False)
+    numbers = generator.choice(math.prod(shape), count + tests, replace=False)
     indices = np.column_stack(np.unravel_index(numbers, shape))
     if kind == "wave":
         frequency, phase = generator.uniform([20, 0], [60, 2 * math.pi])

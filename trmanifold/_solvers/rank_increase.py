@@ -1,11 +1,12 @@
 """The rank-increasing strategy: grow one bond at a time while held-out error improves."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from trmanifold._base import checks
+from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
 from trmanifold._data.samples import Observed, RelativeError, samples_of, within_range
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
@@ -79,9 +80,9 @@ def increase_rank(
         raise TypeError(
             f"solver must be an object with a run method, such as LBFGS(), got {solver!r}."
         )
-    first = CompletionProblem(
-        ProductUnfoldingManifold(shape, 1, metric), observations, regularization
-    )
+    kind = arrays.is_complex(samples.summary.like)
+    rings = functools.partial(ProductUnfoldingManifold, shape, metric=metric, complex_valued=kind)
+    first = CompletionProblem(rings(1), observations, regularization)
     trials = []
 
     def fit(problem: CompletionProblem, start: Sequence[Array]) -> tuple[list[Array], float]:
@@ -97,7 +98,7 @@ def increase_rank(
         refusals += 1
         if manifold.rank[bond] < limit[bond]:
             rank = tuple(r + (k == bond) for k, r in enumerate(manifold.rank))
-            larger = ProductUnfoldingManifold(shape, rank, metric)
+            larger = rings(rank)
             problem = CompletionProblem(larger, samples, regularization)
             new_point, new_error = fit(problem, grown(point, manifold.rank, rank, error, generator))
             if new_error < (1 - _LEAST_GAIN) * error:

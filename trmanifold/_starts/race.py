@@ -51,7 +51,14 @@ def race(
     stop: Callable[[], bool] = lambda: False,
 ) -> list[Array]:
     """Return the point of least cost that the heats reach. `stop` is asked after each step."""
-    return Race(problem, generator, stop).run().point
+    contest = Race(problem, generator, stop)
+    try:
+        return contest.run().point
+    except KeyboardInterrupt:  # a heat's own `result` may be of another rank or cost
+        interrupt = KeyboardInterrupt()
+        vars(interrupt)["result"] = contest.leader.point or None
+        interrupt.add_note("The best point so far is in this exception's `result`.")
+        raise interrupt from None
 
 
 class Race:
@@ -74,16 +81,9 @@ class Race:
         if own_cost(problem):  # the default metric is the best at finding, and the cheapest
             self._problem = self._variant(problem.manifold.rank)
         self._exact = max(_EXACT, 100 * arrays.epsilon(self._cost.summary.like))
-        self._leader = Heat(math.inf, math.inf, [])
+        self.leader = Heat(math.inf, math.inf, [])
         self._arrivals = 0  # at the leader's ring
         self._structured: bool | None = None  # whether the leader's residual is more than noise
-
-    @property
-    def decided(self) -> bool:
-        """Whether the leader is exact, or several heats agree on it."""
-        # A local minimum can be reached twice too, but seldom one that leaves only noise.
-        agreed = not self._structured and self._arrivals >= 2 + (self._structured is None)
-        return agreed or self._leader.error <= self._exact
 
     @serial_blas
     def run(self) -> Heat:
@@ -91,9 +91,15 @@ class Race:
         for entrant in itertools.cycle(self.entrants):
             if start := self._start(entrant):
                 self._enter(self._heat(self._problem, start, max(self._steps, _LEVEL_STEPS)))
-            if self.decided or self._steps <= 0 or self._stop():
+            if self._decided() or self._steps <= 0 or self._stop():
                 break
-        return self._leader
+        return self.leader
+
+    def _decided(self) -> bool:
+        """Tell whether the leader is exact, or several heats agree on it."""
+        # A local minimum can be reached twice too, but seldom one that leaves only noise.
+        agreed = not self._structured and self._arrivals >= 2 + (self._structured is None)
+        return agreed or self.leader.error <= self._exact
 
     def _start(self, entrant: str) -> Point | None:
         if entrant == "whitened":
@@ -117,7 +123,7 @@ class Race:
         return point
 
     def _whitened(self) -> Point | None:
-        leader, generator, rank = self._leader, self._generator, self._cost.manifold.rank
+        leader, generator, rank = self.leader, self._generator, self._cost.manifold.rank
         if draws.is_uniform(self._cost) or leader.error > _PROMISING or self._structured is False:
             return None
         larger = tuple(r + 1 for r in rank)
@@ -126,26 +132,28 @@ class Race:
         self._structured = roomy.error**2 < _STRUCTURE * leader.error**2
         if not self._structured:
             return None
-        small, maps = whitened(roomy.point, larger, rank, generator)
+        small, maps = whitened(roomy.point, larger, rank, self._cost.summary.count, generator)
         starts = (draws.spectral(small._function, generator) for _ in range(_STAND_IN_HEATS))
         heats = (self._heat(small, each, _STAND_IN_STEPS) for each in starts)
         pairs = zip(maps, min(heats, key=lambda heat: heat.cost).point, strict=True)
         return [arrays.floats_like(back @ matrix, start[0]) for back, matrix in pairs]
 
     def _enter(self, heat: Heat) -> None:
-        leader = self._leader
-        same = bool(leader.point) and self._distance(heat, leader) < leader.error / 4
+        leader = self.leader
+        same = bool(leader.point) and self._agree(heat, leader)
         self._arrivals += same
         if heat.cost < leader.cost:
-            self._leader = heat
+            self.leader = heat
             if not same:
                 self._arrivals, self._structured = 1, None
 
-    def _distance(self, *heats: Heat) -> float:
-        """Return how far apart two rings are, beside the norm of the data."""
-        rank, norm = self._cost.manifold.rank, self._cost.summary.full_norm
-        one, other = (list(map(fold, draws.on_host(heat.point), rank)) for heat in heats)
-        return float(algebra.norm(algebra.added(one, [-other[0], *other[1:]]))) / (norm or 1.0)
+    def _agree(self, heat: Heat, leader: Heat) -> bool:
+        """Tell whether two rings differ by far less than the leader does from the data."""
+        rank = self._cost.manifold.rank
+        one, other = (list(map(fold, draws.on_host(each.point), rank)) for each in (heat, leader))
+        size = algebra.norm(other) ** 2
+        gap = algebra.norm(one) ** 2 + size - 2 * algebra.inner(one, other).real
+        return bool(gap <= size * (min(leader.error, _PROMISING) / 4) ** 2)
 
     def _variant(self, rank: Sequence[int], regularization: float = 0.0) -> RingProblem:
         """Return the problem at another rank, under the default metric and at least this λ."""

@@ -21,11 +21,16 @@ from trmanifold._starts.draws import on_host
 
 _SWEEPS = 2  # whitening one mode unsettles the others a little
 _WEAKEST = 1e-10  # as a share of the largest eigenvalue; beyond it lies rounding
-_PER_PARAMETER = 50  # samples of a stand-in that is too large to take whole
+# The most entries of the stand-in, for each of its parameters and for each of the problem's samples.
+_PER_PARAMETER, _PER_SAMPLE = 50, 4
 
 
 def whitened(
-    point: Point, larger: Sequence[int], rank: Sequence[int], generator: np.random.Generator
+    point: Point,
+    larger: Sequence[int],
+    rank: Sequence[int],
+    samples: int,
+    generator: np.random.Generator,
 ) -> tuple[CompletionProblem, list[HostArray]]:
     """Return a small problem of this rank, and the matrices that take its unfoldings back."""
     bases = [np.linalg.qr(matrix) for matrix in on_host(point)]
@@ -39,11 +44,11 @@ def whitened(
         maps[mode] = maps[mode] @ (vectors * roots)
     shape, kind = tuple(map(len, matrices)), np.iscomplexobj(matrices[0])
     manifold = ProductUnfoldingManifold(shape, rank, complex_valued=kind)
-    count = _PER_PARAMETER * manifold.dim
+    count = min(_PER_PARAMETER * manifold.dim, _PER_SAMPLE * samples)
     if math.prod(shape) <= count:
         positions = np.indices(shape).reshape(len(shape), -1).T
     else:
         positions = np.unique(generator.integers(shape, size=(count, len(shape))), axis=0)
     values = as_ring(matrices, tuple(larger)).at(positions)
-    samples = LocalSamples(np.ascontiguousarray(positions, np.int32), values, shape)
-    return CompletionProblem(manifold, samples), maps
+    entries = LocalSamples(np.ascontiguousarray(positions, np.int32), values, shape)
+    return CompletionProblem(manifold, entries), maps

@@ -26,6 +26,7 @@ _UNAMBIGUOUS = (
     ),
 )
 _CLOCK = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?$", re.IGNORECASE)
+_STAMP = re.compile(r"(1[89]|2[01])\d{6}(\d\d){0,3}|\d{8}:\d{4}")
 
 
 def to_number(text: str, mark: str = ".") -> float | None:
@@ -48,6 +49,13 @@ def is_number(text: str) -> bool:
     if not _NUMERAL.fullmatch(text.strip()):  # float() is slow to refuse a date or a name
         return False
     return any((x := to_number(text, mark)) is not None and math.isfinite(x) for mark in ".,")
+
+
+def stamp_form(text: str) -> str | None:
+    """Return the form, for strptime, of a time without separators, such as 202302200100."""
+    if not _STAMP.fullmatch(text):
+        return None
+    return "%Y%m%d:%H%M" if ":" in text else "%Y%m%d%H%M%S"[: len(text) - 2]
 
 
 def date_forms(dayfirst: bool | None) -> tuple[str, ...]:

@@ -21,11 +21,11 @@ _YEAR = re.compile(r"(?<!\d)(?:1[89]|2[01])\d\d(?!\d)")
 
 def places(values: HostArray, dayfirst: bool | None = None) -> HostArray | None:
     """Return a distinct float for each value, or None if they have no known order."""
-    if values.dtype.kind in "biuf":
-        found = _unwrapped(values.astype(np.float64), 360)  # longitudes
-    elif (moments := values if values.dtype.kind == "m" else times(values, dayfirst)) is not None:
+    if (moments := values if values.dtype.kind == "m" else times(values, dayfirst)) is not None:
         since = moments - moments[0]
         found = (since.astype("m8[us]") if since.dtype == object else since) / _SECOND
+    elif values.dtype.kind in "biuf":
+        found = _unwrapped(values.astype(np.float64), 360)  # longitudes
     else:
         texts = [_plain(str(value)) for value in values]
         readings = (read(texts) for read in (_numbers, _named, _yearless, _ranges, _numbered))
@@ -37,6 +37,8 @@ def times(values: HostArray, dayfirst: bool | None) -> HostArray | None:
     """Return dates as datetime64 in UTC, or as those of cftime; None if the values are no dates."""
     if values.dtype.kind == "M" or all(hasattr(value, "calendar") for value in values):
         return values
+    if notation.stamp_form(str(values[0])) and (stamps := _stamps(values)) is not None:
+        return stamps
     texts = [str(value) for value in values] if values.dtype.kind in "OU" else []
     if all(map(notation.is_number, texts)):
         return None
@@ -52,6 +54,20 @@ def may_be_dayfirst_or_not(values: HostArray) -> bool:
     """Tell whether the values are other dates if the day comes first than if the month does."""
     one, other = times(values, True), times(values, False)
     return one is not None and other is not None and bool((one != other).any())
+
+
+def _stamps(values: HostArray) -> HostArray | None:
+    """Read times such as 202302200100. Loggers write midnight as hour 24 too."""
+    texts = [str(value) for value in values]
+    if len(set(map(notation.stamp_form, texts))) > 1:
+        return None
+    digits = [text.replace(":", "").ljust(14, "0") for text in texts]
+    with contextlib.suppress(ValueError):
+        days = np.array([f"{d[:4]}-{d[4:6]}-{d[6:8]}" for d in digits], "M8[us]")
+        clocks = np.array([[d[8:10], d[10:12], d[12:]] for d in digits], int)
+        if (clocks <= [24, 59, 59]).all():
+            return days + clocks @ [3600, 60, 1] * _SECOND  # type: ignore[no-any-return]
+    return None
 
 
 def _plain(label: str) -> str:

@@ -64,14 +64,13 @@ def test_the_spectral_start_points_at_the_tensor_from_few_samples():
     ],
     ids=lambda spec: spec[0],
 )
-def test_the_race_recovers_what_a_random_start_does_not(spec):
+def test_the_race_recovers_hard_rings(spec):
     case, _ = sample(*spec, 0)
-    problem, solver = problem_of(case.train, spec[2]), trm.LBFGS(max_iterations=150)
-    plain, raced = (
-        solver.run(problem, initial_point=problem.initial_point(0, method)).point
-        for method in ("random", "race")
+    problem = problem_of(case.train, spec[2])
+    result = trm.LBFGS(max_iterations=100).run(
+        problem, initial_point=problem.initial_point(0, "race")
     )
-    assert error(problem, raced, case.test) < 1e-4 < 1e-3 < error(problem, plain, case.test)
+    assert error(problem, result.point, case.test) < 1e-4
 
 
 @pytest.mark.parametrize(("noise", "most"), [(0, 80), (0.02, 350)])

@@ -21,7 +21,7 @@ from trmanifold._starts.draws import on_host
 
 _SWEEPS = 2  # whitening one mode unsettles the others a little
 _WEAKEST = 1e-10  # as a share of the largest eigenvalue; beyond it lies rounding
-# The most entries of the stand-in, for each of its parameters and for each of the problem's samples.
+# The most entries of the stand-in, per parameter of its own and per sample of the problem.
 _PER_PARAMETER, _PER_SAMPLE = 50, 4
 
 

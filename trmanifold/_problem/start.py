@@ -62,4 +62,4 @@ def random_start(
 
 
 def _one_signed(summary: Summary) -> bool:
-    return abs(summary.mean) > 0.5 * summary.rms
+    return bool(abs(summary.mean) > 0.5 * summary.rms)

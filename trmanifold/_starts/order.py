@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -21,13 +21,13 @@ from trmanifold._starts.spectral import leading
 
 Order = tuple[int, ...]
 
-_HELD_OUT = 0.1
-_CLEARLY = 0.8  # an order has to leave less than this share of the given one's error
-_BETTER, _EXACT = 0.9, 1e-4
-_TRIAL_STEPS, _FULL_STEPS = 60, 400
+_HELD_OUT = 0.1  # of the samples; all errors below are on those
+_EXACT = 1e-4  # an error that ends the search
+_BETTER, _CLEARLY = 0.9, 0.8  # shares of the best order's error, and of the given one's
+_TRIAL_STEPS, _FULL_STEPS = 60, 400  # of a race: for about two heats, and for the contenders
 _MOST_NEIGHBOURS = 30
-_GUESSES = 10  # climbs to the order of the highest affinity, from random ones
-_WIDEST = 12  # the directions of a mode that count in its affinities
+_GUESSES = 10  # climbs from a random order to a high sum of affinities
+_WIDEST = 9  # the directions of a mode that count in its affinities
 
 
 def find_mode_order(
@@ -76,7 +76,7 @@ def find_mode_order(
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     with tqdm(desc="Ordering the modes", unit=" orders", disable=not progress, leave=False) as bar:
-        search = _Search(observations, rank, generator, lambda: time.perf_counter() > deadline, bar)
+        search = _Search(observations, rank, generator, deadline, bar)
         try:
             search.run()
         except KeyboardInterrupt as interrupt:
@@ -92,11 +92,11 @@ class _Search:
         observations: Observed,
         rank: int,
         generator: np.random.Generator,
-        stop: Callable[[], bool],
+        deadline: float,
         bar: tqdm,
     ) -> None:
         self._parts = observations.split(_HELD_OUT, generator)
-        self._rank, self._generator, self._stop, self._bar = rank, generator, stop, bar
+        self._rank, self._generator, self._deadline, self._bar = rank, generator, deadline, bar
         self._best = self._given = tuple(range(len(observations.shape)))
         self._errors = {self._given: 1.0}  # on the held-out samples
 
@@ -105,44 +105,47 @@ class _Search:
         return self._best if clear else self._given
 
     def run(self) -> None:
-        if self._try(self._given, 2 * _TRIAL_STEPS) or self._stop():
+        self._try(self._given, 2 * _TRIAL_STEPS)
+        if self._over():
             return
         samples = draws.downhill(self._problem(self._given)._function, self._generator)
         assert samples is not None
-        affinities = _affinities(samples, self._rank, self._generator)
+        affinities = _affinities(samples, self._rank, self._generator, self._over)
 
         def score(order: Order) -> float:
             return float(affinities[order, order[1:] + order[:1]].sum())
 
-        shuffles = (self._generator.permutation(self._given).tolist() for _ in range(_GUESSES))
-        guess = max((_climbed(_canonical(order), score) for order in shuffles), key=score)
-        done, centre = self._try(guess, _FULL_STEPS), None
-        while not done and centre != self._best:
-            # Where no order fits at all yet, the guess is the likelier to be near.
-            centre = self._best
-            near = sorted(
-                _neighbours(guess if self._errors[centre] > 0.9 else centre),
-                key=score,
-                reverse=True,
-            )
-            for order in [order for order in near if order not in self._errors][:_MOST_NEIGHBOURS]:
-                if (done := self._try(order, _TRIAL_STEPS) or self._stop()) or self._best != centre:
-                    break
-        if self._best != self._given and not self._stop():
-            self._try(self._given, _FULL_STEPS)  # it may have lost by a bad start alone
+        def climbed(order: Order) -> Order:
+            while not self._over() and score(best := max(_near(order), key=score)) > score(order):
+                order = best
+            return order
 
-    def _try(self, order: Order, steps: int) -> bool:
-        """Race in this order, and tell whether that leaves no error."""
-        problem = self._problem(order)
-        race = Race(problem, self._generator, self._stop, steps)
-        held_out = self._parts[1].transpose(order)._samples
-        error = RelativeError(held_out, problem.manifold.rank)(race.run().point)
+        shuffles = (self._generator.permutation(self._given).tolist() for _ in range(_GUESSES))
+        guess, centre = max(map(climbed, map(_canonical, shuffles)), key=score), None
+        self._try(guess, _FULL_STEPS)
+        while centre != self._best:
+            centre = self._best
+            # Where no order fits at all yet, the guess is the likelier to be near the truth.
+            near = _near(guess if self._errors[centre] > _BETTER else centre) - set(self._errors)
+            for order in sorted(near, key=score, reverse=True)[:_MOST_NEIGHBOURS]:
+                if self._best == centre:
+                    self._try(order, _TRIAL_STEPS)
+        self._try(self._given, _FULL_STEPS)  # it may have lost by a bad start alone
+
+    def _over(self) -> bool:
+        return self._errors[self._best] < _EXACT or time.perf_counter() > self._deadline
+
+    def _try(self, order: Order, steps: int) -> None:
+        if self._over():
+            return
+        problem, held_out = self._problem(order), self._parts[1].transpose(order)._samples
+        point = Race(problem, self._generator, self._over, steps).run().point
+        error = RelativeError(held_out, problem.manifold.rank)(point)
         self._errors[order] = min(error, self._errors.get(order, 1.0))
         if self._errors[order] < _BETTER * self._errors[self._best]:
             self._best = order
         self._bar.set_postfix_str(f"least error {self._errors[self._best]:.2g}", refresh=False)
         self._bar.update()
-        return error < _EXACT
 
     def _problem(self, order: Order) -> CompletionProblem:
         samples = self._parts[0].transpose(order)._samples
@@ -151,7 +154,9 @@ class _Search:
         return CompletionProblem(manifold, samples)
 
 
-def _affinities(samples: LocalSamples, rank: int, generator: np.random.Generator) -> HostArray:
+def _affinities(
+    samples: LocalSamples, rank: int, generator: np.random.Generator, stop: Callable[[], bool]
+) -> HostArray:
     """Estimate S_j + S_k - S_jk, where S = -log tr G² for an unfolding's Gram matrix of trace 1.
 
     That is the mutual information of two modes, by Rényi's entropy. Neighbours have the most, as
@@ -182,25 +187,21 @@ def _affinities(samples: LocalSamples, rank: int, generator: np.random.Generator
     alone = [entropy(values[:, None] * basis, k) for k, basis in enumerate(bases)]
     result = np.zeros((len(shape), len(shape)))
     for j, k in itertools.combinations(range(len(shape)), 2):
+        if stop():
+            break
         rows = (values[:, None, None] * bases[j][:, :, None] * bases[k][:, None]).reshape(count, -1)
         result[j, k] = result[k, j] = alone[j] + alone[k] - entropy(rows, j, k)
     return result
 
 
-def _climbed(order: Order, score: Callable[[Order], float]) -> Order:
-    while score(best := max(_neighbours(order), key=score)) > score(order):
-        order = best
-    return order
-
-
-def _neighbours(order: Order) -> Iterator[Order]:
-    """Yield the other cycles that reverse one segment, or move one mode."""
+def _near(order: Order) -> set[Order]:
+    """Return the other cycles that reverse one segment, or move one mode."""
     found = set()
     for j, k in itertools.combinations(range(len(order) + 1), 2):
         part = order[j:k]
         for changed in part[::-1], part[1:] + part[:1], part[-1:] + part[:-1]:
             found.add(_canonical(order[:j] + changed + order[k:]))
-    yield from sorted(found - {order})
+    return found - {order}
 
 
 def _canonical(order: Sequence[int]) -> Order:

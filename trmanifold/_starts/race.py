@@ -66,7 +66,7 @@ class Race:
 
     entrants: Sequence[str] = (
         *("spectral", "identity", "penalised spectral", "whitened"),
-        *("penalised identity", "whitened", "penalised spectral", "random", "whitened"),
+        *("penalised identity", "whitened", "penalised spectral", "whitened", "random"),
     )
 
     def __init__(
@@ -98,8 +98,11 @@ class Race:
     def _decided(self) -> bool:
         """Tell whether the leader is exact, or several heats agree on it."""
         # A local minimum can be reached twice too, but seldom one that leaves only noise.
-        agreed = not self._structured and self._arrivals >= 2 + (self._structured is None)
-        return agreed or self.leader.error <= self._exact
+        needed = 2 if self._structured is False else math.inf if self._can_whiten() else 3
+        return self._arrivals >= needed or self.leader.error <= self._exact
+
+    def _can_whiten(self) -> bool:
+        return self.leader.error <= _PROMISING and not draws.is_uniform(self._cost)
 
     def _start(self, entrant: str) -> Point | None:
         if entrant == "whitened":
@@ -124,7 +127,7 @@ class Race:
 
     def _whitened(self) -> Point | None:
         leader, generator, rank = self.leader, self._generator, self._cost.manifold.rank
-        if draws.is_uniform(self._cost) or leader.error > _PROMISING or self._structured is False:
+        if self._structured is False or not self._can_whiten():
             return None
         larger = tuple(r + 1 for r in rank)
         start = resize.grown(leader.point, rank, larger, leader.error, generator)

@@ -2,7 +2,7 @@
 
 Descent settles a ring's strong directions first, in a way that the weak ones may not fit. A ring of
 a larger rank has room for both, and so finds each mode's subspace. In a basis of that subspace in
-which all directions are equally strong, the ring of the right rank is easy to find.
+which all directions are about as strong, the ring of the right rank is easy to find.
 """
 
 import math
@@ -19,7 +19,9 @@ from trmanifold._problem.problem import CompletionProblem
 from trmanifold._ring.ring import as_ring
 from trmanifold._starts.draws import on_host
 
-_SWEEPS = 2  # whitening one mode unsettles the others a little
+# Full whitening, by the power 0.5, would also magnify the larger ring's errors, which lie in the
+# weakest directions. And whitening one mode unsettles the others. So go part of the way, twice.
+_POWER, _SWEEPS = 0.2, 2
 _WEAKEST = 1e-10  # as a share of the largest eigenvalue; beyond it lies rounding
 # The most entries of the stand-in, per parameter of its own and per sample of the problem.
 _PER_PARAMETER, _PER_SAMPLE = 50, 4
@@ -39,7 +41,7 @@ def whitened(
         matrix, gram = matrices[mode], choice.subchain_grams(matrices, tuple(larger))[mode]
         values, vectors = np.linalg.eigh(matrix @ gram @ matrix.conj().T)
         values, vectors = values[-left * right :], vectors[:, -left * right :]
-        roots = np.sqrt(np.maximum(values / values[-1], _WEAKEST))
+        roots = np.maximum(values / values[-1], _WEAKEST) ** _POWER
         matrices[mode] = (vectors / roots).conj().T @ matrix
         maps[mode] = maps[mode] @ (vectors * roots)
     shape, kind = tuple(map(len, matrices)), np.iscomplexobj(matrices[0])

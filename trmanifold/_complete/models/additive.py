@@ -17,7 +17,7 @@ from trmanifold._data.samples import Samples
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.cores import bonds, unfold
 from trmanifold._ring.ring import TensorRing, as_ring
-from trmanifold._solvers import linear
+from trmanifold._solvers.linear import conjugate_gradients
 
 _FIRST_SHRINKAGE, _SHRINKAGE_FACTOR = 3.0, 3.0
 _LEAST_GAIN, _TIME_SHARE = 1e-4, 0.3
@@ -136,6 +136,6 @@ class _Equations:
             parts = zip(vector, self._counts, shrinkage, strict=True)
             return TangentVector(part / (counts + weight) for part, counts, weight in parts)
 
-        effects = linear.solve(apply, precondition, self._target, 1e-4, 50)
+        effects = conjugate_gradients(apply, precondition, self._target, 1e-4, 50).solution
         ring = as_ring(self._ones + self._matrices(effects), self._rank)
         return bridged(ring, self._summary.slice_counts, (), self._smooth)

@@ -12,7 +12,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
-from trmanifold._complete.statistics import at
+from trmanifold._complete.statistics import at, dense
 from trmanifold._complete.stored import Stored, transient
 from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._ring.ring import TensorRing
@@ -60,6 +60,14 @@ class TensorModel(Model):
 
     def mean(self, positions: HostArray | None) -> HostArray:
         return at(self.tensor, positions)
+
+
+def on_grid(samples: Samples) -> tuple[HostArray, HostArray]:
+    """Return the values and their weights as host tensors, which are 0 in the gaps."""
+    assert isinstance(samples, LocalSamples)
+    weights = np.ones(1) if samples.weights is None else arrays.to_host(samples.weights)
+    values = arrays.to_host(samples.values).astype(np.float64)
+    return dense(samples, values), dense(samples, weights.clip(1e-12).astype(np.float32))
 
 
 def minus(samples: Samples, ring: TensorRing) -> Samples:

@@ -10,6 +10,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
+from trmanifold._complete.models.field import Field
 from trmanifold._complete.models.task import Entry, Task
 from trmanifold._complete.validate.judge import Judge
 
@@ -24,6 +25,7 @@ class Blend(Model):
     name: str  # of `compact`
     compact: RingModel
     parts: Mapping[str, tuple[float, Model]]
+    field: Field | None = None  # also without a share, as it knows how errors go together
 
     @classmethod
     def alone(cls, name: str, model: RingModel) -> "Blend":
@@ -43,7 +45,9 @@ class Blend(Model):
             mixed = sum(share * task.found[k].predictions for k, share in shares.items())
             if not judge.error(np.asarray(mixed)) < (1 - judge.margin) * ring.error:
                 shares = {name: 1.0}
-        return cls(name, task.compact, {k: (s, task.found[k].model) for k, s in shares.items()})
+        parts = {k: (share, task.found[k].model) for k, share in shares.items()}
+        field = next((e.model for e in entries.values() if isinstance(e.model, Field)), None)
+        return cls(name, task.compact, parts, field)
 
     @property
     def models(self) -> list[Model]:
@@ -65,7 +69,8 @@ class Blend(Model):
         compact = done[self.compact]
         assert isinstance(compact, RingModel)
         parts = {name: (share, done[model]) for name, (share, model) in self.parts.items()}
-        return replace(self, compact=compact, parts=parts)
+        field = self.field and data.memo.get(self.field, self.field.carried(data))
+        return replace(self, compact=compact, parts=parts, field=field)
 
 
 def _shares(entries: Mapping[str, Entry], judge: Judge) -> dict[str, float]:

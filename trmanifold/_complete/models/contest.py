@@ -6,6 +6,7 @@ from trmanifold._complete.models.additive import AdditiveLearner
 from trmanifold._complete.models.field import FieldLearner
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
+from trmanifold._complete.models.smoother import SmootherLearner
 from trmanifold._complete.models.steered import SteeredLearner
 from trmanifold._complete.models.task import Learner, Task
 from trmanifold._complete.streams import Streams
@@ -15,6 +16,7 @@ _EXACT = 1e-14
 # From the quickest on. One that is listed twice may decline at first, and come after the rings.
 LEARNERS: tuple[Learner, ...] = (
     AdditiveLearner(),
+    SmootherLearner(),
     FieldLearner(),
     SteeredLearner(),
     RingLearner(),

@@ -1,64 +1,122 @@
 """The local field: a Gaussian field through the samples."""
 
-import copy
-import itertools
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import HostArray
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
-from trmanifold._complete.models.base import RingModel, TensorModel
+from trmanifold._complete.models.base import Model, RingModel, on_grid, tamed
+from trmanifold._complete.models.covariance import Covariance
+from trmanifold._complete.models.envelope import Envelope
 from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.models.task import Learner, Task
-from trmanifold._complete.statistics import along, dense
 from trmanifold._complete.stored import transient
-from trmanifold._data.samples import LocalSamples, Samples
-
-_TIME_SHARE = 0.6
-_LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not repay its time
-_LARGE_GRID, _MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer than a ring
-_DENSE = 20  # entries per sample at which a field is promising
-# Rounds of learning start with few solver steps, as early spectra are not worth many.
-_FIRST_STEPS, _MORE_STEPS = 1, 2
-# Their steps in all are this work over the entries, within a range. The last solve gets a part.
-_WORK, _STEPS, _FINAL_PART = 5e7, (130, 500), 0.4
-_LEAST_GAIN, _PATIENCE = 0.003, 3  # learning ends after so many rounds without that gain
-_AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root
-_SMOOTH_PARTS = 40  # along an ordered mode, the amplitude is averaged over this part of it
+from trmanifold._complete.tuning import field as tuning
 
 
 @dataclass(frozen=True, eq=False)
-class Field(TensorModel):
-    """value = trend + amplitude × field. The trend is the means of slices that have no order.
+class Fill:
+    """A field solved for some samples. It stays on its device until all of it is asked for."""
 
-    A field passes through its samples, so doubtful ones are first drawn towards `guide`.
-    """
+    envelope: Envelope
+    kriging: Kriging
+    known: Array
+    solution: Array
 
-    trend: HostArray
-    amplitude: HostArray
-    guide: RingModel
-    limit: float  # beyond this miss of the guide's, a sample is an outlier
+    def solved(self, steps: int, clock: Clock) -> "Fill":
+        found = self.kriging.solve(self.known, self.solution, steps, tuning.FINELY, clock.step)
+        return replace(self, solution=found[0])
+
+    @functools.cached_property
+    def tensor(self) -> HostArray:
+        return self.envelope.values(self.kriging.cropped(self.solution))
+
+    def at(self, positions: HostArray) -> HostArray:
+        flat = arrays.namespace(self.solution).reshape(self.solution, (-1,))
+        ids = np.ravel_multi_index(tuple(positions.T), self.kriging.covariance.shape)
+        picked = arrays.take(flat, arrays.from_host(ids, flat))
+        return self.envelope.values(arrays.to_host(picked), positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Field(Model):
+    """What was learned stays as it is, and is carried to new slices when they come."""
+
+    envelope: Envelope
+    covariance: Covariance
+    noise: float  # the variance of a typical sample, where they have weights
+    guide: RingModel | None  # outliers are brought within `limit` of it
+    limit: float
     steps: int
-    kriging: Kriging = transient()
+    usual: Mapping[int, HostArray]  # each mode's mean slice, from which new ones depart
+    new: tuple[int, ...] = ()  # the modes whose slices have been replaced
+    fill: Fill = transient()
+
+    def mean(self, positions: HostArray | None) -> HostArray:
+        return self.fill.tensor if positions is None else self.fill.at(positions)
 
     def _conditioned(self, data: Data, clock: Clock) -> "Field":
         clock.check()
-        values, seen = _dense(data.samples, self.guide.condition(data, clock), self.limit)
-        kriging = copy.copy(self.kriging)
-        kriging.observe((values - self.trend) / self.amplitude * seen, seen)
-        kriging.solve(int(_FINAL_PART * self.steps), clock.step, twin=False)
-        return self.solved(kriging)
+        new, guide = self.carried(data).new, self.guide and self.guide.condition(data, clock)
+        envelope, kriging, values = self._posed(data, guide)
+        is_refit = self.fill is not None and not new
+        start = self.fill.solution if is_refit else kriging.start(values)
+        fill = Fill(envelope, kriging, kriging.padded(values), start).solved(self.steps, clock)
+        means = (fill.tensor.mean(k, keepdims=True) for k in range(values.ndim))
+        usual = self.usual or {k: x for k, x in enumerate(means) if data.shape[k] > 2 and not new}
+        return replace(self, guide=guide, usual=usual, new=new, fill=fill)
 
-    def solved(self, kriging: Kriging) -> "Field":
-        """Return this field with the fill that `kriging` has now."""
-        tensor = self.trend + self.amplitude * kriging.filled()
-        return replace(self, kriging=copy.copy(kriging), tensor=tensor)
+    def errors(
+        self, data: Data, generator: np.random.Generator, count: int, clock: Clock
+    ) -> HostArray:
+        """Draw what the mean misses: a field, less its fill from its own samples."""
+        envelope, kriging, _ = self._posed(data, None)
+        draws = np.empty((count, *data.shape), np.float32)
+        for draw in draws:
+            field, known = kriging.draw(generator)(kriging)
+            start = kriging.start(kriging.cropped(known))
+            fill = Fill(envelope, kriging, known, start).solved(self.steps, clock)
+            draw[...] = envelope.amplitude() * kriging.cropped(field - fill.solution)
+        return draws
+
+    def carried(self, data: Data) -> "Field":
+        """Return this field knowing which modes have new slices, without solving for them."""
+        resized = (k for k, x in self.envelope.factors.items() if x.size != data.shape[k])
+        return replace(self, new=tuple(sorted({*self.new, *data.new, *resized})))
+
+    def _posed(self, data: Data, guide: RingModel | None) -> tuple[Envelope, Kriging, HostArray]:
+        """Carry what was learned to the samples, and return their values as those of the field."""
+        values, weights = on_grid(
+            tamed(data.samples, guide.ring, self.limit) if guide else data.samples
+        )
+        envelope, covariance, seen, new = (
+            self.envelope,
+            self.covariance,
+            weights > 0,
+            self.carried(data).new,
+        )
+        if is_centred := len(new) == 1 and new[0] in self.usual:
+            effects = {k: x for k, x in envelope.effects.items() if k in new}
+            envelope = replace(envelope, level=self.usual[new[0]], effects=effects)
+        envelope = envelope.for_slices(new, values, seen) if new else envelope
+        for mode in new:
+            is_ordered = mode in envelope.ordered
+            covariance = covariance.for_slices(mode, data.shape[mode], is_ordered, is_centred)
+        like = arrays.from_host(np.zeros(1, np.float32), data.samples.summary.like)
+        doubt = None
+        if self.noise:
+            doubt = np.divide(
+                1, weights * envelope.amplitude() ** 2, out=np.zeros(data.shape), where=seen
+            )
+            doubt /= np.median(doubt[seen])
+        kriging = Kriging.of(covariance.on(like), self.noise, envelope.ordered, seen, doubt)
+        return envelope, kriging, envelope.field(values) * seen
 
 
 class FieldLearner(Learner):
@@ -70,89 +128,49 @@ class FieldLearner(Learner):
         if task.no_field:
             return task.no_field
         samples, insists = task.train.samples, task.request.local
-        promising = insists or samples.summary.inverse_rate <= _DENSE
-        costly = math.prod(samples.shape) > _LARGE_GRID and task.judge.is_random and not insists
+        promising = insists or samples.summary.inverse_rate <= tuning.DENSE
+        costly = (
+            math.prod(samples.shape) > tuning.LARGE_GRID and task.judge.is_random and not insists
+        )
         if not (promising or task.train.ordered):
             return "the samples are sparse and have no order"
         if "ring" not in task.tried:
-            assert isinstance(samples, LocalSamples)
-            trusted = task.judge.likelihood.is_squared and samples.weights is None
-            return None if promising and trusted and not costly else "the ring comes first"
-        enough = (_MUCH_LEFT if costly else _LITTLE_LEFT) * task.found["mean"].error
+            is_next = promising and task.judge.likelihood.is_squared and not costly
+            return None if is_next else "the ring comes first"
+        enough = (tuning.MUCH_LEFT if costly else tuning.LITTLE_LEFT) * task.found["mean"].error
         return None if task.error(task.compact) > enough else "the ring left little to gain"
 
     def share(self, task: Task) -> float:
-        return _TIME_SHARE
+        return tuning.TIME_SHARE
 
     def learn(self, task: Task) -> Iterator[Field]:
-        judge, clock, ordered = task.judge, task.clock, task.train.ordered
+        data, clock, is_blind = task.train, task.clock, task.judge.is_blind
         limit = task.outlying(task.compact)
-        values, seen = _dense(task.train.samples, task.compact, limit)
-        trend = _means(values, seen, ordered)
-        amplitude = _amplitude((values - trend) * seen, seen, ordered)
-        if judge.is_blind:
-            amplitude = np.array(float(np.abs(values).max()) or 1.0)
-        if not amplitude.all():
+        guide = task.compact if limit < math.inf else None
+        values, weights = on_grid(tamed(data.samples, task.compact.ring, limit))
+        envelope = Envelope.of(values, weights > 0, data.ordered)
+        if is_blind:
+            flat = {mode: np.ones_like(factor) for mode, factor in envelope.factors.items()}
+            envelope = replace(envelope, scale=float(np.abs(values).max()) or 1.0, factors=flat)
+        if not envelope.scale:
             return
-        power = 1.0 if judge.is_blind else 1.5  # 1 draws straight lines
-        rest, like = (values - trend) / amplitude * seen, task.train.samples.summary.like
-        kriging = Kriging(rest, seen, ordered, power, like, task.generator)
-        most = int(np.clip(_WORK / values.size, *_STEPS))
-        field = Field(trend, amplitude, task.compact, limit, most, kriging=kriging)
-        if judge.is_blind:
-            yield field.condition(task.train, clock)
+        # The power 1 draws straight lines.
+        covariance = Covariance.first(data.shape, data.ordered, 1.0 if is_blind else 1.5)
+        noise = tuning.FIRST_NOISE * (np.ptp(weights[weights > 0]) > 0 and not is_blind)
+        most = int(np.clip(tuning.WORK / values.size, *tuning.STEPS))
+        field = Field(envelope, covariance, noise, guide, limit, int(tuning.FINAL_PART * most), {})
+        if is_blind:
+            yield field.condition(data, clock)
             return
-        least, idle, steps = math.inf, 0, 0
-        for number in itertools.count():
-            steps += 1 + kriging.solve(_FIRST_STEPS + _MORE_STEPS * number, clock.step)
-            error = task.error(field := field.solved(kriging))
-            idle = 0 if error < (1 - _LEAST_GAIN) * least else idle + 1
+        _, first, values = field._posed(data, guide)
+        known, least, idle = first.padded(values), math.inf, 0
+        for kriging, solution in first.rounds(values, most, task.generator, clock.step):
+            fill = Fill(envelope, kriging, known, solution)
+            field = replace(field, covariance=kriging.covariance, noise=kriging.noise, fill=fill)
+            error = task.error(field)
+            idle = 0 if error < (1 - tuning.LEAST_GAIN) * least else idle + 1
             if error < least:
                 clock.show(self.name, least := error)
                 yield field
-            if idle >= _PATIENCE or steps >= most or clock.is_over():
+            if idle >= tuning.PATIENCE or clock.is_over():
                 return
-            kriging.learn()
-
-
-def _dense(samples: Samples, guide: RingModel, limit: float) -> tuple[HostArray, HostArray]:
-    assert isinstance(samples, LocalSamples)
-    values = arrays.to_host(samples.values).astype(np.float64)
-    if samples.weights is not None or limit < math.inf:
-        fitted = guide.mean(samples.positions)
-        trust = 1.0 if samples.weights is None else arrays.to_host(samples.weights).clip(max=1)
-        values = fitted + trust * (values - fitted).clip(-limit, limit)
-    return dense(samples, values), dense(samples, True)
-
-
-def _slice_sums(tensor: HostArray, mode: int) -> HostArray:
-    return np.asarray(tensor.sum(tuple(k for k in range(tensor.ndim) if k != mode), np.float64))
-
-
-def _means(values: HostArray, seen: HostArray, ordered: tuple[int, ...]) -> HostArray:
-    """Return the mean, plus a shrunken effect for each slice of the modes that have no order.
-
-    Counts get no trend, so that their amplitude follows their level.
-    """
-    if values.min() >= 0 and values[seen].std() > 0.5 * values[seen].mean():
-        return np.zeros([1] * values.ndim)
-    trend = np.full([1] * values.ndim, values.sum() / seen.sum())
-    for mode in set(range(values.ndim)) - set(ordered):
-        effects = _slice_sums((values - trend) * seen, mode) / (_slice_sums(seen, mode) + 1)
-        trend = trend + along(effects, mode, values.ndim)
-    return trend
-
-
-def _amplitude(rest: HostArray, seen: HostArray, ordered: tuple[int, ...]) -> HostArray:
-    """Return a factor per slice, smooth along ordered modes, that evens out the sizes of `rest`."""
-    sizes, prior = np.abs(rest), 20  # samples of the usual size that every slice is credited with
-    amplitude = np.full([1] * rest.ndim, sizes.sum() / seen.sum())
-    if not amplitude.all():
-        return amplitude
-    for mode, size in enumerate(rest.shape):
-        sums = np.stack([_slice_sums(sizes / amplitude, mode), _slice_sums(seen, mode)])
-        if mode in ordered:
-            sums = scipy.ndimage.gaussian_filter1d(sums, size / _SMOOTH_PARTS)
-        amplitude = amplitude * along((sums[0] + prior) / (sums[1] + prior), mode, rest.ndim)
-    amplitude **= _AMPLITUDE_POWER
-    return np.asarray(amplitude * math.sqrt(np.square(rest / amplitude).sum() / seen.sum()))

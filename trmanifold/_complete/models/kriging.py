@@ -1,9 +1,8 @@
-"""A Gaussian field on a grid: its most likely values in the gaps, and learning its covariance.
+"""A Gaussian field on a grid: its most likely values given some samples, and learning it.
 
-The covariance is diagonal in a `Basis`, and the diagonal is the spectrum. Beside the data, a twin
-is drawn from the current covariance and filled through the same gaps. Where the filled data has
-more power than the filled twin, the spectrum is too low. That is MacKay's fixed point for the
-marginal likelihood, with the trace estimated by the twin.
+Beside the data, a twin is drawn from the current covariance and filled through the same gaps. Where
+the filled data has more power than the filled twin, the spectrum is too low. That is MacKay's fixed
+point for the marginal likelihood, with the trace estimated by the twin.
 
 References
 ----------
@@ -11,225 +10,201 @@ Guinness (2019), Spectral density estimation for random fields via periodic embe
 Lei and Sun (2024), Generalized least squares kernelized tensor factorization.
 """
 
-import copy
+import functools
+import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._complete.models.basis import Basis, times
-from trmanifold._complete.statistics import along
+from trmanifold._complete.models.covariance import Covariance, times
+from trmanifold._complete.models.smoother import smoothings
+from trmanifold._complete.tuning import field as tuning
+from trmanifold._solvers.linear import conjugate_gradients
 
-_KNOTS_PER_OCTAVE = 1.2  # the logarithm of the spectrum changes linearly between them
-_PRIOR_COEFFICIENTS = 20  # a band with fewer follows its neighbours rather than its own power
-_ENOUGH = 0.02  # of the squared residual; while it learns, a solve need not go further
-_WHITENING = 0.6  # at 0 the few strongest fibres would set the vectors, and at 1 the noise
-_FIBRES_PER_VECTOR = 25  # with fewer, learned vectors serve an ordered mode worse than cosines
-_WINDOWS = 27, 9, 3  # entries along the ordered modes, over which the first fill takes means
-_RANGE = 1e8  # of the spectrum, which float32 can still invert
-# The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
-# The first settles the middle of wide gaps quickly, and the second their rims.
-_WIDE, _NARROW, _NARROW_STEPS = 0.02, 0.7, 3
+Stop = Callable[[], bool]
 
 
-class State(NamedTuple):
-    """All that learning changes. `stack` holds the filled data, and the filled twin."""
-
-    basis: Basis
-    spectrum: Array
-    stack: Array
-    twin: Array  # as it was drawn, without gaps
-
-
+@dataclass(frozen=True, eq=False)
 class Kriging:
-    """Fills a host tensor of values of size about 1, computing in float32 where `like` is.
+    """Fills stacks of tensors of size about 1, in float32, where the covariance is and on its grid.
 
-    Along the ordered modes the first spectrum falls as frequency^(-2 power).
+    A sample that is not `free` is exact. Another has noise of variance `noise` / `precision`.
     """
 
-    def __init__(
-        self,
-        values: HostArray,
-        seen: HostArray,
+    covariance: Covariance
+    noise: float
+    ordered: tuple[int, ...]
+    seen: HostArray
+    free: Array
+    precision: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Covariance,
+        noise: float,
         ordered: tuple[int, ...],
-        power: float,
-        like: Array,
-        generator: np.random.Generator,
-    ) -> None:
-        self._like = arrays.from_host(np.zeros(1, np.float32), like)
-        self._xp, self._shape = arrays.namespace(self._like), values.shape
-        basis = Basis.of(values.shape, ordered, self._like)
-        self._learnable = [
-            mode
-            for mode in basis.vectors
-            if mode not in ordered or values.size >= _FIBRES_PER_VECTOR * values.shape[mode] ** 2
-        ]
-        self._margins = [(0, m - n) for m, n in zip(basis.shape, values.shape, strict=True)]
-        self._hats = [self._moved(_hats(basis.frequencies(k))) for k in range(values.ndim)]
-        noise = generator.standard_normal((1, *basis.shape), np.float32)
-        self._noise = basis.analyse(self._moved(noise))
-        spectrum = self._moved(_first_spectrum(basis, ordered, power))
-        twin = basis.synthesise(self._noise * self._xp.sqrt(spectrum))
-        pair = np.stack([values, self._cropped(twin)], dtype=np.float32)
-        stack = self._xp.concat([self._padded(x) for x in _guessed(pair, seen, basis, ordered)])
-        self.state = State(basis, spectrum, stack, twin)
-        self.observe(values, seen)
+        seen: HostArray,
+        doubt: HostArray | None,
+    ) -> "Kriging":
+        """Take the samples' places, and their relative variances if those are not all 0."""
+        self = cls(covariance, noise, ordered, seen, None, None)
+        if doubt is None:
+            return replace(self, free=1 - self.padded(seen))
+        noisy = seen & (doubt > 0)
+        precision = np.divide(1, doubt, out=np.zeros(seen.shape), where=noisy)
+        return replace(self, free=1 - self.padded(seen & ~noisy), precision=self.padded(precision))
 
-    def observe(self, values: HostArray, seen: HostArray) -> None:
-        """Take new samples. In the gaps, the fill so far is where the next solve starts."""
-        self._free, self._density = 1 - self._padded(seen), float(seen.mean())
-        known = self._xp.concat([self._padded(values), self.state.twin])
-        self.state = self.state._replace(stack=known + self._free * (self.state.stack - known))
+    def padded(self, tensor: HostArray) -> Array:
+        """Move a host tensor here, as a stack of one."""
+        margins = [(0, m - n) for m, n in zip(self.covariance.shape, tensor.shape, strict=True)]
+        return self.moved(np.pad(tensor.astype(np.float32), margins)[None])
 
-    def filled(self) -> HostArray:
-        """Return the current fill."""
-        return self._cropped(self.state.stack)
+    def cropped(self, stack: Array) -> HostArray:
+        """Return the first tensor of a stack on the host."""
+        return arrays.to_host(stack[(0, *map(slice, self.seen.shape))])
 
-    def whitened(self) -> HostArray:
-        """Return the white noise that the fill is made of; its squares add up to xᵀ K⁻¹ x."""
-        basis, spectrum, stack, _ = self.state
-        return self._cropped(basis.filter(stack[:1, ...], spectrum**-0.5))
+    def moved(self, array: HostArray) -> Array:
+        return arrays.floats_like(array, self.covariance.spectrum)
 
-    def with_gains(self, gains: HostArray, offset: HostArray | None) -> Self:
-        """Return a copy whose spectrum is multiplied by `gains`, and whose gaps gain `offset`."""
-        other, (basis, spectrum, stack, twin) = copy.copy(self), self.state
-        if offset is not None:
-            stack = stack + self._free * self._padded(offset)
-        other.state = State(basis, spectrum * self._moved(gains), stack, twin)
-        return other
+    def start(self, values: HostArray) -> Array:
+        """Fill by the means of long fibres and then of ever smaller neighbourhoods.
 
-    def solve(self, steps: int, is_last: Callable[[], bool], *, twin: bool = True) -> int:
-        """Lower xᵀ K⁻¹ x over the gaps by conjugate gradients, and return the steps taken.
-
-        The twin takes the same steps, so that the two compare fairly before they have converged.
+        Conjugate gradients would spend many steps on those.
         """
-        basis, spectrum, stack, _ = self.state
-        precision, xp = 1 / spectrum, self._xp
-        some = arrays.to_host(
-            xp.reshape(precision, (-1,))[:: math.prod(spectrum.shape) // 9973 | 1]
-        )
-        x = stack if twin else stack[:1, ...]
-        residual = -self._free * basis.filter(x, precision)
-        taken = 0
-        for share, count in (_WIDE, steps), (_NARROW, _NARROW_STEPS):
-            gains = 1 / (precision + float(np.quantile(some, share * self._density)))
-            search, size, first = 0.0, math.inf, None
-            for _ in range(count):
-                sharpened = self._free * basis.filter(residual, gains)
-                old_size, size = size, arrays.dot([residual], [sharpened])
-                first = first or size
-                if twin and size < _ENOUGH * first:
-                    break
-                taken += 1
-                search = sharpened + size / old_size * search
-                product = self._free * basis.filter(search, precision)
-                if not min(size, curvature := arrays.dot([search], [product])) > 1e-20:
-                    break
-                x, residual = x + size / curvature * search, residual - size / curvature * product
-                if is_last():
-                    break
-        self.state = self.state._replace(stack=x if twin else xp.concat([x, stack[1:, ...]]))
-        return taken
+        present = self.seen.astype(np.float32)
+        rest, guess = values.astype(np.float32) * present, np.float32(0)
+        for mode in sorted(self.covariance.vectors, key=lambda k: -present.shape[k]) * 2:
+            if present.shape[mode] > 8:
+                means = rest.sum(mode, keepdims=True) / (present.sum(mode, keepdims=True) + 0.5)
+                guess, rest = guess + means, rest - means * present
+        if self.ordered:
+            guess = guess + [*smoothings(rest, present, self.ordered, tuning.WINDOWS)][-1]
+        return self.padded(np.where(self.seen, values, guess))
 
-    def learn(self) -> None:
-        """Improve the spectrum and the vectors."""
-        (basis, spectrum, stack, twin), xp = self.state, self._xp
-        power = xp.abs(basis.analyse(stack)) ** 2 / spectrum
-        for mode, hats in enumerate(self._hats):
-            power = times(power, hats, mode + 1)
+    def solve(
+        self, known: Array, start: Array, steps: int, accuracy: float, stop: Stop
+    ) -> tuple[Array, int]:
+        """Lower xᵀ K⁻¹ x plus the misfit to `known`, and return x with the steps taken.
+
+        The tensors of a stack take the same steps, so they compare fairly before they converge.
+        """
+        covariance, free, taken = self.covariance, self.free, 0
+        inverse = 1 / covariance.spectrum
+        pull = None if self.precision is None else self.precision / self.noise
+
+        def apply(x: Array, origin: Array = 0.0) -> Array:
+            product = covariance.filter(x, inverse)
+            product *= free
+            return product if pull is None else product + pull * (x - origin)
+
+        def precondition(gains: Array, looseness: Array, residual: Array) -> Array:
+            sharpened = covariance.filter(residual if pull is None else looseness * residual, gains)
+            sharpened *= looseness
+            return sharpened
+
+        flat = arrays.namespace(inverse).reshape(inverse, (-1,))
+        some, x = (
+            arrays.to_host(flat[:: flat.shape[0] // 997 | 1]),
+            start + (1 - free) * (known - start),
+        )
+        for share, count in (tuning.WIDE, steps), (tuning.NARROW, tuning.NARROW_STEPS):
+            shift = float(np.quantile(some, share * self.seen.mean()))
+            looseness = free if pull is None else free * (shift / (shift + pull)) ** 0.5
+            sharpen = functools.partial(precondition, 1 / (inverse + shift), looseness)
+            found = conjugate_gradients(apply, sharpen, apply(x, known), accuracy, count, stop=stop)
+            x, taken = x - found.solution, taken + found.iterations
+        return x, taken
+
+    def draw(self, generator: np.random.Generator) -> Callable[["Kriging"], tuple[Array, Array]]:
+        """Draw a twin: the map from a covariance to a field and its samples with their noise."""
+        count = 1 if self.precision is None else 2
+        white = self.moved(generator.standard_normal((count, *self.covariance.shape), np.float32))
+        coefficients = self.covariance.analyse(white[:1, ...])
+
+        def coloured(now: Kriging) -> tuple[Array, Array]:
+            field = now.covariance.synthesise(coefficients * now.covariance.spectrum**0.5)
+            if now.precision is None:
+                return field, field
+            spread = (now.noise * now.precision) ** 0.5 / (now.precision + 1e-30)
+            return field, field + spread * white[1:, ...]
+
+        return coloured
+
+    def rounds(
+        self, values: HostArray, most: int, generator: np.random.Generator, stop: Stop
+    ) -> Iterator[tuple["Kriging", Array]]:
+        """Yield ever likelier covariances with their fills, for about `most` steps in all."""
+        xp, twin_of, data = arrays.namespace(self.free), self.draw(generator), self.padded(values)
+        hats = [self.moved(_hats(self.covariance.frequencies(k))) for k in range(values.ndim)]
+        twin, sampled = twin_of(now := self)
+        stack = xp.concat([self.start(values), self.start(self.cropped(sampled))])
+        for steps in itertools.count(tuning.FIRST_STEPS, tuning.MORE_STEPS):
+            known = xp.concat([data, sampled])
+            stack, taken = now.solve(known, stack, steps, tuning.ROUGHLY, stop)
+            yield now, stack[:1, ...]
+            if (most := most - taken - 1) <= 0:
+                return
+            error = stack[1:, ...] - twin
+            now, growth = now._learned(known, stack, error, hats)
+            twin, sampled = twin_of(now)
+            stack = xp.concat([stack[:1, ...], twin + math.sqrt(growth) * error])
+
+    def _learned(
+        self, known: Array, stack: Array, error: Array, hats: list[Array]
+    ) -> tuple["Kriging", float]:
+        """Improve the spectrum, the vectors and the noise. Also return how far the power grew."""
+        old, noise, xp = self.covariance, self.noise, arrays.namespace(stack)
+        power = xp.abs(old.analyse(stack)) ** 2 / old.spectrum
+        for mode, knots in enumerate(hats):
+            power = times(power, knots, mode + 1)
         found, expected = arrays.to_host(power).astype(np.float64)
-        change = self._moved(np.log(_ratios(found, expected)))
-        for mode, hats in enumerate(self._hats):
-            change = times(change, hats.mT, mode)
-        spectrum = spectrum * xp.exp(change)
-        spectrum = xp.maximum(spectrum, xp.max(spectrum) / _RANGE)
-        error = stack[1:, ...] - twin
-        if self._learnable:
+        change = self.moved(np.log(_ratios(found, expected)))
+        for mode, knots in enumerate(hats):
+            change = times(change, knots.mT, mode)
+        spectrum = old.spectrum * xp.exp(change)
+        spectrum = xp.maximum(spectrum, xp.max(spectrum) / tuning.RANGE)
+        vectors, fibres = dict(old.vectors), self.seen.size / np.square(self.seen.shape)
+        if learnable := [
+            k for k in vectors if k not in self.ordered or fibres[k] >= tuning.FIBRES_PER_VECTOR
+        ]:
             # The fill alone lacks the variance that the gaps hide. The twin's error has it.
-            coefficients = basis.analyse(stack[:1, ...] - error)[0, ...]
-            turned = {
-                k: basis.vectors[k] @ self._turn(coefficients, spectrum, k) for k in self._learnable
-            }
-            basis = Basis(basis.shape, {**basis.vectors, **turned})
-        twin = basis.synthesise(self._noise * xp.sqrt(spectrum))
-        error = error * math.sqrt(found.sum() / (expected.sum() or 1))
-        self.state = State(basis, spectrum, xp.concat([stack[:1, ...], twin + error]), twin)
+            coefficients = old.analyse(stack[:1, ...] - error)[0, ...]
+            vectors |= {k: vectors[k] @ self._turn(coefficients, spectrum, k) for k in learnable}
+        if self.precision is not None:
+            misfits = self.precision * (stack - known) ** 2
+            above, below = (float(xp.sum(misfits[k, ...])) + 1e-30 for k in (0, 1))
+            noise = max(noise * above / below, 1 / tuning.RANGE)
+        new = replace(
+            self, covariance=replace(old, vectors=vectors, spectrum=spectrum), noise=noise
+        )
+        return new, found.sum() / (expected.sum() or 1)
 
     def _turn(self, coefficients: Array, spectrum: Array, mode: int) -> Array:
         """Return the eigenvectors of a mode's covariance, to which every fibre adds alike."""
-        xp = self._xp
-        even = coefficients * xp.exp(
-            -0.5 * _WHITENING * xp.mean(xp.log(spectrum), axis=mode, keepdims=True)
-        )
+        xp = arrays.namespace(spectrum)
+        logs = xp.mean(xp.log(spectrum), axis=mode, keepdims=True)
+        even = coefficients * xp.exp(-0.5 * tuning.WHITENING * logs)
         rows = xp.reshape(xp.moveaxis(even, mode, 0), (even.shape[mode], -1))
-        covariance = arrays.to_host(rows @ xp.conj(rows).mT).real.astype(np.float64)
+        covariance = arrays.to_host(rows @ arrays.hermitian(rows)).real.astype(np.float64)
         vectors = np.linalg.eigh(covariance)[1][:, ::-1]
-        return self._moved(vectors * np.where(np.diag(vectors) < 0, -1, 1))  # keeps the twin alike
-
-    def _moved(self, array: HostArray) -> Array:
-        return arrays.floats_like(array, self._like)
-
-    def _padded(self, tensor: HostArray) -> Array:
-        return self._moved(np.pad(tensor.astype(np.float32), self._margins)[None])
-
-    def _cropped(self, stack: Array) -> HostArray:
-        return arrays.to_host(stack[(0, *map(slice, self._shape))])
+        return self.moved(vectors * np.where(np.diag(vectors) < 0, -1, 1))  # keeps the twin alike
 
 
 def _hats(frequencies: HostArray) -> HostArray:
     """Return the weight of each knot at each frequency."""
-    places = _KNOTS_PER_OCTAVE * np.sign(frequencies) * np.log2(1 + np.abs(frequencies))
+    places = tuning.KNOTS_PER_OCTAVE * np.sign(frequencies) * np.log2(1 + np.abs(frequencies))
     knots = np.arange(np.floor(places.min()), np.ceil(places.max()) + 1)
     return np.asarray(np.maximum(0, 1 - np.abs(places[:, None] - knots)))
 
 
-def _first_spectrum(basis: Basis, ordered: tuple[int, ...], power: float) -> HostArray:
-    """Return a Matérn spectrum along the ordered modes, with a common part along the others."""
-    order, roughness, shared = (
-        len(basis.shape),
-        np.array(0.01 if power > 1 else 1e-4),
-        np.array(1.0),
-    )
-    for mode, size in enumerate(basis.shape):
-        frequencies = along(basis.frequencies(mode), mode, order)
-        if mode in ordered:
-            roughness = roughness + 2 - 2 * np.cos(np.pi * frequencies / size)
-        else:
-            shared = shared * (1 + (size > 8) * size * (frequencies == 0))
-    spectrum = shared * roughness**-power
-    return np.asarray(spectrum / spectrum.mean())
-
-
-def _guessed(
-    stack: HostArray, seen: HostArray, basis: Basis, ordered: tuple[int, ...]
-) -> HostArray:
-    """Start from the means of long fibres and then of ever smaller neighbourhoods.
-
-    Conjugate gradients would spend many steps on those.
-    """
-    present = seen[None].astype(np.float32)
-    rest, guess = stack * present, np.zeros_like(stack)
-    for mode in sorted(basis.vectors, key=lambda k: -seen.shape[k]) * 2:
-        if seen.shape[mode] > 8:
-            sums, counts = (x.sum(mode + 1, keepdims=True) for x in (rest, present))
-            means = sums / (counts + 0.5)
-            guess, rest = guess + means, rest - means * present
-    for width in _WINDOWS if ordered else ():
-        near = np.concat([rest, present])
-        for _ in range(2):  # one pass would leave steps
-            near = scipy.ndimage.uniform_filter(near, width, axes=[k + 1 for k in ordered])
-        means = near[:-1] / (near[-1] + 0.03 * present.mean())
-        guess, rest = guess + means, rest - means * present
-    return np.asarray(guess + rest)
-
-
 def _ratios(found: HostArray, expected: HostArray) -> HostArray:
     """Return found / expected for each knot, shrunk to a product of ratios along single modes."""
-    prior = _PRIOR_COEFFICIENTS
+    prior = tuning.PRIOR_COEFFICIENTS
     ratios = np.full(found.shape, (found.sum() + 1e-9) / (expected.sum() + 1e-9))
     for mode in range(found.ndim):
         others = tuple(k for k in range(found.ndim) if k != mode)

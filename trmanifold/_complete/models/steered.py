@@ -7,19 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from trmanifold._base.arrays import HostArray
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import TensorModel
-from trmanifold._complete.models.field import Field
+from trmanifold._complete.models.field import Field, Fill
 from trmanifold._complete.models.task import Learner, Task
 from trmanifold._complete.statistics import along
 from trmanifold._complete.stored import transient
-
-_DIRECTIONS, _STRETCH, _STEPS = 4, 2.5, 20
-_RADIUS, _SHARPNESS = 2.5, 5  # over which a direction is judged, and how far the best one prevails
-_TIME_SHARE, _FIELD_SHARE = 0.6, 0.4  # of the time that is left, and of that for a refit
-_MOST_CHANNELS = 4  # a mode this short holds colours, which share their edges
+from trmanifold._complete.tuning import field as tuning
+from trmanifold._complete.tuning.field import DIRECTIONS, STRETCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,44 +29,45 @@ class Steered(TensorModel):
 
     field: Field
     plane: tuple[int, ...]
-    offsets: dict[int, HostArray] = transient()  # of each direction's fill, where a refit starts
+    offsets: list[Array] = transient()  # of each direction's fill, where a refit starts
 
     def _conditioned(self, data: Data, clock: Clock) -> "Steered":
-        field = self.field
-        with clock.stage("Refitting", _FIELD_SHARE):
-            field = field.condition(data, clock)
-        return replace(self, field=field).steered(clock)
+        with clock.stage("Refitting", 1 - tuning.TIME_SHARE):
+            self.field.condition(data, clock)
+        return replace(self, field=self.field.condition(data, clock)).steered(clock)
 
     def steered(self, clock: Clock) -> "Steered":
         """Return this model with its fill."""
-        kriging, shape = self.field.kriging, self.field.mean(None).shape
-        offsets = dict(self.offsets or {})
-        basis = kriging.state.basis
-        down, across = (
-            along(basis.frequencies(k) / basis.shape[k], k, len(shape)) for k in self.plane
-        )
-        angles = np.arctan2(down, across)
-        channels = tuple(k for k, size in enumerate(shape) if size <= _MOST_CHANNELS)
+        plain, shape = self.field.fill, self.field.fill.kriging.seen.shape
+        channels = tuple(k for k, size in enumerate(shape) if size <= tuning.MOST_CHANNELS)
+        offsets = list(self.offsets if self.offsets and not self.field.new else [0.0] * DIRECTIONS)
         total: HostArray = np.zeros(shape)
         weights = np.zeros(1)
-        for number in range(_DIRECTIONS):
-            clock.check()
-            turned = angles - number * math.pi / _DIRECTIONS
-            gains = (_STRETCH * np.cos(turned) ** 2 + np.sin(turned) ** 2 / _STRETCH) ** -1.5
-            gains /= np.exp(np.log(gains).mean())
-            variant = kriging.with_gains(gains, offsets.get(number))
+        for number, offset in enumerate(offsets):
+            fill = self._stretched(number * math.pi / DIRECTIONS, plain.solution + offset)
             # Short of time, every direction gets fewer steps: without one, all would be lost.
-            with clock.stage("Local field", 1 / (_DIRECTIONS - number + 0.5)):
-                variant.solve(_STEPS, clock.step, twin=False)
-            offsets[number] = variant.filled() - kriging.filled()
-            energy = np.square(variant.whitened(), dtype=float).sum(channels, keepdims=True)
-            energy = scipy.ndimage.gaussian_filter(energy, _RADIUS, axes=self.plane)
-            weight = (energy + 1e-12) ** -_SHARPNESS
-            total, weights = (
-                total + weight * self.field.solved(variant).mean(None),
-                weights + weight,
+            with clock.stage("Local field", 1 / (DIRECTIONS - number + 0.5)):
+                fill = fill.solved(tuning.DIRECTION_STEPS, clock)
+            offsets[number], covariance = fill.solution - plain.solution, fill.kriging.covariance
+            white = fill.kriging.cropped(
+                covariance.filter(fill.solution, covariance.spectrum**-0.5)
             )
+            energy = np.square(white, dtype=float).sum(channels, keepdims=True)
+            energy = scipy.ndimage.gaussian_filter(energy, tuning.RADIUS, axes=self.plane)
+            weight = (energy + 1e-12) ** -tuning.SHARPNESS
+            total, weights = total + weight * fill.tensor, weights + weight
         return replace(self, tensor=total / weights, offsets=offsets)
+
+    def _stretched(self, angle: float, start: Array) -> Fill:
+        kriging = self.field.fill.kriging
+        old, shape = kriging.covariance, kriging.covariance.shape
+        down, across = (along(old.frequencies(k) / shape[k], k, len(shape)) for k in self.plane)
+        turned = np.arctan2(down, across) - angle
+        gains = (STRETCH * np.cos(turned) ** 2 + np.sin(turned) ** 2 / STRETCH) ** -1.5
+        new = replace(
+            old, spectrum=old.spectrum * kriging.moved(gains / np.exp(np.log(gains).mean()))
+        )
+        return replace(self.field.fill, kriging=replace(kriging, covariance=new), solution=start)
 
 
 class SteeredLearner(Learner):
@@ -81,7 +79,7 @@ class SteeredLearner(Learner):
         return None if len(_plane(task)) == 2 else "it needs a field on two long, ordered modes"
 
     def share(self, task: Task) -> float:
-        return _TIME_SHARE
+        return tuning.TIME_SHARE
 
     def learn(self, task: Task) -> Iterator[Steered]:
         field = task.found["field"].model
@@ -91,5 +89,5 @@ class SteeredLearner(Learner):
 
 def _plane(task: Task) -> tuple[int, ...]:
     field = task.found["field"].model if "field" in task.found else None
-    waves = field.kriging.state.basis.waves if isinstance(field, Field) else []
+    waves = field.covariance.waves if isinstance(field, Field) else ()
     return tuple(mode for mode in waves if mode in task.train.ordered)[:2]

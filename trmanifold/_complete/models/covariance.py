@@ -1,0 +1,154 @@
+"""A field's covariance: a spectrum in a product basis of the grid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy  # its submodules load on first use
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray
+from trmanifold._complete.statistics import along
+from trmanifold._complete.stored import Stored
+from trmanifold._complete.tuning.field import FEWEST_WAVES, MOST_VECTORS
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Stored):
+    """Diagonal in waves along some modes, and in the columns of a matrix along each other.
+
+    Its methods take a stack of tensors. Waves are periodic, so `shape` has a margin between the
+    ends of an ordered mode. Unlike cosines they tell one diagonal from the other, as traffic needs.
+    """
+
+    shape: tuple[int, ...]
+    waves: tuple[int, ...]  # the last has no negative frequencies
+    vectors: Mapping[int, Array]
+    spectrum: Array
+
+    @classmethod
+    def first(cls, shape: tuple[int, ...], ordered: tuple[int, ...], power: float) -> "Covariance":
+        """Fall as frequency^(-2 power) along ordered modes, with a common part along the others."""
+        found, shared = cls(shape, (), {}, None), np.array(1.0)
+        for mode, size in enumerate(shape):
+            learnable = size <= MOST_VECTORS and 2 * size**2 <= math.prod(shape)
+            is_short = size < FEWEST_WAVES or (learnable and mode not in ordered)
+            found = found._with_mode(
+                mode, size, None if is_short else size // 10 * (mode in ordered)
+            )
+        found = replace(found, waves=tuple(sorted(found.waves)))
+        roughness = np.array(0.01 if power > 1 else 1e-4)
+        for mode, size in enumerate(found.shape):
+            frequencies = along(found.frequencies(mode), mode, len(shape))
+            if mode in ordered:
+                roughness = roughness + 2 - 2 * np.cos(np.pi * frequencies / size)
+            else:
+                shared = shared * (1 + (size > 8) * size * (frequencies == 0))
+        spectrum = shared * roughness**-power
+        return replace(found, spectrum=spectrum / spectrum.mean())
+
+    def _with_mode(self, mode: int, size: int, margin: int | None) -> "Covariance":
+        """Give a mode waves, or cosines if it gets no margin, and leave the spectrum as it is."""
+        waves, vectors = self.waves, {k: v for k, v in self.vectors.items() if k != mode}
+        if margin is None:
+            vectors[mode] = scipy.fft.dct(np.eye(size), norm="ortho")
+        else:
+            size = scipy.fft.next_fast_len(size + margin, True)
+            waves = waves if mode in waves else (mode, *waves)
+        shape = (*self.shape[:mode], size, *self.shape[mode + 1 :])
+        return Covariance(shape, waves, vectors, self.spectrum)
+
+    def for_slices(self, mode: int, size: int, is_ordered: bool, is_centred: bool) -> "Covariance":
+        """Return, on the host, the covariance of `size` other slices along a mode.
+
+        Slices without an order are exchangeable, and the others stationary. They share a common
+        part, unless the data `is_centred` on that.
+        """
+        old, count = self.on(np.zeros(1, np.float32)), self.shape[mode]
+        spectrum = old.spectrum
+        if mode in old.vectors:  # those belong to the old slices, so their power goes to cosines
+            overlaps = scipy.fft.dct(old.vectors[mode], axis=0, norm="ortho")
+            spectrum = times(spectrum, np.square(overlaps).T, mode)
+        constant, rest = np.split(np.moveaxis(spectrum, mode, 0), [1])
+        rest = rest if len(rest) else constant
+        usual = rest[:1] if is_ordered else rest.mean(axis=0, keepdims=True)
+        margin = max(size // 10, min(size - 1, count // 10)) * is_ordered
+        new = old._with_mode(
+            mode, size, margin if mode in old.waves or size >= FEWEST_WAVES else None
+        )
+        if is_ordered and count > 1:
+            places, wanted = (c.frequencies(mode) / c.shape[mode] for c in (old, new))
+            wanted = wanted if places.min() < 0 else np.abs(wanted)
+            width = (
+                2
+                * int(
+                    count / new.shape[mode] / (1 + (mode in old.vectors and mode in new.waves)) / 2
+                )
+                + 1
+            )
+            ends = "wrap" if places.min() < 0 else "mirror"
+            even = scipy.ndimage.uniform_filter1d(np.concat([usual, rest]), width, 0, float, ends)
+            order = np.argsort(places)
+            rows = np.interp(wanted, places[order], np.arange(len(order)))
+            share = along(rows % 1, 0, spectrum.ndim)
+            low, high = (even[order[side(rows).astype(int)]] for side in (np.floor, np.ceil))
+            spectrum = (1 - share) * low + share * high
+        else:
+            spectrum = usual.repeat(len(new.frequencies(mode)), axis=0)
+        spectrum[:1] += (not is_centred) * (constant - usual).clip(0) * new.shape[mode] / count
+        return replace(new, spectrum=np.moveaxis(spectrum, 0, mode))
+
+    def on(self, like: Array) -> "Covariance":
+        """Return it in the library, device and dtype of `like`."""
+
+        def moved(array: Array) -> Array:
+            return arrays.floats_like(np.ascontiguousarray(arrays.to_host(array)), like)
+
+        vectors = {mode: moved(matrix) for mode, matrix in self.vectors.items()}
+        return replace(self, vectors=vectors, spectrum=moved(self.spectrum))
+
+    def frequencies(self, mode: int) -> HostArray:
+        """Return the half-periods of each wave or first vector, as the coefficients are ordered."""
+        size = self.shape[mode]
+        if mode in self.vectors:
+            return np.arange(size, dtype=float)
+        transform = np.fft.rfftfreq if mode == self.waves[-1] else np.fft.fftfreq
+        return 2 * size * transform(size)
+
+    def analyse(self, stack: Array) -> Array:
+        """Return the coefficients."""
+        for mode, vectors in self.vectors.items():
+            stack = times(stack, vectors, mode + 1)
+        axes = [mode + 1 for mode in self.waves]
+        return _fft(stack).rfftn(stack, axes=axes, norm="ortho") if axes else stack
+
+    def synthesise(self, stack: Array) -> Array:
+        """Undo `analyse`."""
+        if axes := [mode + 1 for mode in self.waves]:
+            sizes = [self.shape[mode] for mode in self.waves]
+            stack = _fft(stack).irfftn(stack, s=sizes, axes=axes, norm="ortho")
+        for mode, vectors in self.vectors.items():
+            stack = times(stack, vectors.mT, mode + 1)
+        return stack
+
+    def filter(self, stack: Array, gains: Array) -> Array:
+        """Multiply each coefficient by its gain."""
+        coefficients = self.analyse(stack)
+        coefficients *= gains
+        return self.synthesise(coefficients)
+
+
+def times(tensor: Array, matrix: Array, axis: int) -> Array:
+    """Contract an axis of `tensor` with the rows of `matrix`."""
+    xp, shape = arrays.namespace(tensor), tensor.shape
+    after = math.prod(shape[axis + 1 :])
+    if after == 1:
+        product = xp.reshape(tensor, (-1, shape[axis])) @ matrix
+    else:
+        product = matrix.mT @ xp.reshape(tensor, (-1, shape[axis], after))
+    return xp.reshape(product, (*shape[:axis], -1, *shape[axis + 1 :]))
+
+
+def _fft(array: Array) -> Array:
+    return scipy.fft if isinstance(array, np.ndarray) else arrays.namespace(array).fft

@@ -9,6 +9,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.likelihood import Likelihood
 from trmanifold._complete.models.base import RingModel
+from trmanifold._complete.models.new_slices import moved
 from trmanifold._data.samples import Samples
 from trmanifold._ring.ring import TensorRing
 
@@ -27,4 +28,6 @@ class Mean(RingModel):
         return cls(TensorRing([arrays.floats_like(core, like) for core in cores]), likelihood)
 
     def _conditioned(self, data: Data, clock: Clock) -> "Mean":
+        if data.new:
+            return Mean(moved(self.ring, data.samples, data.new), self.likelihood)
         return Mean.of(data.samples, self.likelihood)

@@ -10,6 +10,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.likelihood import Likelihood
 from trmanifold._complete.models.base import RingModel, minus
+from trmanifold._complete.models.new_slices import solved
 from trmanifold._complete.models.search.fitter import Fitter, refitted
 from trmanifold._complete.models.search.search import Rival, Search
 from trmanifold._complete.models.search.slices import bridged
@@ -31,11 +32,15 @@ class Ring(RingModel):
     noise: float  # the RMS error to expect
     smooth: tuple[int, ...] | None  # as the caller named them
     path: tuple[tuple[tuple[int, ...], float, float], ...]  # each trial's rank, λ and error
+    rate: float = 1.0  # p, which turns the penalty into one on the plain sum over the samples
 
     def _conditioned(self, data: Data, clock: Clock) -> "Ring":
         clock.check()
         base = self.base and self.base.condition(data, clock)
         loss, rest = self.likelihood.loss(self.noise), _rest(data.samples, base)
+        if data.new:
+            own = solved(self.own, rest, data.new, self.penalty.scaled(self.rate), loss)
+            return replace(self, ring=base.ring + own if base else own, base=base, own=own)
         own = refitted(self.own, self.penalty, loss, rest, self.noise, clock)
         return replace(self, base=base, own=own).summed(data.samples)
 
@@ -43,9 +48,8 @@ class Ring(RingModel):
         """Return this model with `ring` put together from its parts."""
         ring = self.base.ring + self.own if self.base else self.own
         smoothed = np.flatnonzero(self.penalty.smoothness).tolist()
-        return replace(
-            self, ring=bridged(ring, samples.summary.slice_counts, smoothed, self.smooth)
-        )
+        ring = bridged(ring, samples.summary.slice_counts, smoothed, self.smooth)
+        return replace(self, ring=ring, rate=1 / samples.summary.inverse_rate)
 
 
 class RingLearner(Learner):

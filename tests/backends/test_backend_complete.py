@@ -1,8 +1,8 @@
 import numpy as np
 
 import trmanifold as trm
-from trmanifold._complete.models import field
 from trmanifold._complete.models.ring import RingLearner
+from trmanifold._complete.tuning import field
 
 
 def test_complete_fills_in_the_library_of_its_data(backend):
@@ -15,7 +15,7 @@ def test_complete_fills_in_the_library_of_its_data(backend):
 
 def test_the_local_field_runs_in_the_library_of_its_data(backend, monkeypatch):
     monkeypatch.setattr(RingLearner, "declines", lambda *_: "off")  # slow here, and tested above
-    monkeypatch.setattr(field, "_STEPS", (25, 25))
+    monkeypatch.setattr(field, "STEPS", (25, 25))
     hours = np.arange(80)
     truth = np.outer([1, 2, 3], np.sin(hours / 5))
     gappy = np.where((hours + np.array([[0], [3], [6]])) % 10 < 2, np.nan, truth)

@@ -29,7 +29,7 @@ LEARNERS: tuple[Learner, ...] = (
 def contest(task: Task, streams: Streams) -> Task:
     """Return the task with each learner's last model, or the reason why it has none."""
     mean = task.entry(Mean.of(task.train.samples, task.judge.likelihood))
-    task = replace(task, found={"mean": mean})
+    task = replace(task, found={"mean": mean, **task.found})
     is_constant = mean.error < _EXACT and not task.judge.is_blind
     for learner in LEARNERS:
         if learner.name not in task.found:

@@ -10,7 +10,6 @@ Guinness (2019), Spectral density estimation for random fields via periodic embe
 Lei and Sun (2024), Generalized least squares kernelized tensor factorization.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -93,32 +92,33 @@ class Kriging:
 
         The tensors of a stack take the same steps, so they compare fairly before they converge.
         """
-        covariance, free, taken = self.covariance, self.free, 0
-        inverse = 1 / covariance.spectrum
+        xp, inverse, taken = arrays.namespace(known), 1 / self.covariance.spectrum, 0
+        some = arrays.to_host(xp.reshape(inverse, (-1,))[:: math.prod(inverse.shape) // 997 | 1])
         pull = None if self.precision is None else self.precision / self.noise
 
         def apply(x: Array, origin: Array = 0.0) -> Array:
-            product = covariance.filter(x, inverse)
-            product *= free
+            product = self.covariance.filter(x, inverse)
+            product *= self.free
             return product if pull is None else product + pull * (x - origin)
 
-        def precondition(gains: Array, looseness: Array, residual: Array) -> Array:
-            sharpened = covariance.filter(residual if pull is None else looseness * residual, gains)
-            sharpened *= looseness
-            return sharpened
-
-        flat = arrays.namespace(inverse).reshape(inverse, (-1,))
-        some, x = (
-            arrays.to_host(flat[:: flat.shape[0] // 997 | 1]),
-            start + (1 - free) * (known - start),
-        )
+        x = start + (1 - self.free) * (known - start)
         for share, count in (tuning.WIDE, steps), (tuning.NARROW, tuning.NARROW_STEPS):
             shift = float(np.quantile(some, share * self.seen.mean()))
-            looseness = free if pull is None else free * (shift / (shift + pull)) ** 0.5
-            sharpen = functools.partial(precondition, 1 / (inverse + shift), looseness)
+            sharpen = self._preconditioner(inverse, shift, pull)
             found = conjugate_gradients(apply, sharpen, apply(x, known), accuracy, count, stop=stop)
             x, taken = x - found.solution, taken + found.iterations
         return x, taken
+
+    def _preconditioner(
+        self, inverse: Array, shift: float, pull: Array | None
+    ) -> Callable[[Array], Array]:
+        """Invert K⁻¹ + shift, but only the diagonal at samples that pull far harder than that."""
+        gains, filtered = 1 / (inverse + shift), self.covariance.filter
+        if pull is None:
+            return lambda residual: self.free * filtered(residual, gains)
+        loose = self.free * (shift / (shift + pull)) ** 0.5
+        diagonal = (self.free - loose**2) / (pull + arrays.namespace(pull).mean(inverse))
+        return lambda residual: loose * filtered(loose * residual, gains) + diagonal * residual
 
     def draw(self, generator: np.random.Generator) -> Callable[["Kriging"], tuple[Array, Array]]:
         """Draw a twin: the map from a covariance to a field and its samples with their noise."""

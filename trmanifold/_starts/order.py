@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import sys
 import time
 from collections.abc import Callable, Sequence
 
@@ -12,6 +11,7 @@ from tqdm.auto import tqdm
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.progress import progress_bar
 from trmanifold._data.samples import LocalSamples, Observed, RelativeError, samples_of
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._problem.problem import CompletionProblem
@@ -73,9 +73,7 @@ def find_mode_order(
     rank = max(checks.rank(rank, samples.shape))
     if len(given) < 4 or rank == 1 or len(samples) < 2:  # all orders give the same rings
         return given
-    if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    with tqdm(desc="Ordering the modes", unit=" orders", disable=not progress, leave=False) as bar:
+    with progress_bar("Ordering the modes", "orders", progress) as bar:
         search = _Search(observations, rank, generator, deadline, bar)
         try:
             search.run()

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -113,12 +114,8 @@ class Race:
 
     def _penalised(self, point: Point) -> Point:
         """Follow λ down. It keeps a ring from fitting few samples by large, cancelling terms."""
-        rank, norm = self._cost.manifold.rank, self._cost.summary.full_norm
-        unit = (
-            2
-            * abs(_at_zero(self._problem, point))
-            / (norm ** (2 / len(rank)) * float(np.mean(rank)))
-        )
+        rank, zero = self._cost.manifold.rank, abs(_at_zero(self._problem, point))
+        unit = 2 * zero / (self._cost.summary.full_norm ** (2 / len(rank)) * fmean(rank))
         solver = LBFGS(max_iterations=_LEVEL_STEPS, min_relative_change=_LEVEL_CHANGE)
         for level in _LEVELS:
             heat = self._descent(solver, self._variant(rank, level * unit), point, 0.0)

@@ -218,3 +218,57 @@ def test_bad_dense_input(arguments, error, cause):
 def test_bad_split(count, fraction):
     with pytest.raises(ValueError, match=r"fraction|One sample"):
         trm.Observations(INDICES[:count], VALUES[:count], SHAPE).split(fraction)
+
+
+@pytest.mark.parametrize("dtype", "FD")
+def test_complex_values_stay_whole(dtype):
+    values = (VALUES * (1 + 2j)).astype(dtype)
+    dense = np.full(SHAPE, complex(0, np.nan), dtype)
+    dense[*INDICES.T] = values
+    listed = trm.Observations.from_dense(dense)
+    assert_array_equal(listed.values, values[[1, 2, 0]], strict=True)
+    merged = trm.Observations(INDICES[[0, 0, 1]], values, SHAPE, [1, 3, 4], duplicates="mean")
+    assert_array_equal(merged.values, np.array([6.5 + 13j, 100 + 200j], dtype), strict=True)
+    assert_array_equal(merged.weights, np.ones(2, dtype.lower()), strict=True)
+
+
+@pytest.mark.parametrize(
+    "rows", [[2, 0], [-1, 1, 1], np.array([1], "B"), [True, False, True], slice(None, None, -2)]
+)
+def test_take_indexes_as_numpy_does(rows):
+    weights, labels = np.array([1.0, 2, 5]), {"row": "abc", "column": "xy"}
+    whole = trm.Observations(INDICES, VALUES, SHAPE, weights, labels=labels)
+    part = whole.take(rows)
+    assert_array_equal(part.indices, INDICES[rows])
+    assert_array_equal(part.values, VALUES[rows])
+    reference.assert_close(part.weights, weights[rows] / weights[rows].mean())
+    assert (part.shape, part.labels) == (SHAPE, whole.labels)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [([], "no samples"), ([3], "has 3"), ([-4], "has -4"), ([0.5], "integers"), ([True], "mask")],
+)
+def test_take_refuses_bad_rows(rows, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        trm.Observations(INDICES, VALUES, SHAPE).take(rows)
+
+
+@pytest.mark.parametrize("order", [(1, 2, 0), [0, -1, 1], np.array([2, 0, 1]), None])
+def test_transpose_is_numpys(order):
+    dense = np.arange(24.0).reshape(2, 3, 4)
+    labels = {"a": ("x", "y"), "b": ("p", "q", "r"), "c": ("1", "2", "3", "4")}
+    indices = np.argwhere(dense >= 0)
+    given = trm.Observations(indices, dense.ravel(), dense.shape, 1 + dense.ravel(), labels=labels)
+    turned, expected = given.transpose(order), dense.transpose(order)
+    assert turned.shape == expected.shape == tuple(map(len, turned.labels.values()))
+    assert turned.labels == labels
+    assert_array_equal(expected[*turned.indices.T], turned.values)
+    assert_array_equal(turned.weights, given.weights)
+    assert_array_equal(turned.transpose(["a", "b", "c"]).indices, indices)
+
+
+@pytest.mark.parametrize("order", [(0,), (1, 1), (0, 1, 2), ("row", "column"), (0.0, 1), 1])
+def test_transpose_refuses_what_is_no_order(order):
+    with pytest.raises((TypeError, ValueError), match="order"):
+        trm.Observations(INDICES, VALUES, SHAPE).transpose(order)

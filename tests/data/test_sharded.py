@@ -195,6 +195,23 @@ def test_weights_and_a_loss_match(local):
     assert_close(*(iterates(trm.GaussNewton(max_iterations=2), problem) for problem in problems))
 
 
+def test_complex_and_transposed_shards_match(local):
+    values = np.where(np.arange(COUNT) < 450, 1, 1 + 2j) * local.values
+    whole = weighted(trm.Observations(local.indices, values, SHAPE))
+    halves = values[:450].real, values[450:]  # one real shard, and one complex
+    parts = [da.from_delayed(dask.delayed(half), (450,), complex) for half in halves]
+    indices, weights = arrays(whole.indices, whole.weights)
+    data = trm.ShardedObservations(indices, da.concatenate(parts), SHAPE, weights)
+    manifold = trm.ProductUnfoldingManifold((10, 14, 12), RANK, complex_valued=True)
+    ours, theirs = (
+        trm.CompletionProblem(manifold, each.transpose((2, 0, 1)), loss=trm.HuberLoss(1.0))
+        for each in (data, whole)
+    )
+    point = theirs.initial_point(0)
+    assert_close([ours.cost(point)], [theirs.cost(point)])
+    assert_close(*(each.riemannian_hessian(point, point) for each in (ours, theirs)), 1e-8)
+
+
 def test_sampled_metric_matches(local):
     solver = trm.ConjugateGradient(max_iterations=3)
     assert_close(

@@ -1,120 +1,154 @@
 """Gram matrices of a ring's subchains: over all indices, or over each slice's samples."""
 
-import operator
-
 import numpy as np
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from cython cimport floating
 from cython.parallel cimport prange, threadid
-from libc.math cimport sqrt
+from libc.math cimport isfinite, sqrt
 from libc.stdint cimport int32_t
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, sgemm, ssyrk
+from libc.string cimport memcpy
 from sorting cimport stable_sort, table_rows
 from stacks cimport (
-    PACKED, PADDED, Stack, Vectors, allocate, micro_of, numbers, picked, vectors_of, view, zeroed,
+    PACKED, PADDED, Stack, Vectors, allocate, embed, folded, micro_of, picked, vectors_of, view,
+    zeroed,
 )
+
+include "blas.pxi"
 
 cdef enum:
     BATCH = 256  # products that BLAS takes at once
 
 
-cdef void add_gram(floating *rows, int count, int size, int step, floating *out) noexcept nogil:
-    """Add rowsᵀ rows to the upper triangle of `out`. BLAS sees every matrix transposed."""
-    cdef floating one = 1
-    if floating is double:
-        dsyrk("L", "N", &size, &count, &one, rows, &step, &one, out, &size)
-    else:
-        ssyrk("L", "N", &size, &count, &one, rows, &step, &one, out, &size)
+def subchain_grams(list point not None, tuple rank not None, share=None, shifts=None):
+    """Return G_k = W≠kᵀ conj(W≠k) for each k, from C-contiguous unfoldings W_k of one dtype.
 
-
-cdef void mirror(floating *matrix, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(size):
-        for j in range(i):
-            matrix[i * size + j] = matrix[j * size + i]
-
-
-cdef product(floating[:, ::1] left, floating[:, ::1] right):
-    cdef int rows = left.shape[0], inner = left.shape[1], columns = right.shape[1]
-    cdef floating one = 1, zero = 0
-    result = np.empty((rows, columns), np.float64 if floating is double else np.float32)
-    cdef floating[:, ::1] out = result
-    cdef floating *a = &left[0, 0]
-    cdef floating *b = &right[0, 0]
-    cdef floating *c = &out[0, 0]
-    with nogil:
-        if floating is double:
-            dgemm("N", "N", &columns, &rows, &inner, &one, b, &columns, a, &inner,
-                  &zero, c, &columns)
-        else:
-            sgemm("N", "N", &columns, &rows, &inner, &one, b, &columns, a, &inner,
-                  &zero, c, &columns)
-    return result
-
-
-cdef regroup(floating[:, ::1] matrix, Py_ssize_t p, Py_ssize_t q, Py_ssize_t u, Py_ssize_t v):
-    """Turn matrix[(i, j), (k, m)], of sizes p, q, u and v, into result[(i, k), (j, m)]."""
-    cdef Py_ssize_t i, j, k, m
-    result = np.empty((p * u, q * v), np.float64 if floating is double else np.float32)
-    cdef floating[:, ::1] out = result
-    with nogil:
-        for i in range(p):
-            for j in range(q):
-                for k in range(u):
-                    for m in range(v):
-                        out[i * u + k, j * v + m] = matrix[i * q + j, k * v + m]
-    return result
-
-
-cdef list recursion(list point, tuple rank, floating *_kind):
-    # A row of W_k is a transposed slice, so this works on the transposed ring: transfer k maps
-    # bond k + 1 to bond k, and products run from the last mode to the first.
-    cdef Py_ssize_t k, order = len(point), left, right
-    cdef const floating[:, ::1] unfolding
-    cdef floating[:, ::1] square
-    cdef int size
-    transfers = []
-    for k in range(order):
-        unfolding, left, right = point[k], rank[k], rank[(k + 1) % order]
-        size = left * right
-        if unfolding is None or unfolding.shape[1] != size or not 0 < unfolding.shape[0] < 1 << 31:
-            raise ValueError(f"The kernels expected a matrix of {size} columns.")
-        square = np.zeros((size, size), np.float64 if floating is double else np.float32)
-        with nogil:
-            add_gram(<floating *>&unfolding[0, 0], unfolding.shape[0], size, size, &square[0, 0])
-            mirror(&square[0, 0], size)
-        transfers.append(regroup[floating](square, right, left, right, left))
-    before, after = {1: transfers[0]}, {order - 2: transfers[order - 1]}
-    for k in range(2, order):
-        before[k] = product[floating](transfers[k - 1], before[k - 1])
-        after[order - 1 - k] = product[floating](after[order - k], transfers[order - k])
-    grams = []
-    for k in range(order):
-        left, right = rank[k], rank[(k + 1) % order]
-        if k in before and k in after:
-            others = product[floating](before[k], after[k])
-        else:
-            others = before[k] if k in before else after[k]
-        grams.append(regroup[floating](others.T.copy(), right, right, left, left))
-    return grams
-
-
-def subchain_grams(list point not None, tuple rank not None):
-    """Return W≠kᵀ W≠k for each k, from C-contiguous unfoldings W_k of one dtype."""
-    rank = tuple(map(operator.index, rank))
+    With `share` and `shifts`, return H_k = G_k + (share × its mean eigenvalue + shifts[k]) I and
+    their inverses. Return None if a matrix on the way nears the ends of the dtype's range, or
+    has no Cholesky factor.
+    """
     if not 2 <= len(point) == len(rank) or not 0 < min(rank) <= max(rank) < 1 << 15:
         raise ValueError(f"The kernels cannot take {len(point)} matrices of rank {rank}.")
-    if point[0].itemsize == 8:
-        return recursion(point.copy(), rank, <double *>NULL)
-    return recursion(point.copy(), rank, <float *>NULL)
+    cdef Recursion recursion = Recursion(point.copy(), rank)
+    grams = recursion.grams()
+    if grams is None or share is None:
+        return grams
+    inverses = [recursion.inverse(gram, share, by) for gram, by in zip(grams, shifts, strict=True)]
+    return None if any([inverse is None for inverse in inverses]) else (grams, inverses)
+
+
+@cython.final
+@cython.internal
+cdef class Recursion:
+    """Products of the transfer matrices from both ends of a ring.
+
+    A row of W_k is a transposed slice, so this works on the transposed ring: transfer k maps
+    bond k + 1 to bond k, and products run from the last mode to the first.
+    """
+
+    cdef list point, memory
+    cdef object dtype
+    cdef Vectors vectors
+    cdef Py_ssize_t *rank  # with the first again at the end
+    cdef bint in_range
+
+    def __cinit__(self, list point, tuple rank):
+        self.point, self.memory, self.in_range = point, [], True
+        self.vectors, self.dtype = vectors_of(point[0], 16), point[0].dtype
+        self.rank = <Py_ssize_t *>zeroed(self.memory, (len(rank) + 1) * sizeof(Py_ssize_t))
+        for k, bond in enumerate(rank + rank[:1]):
+            self.rank[k] = bond
+
+    cdef list grams(self):
+        cdef Py_ssize_t k, last = len(self.point) - 1
+        cdef Matrix *transfers = <Matrix *>zeroed(self.memory, 3 * (last + 1) * sizeof(Matrix))
+        cdef Matrix *before = transfers + last + 1
+        cdef Matrix *after = before + last + 1
+        cdef Matrix others
+        for k in range(last + 1):
+            transfers[k] = self.transfer(k)
+        before[1], after[last - 1] = transfers[0], transfers[last]
+        for k in range(1, last):
+            before[k + 1] = self.product(transfers[k], before[k])
+            after[last - k - 1] = self.product(after[last - k], transfers[last - k])
+        grams = []
+        for k in range(last + 1):
+            others = before[k] if k else after[k]
+            if 0 < k < last:
+                others = self.product(before[k], after[k])
+            size = self.rank[k] * self.rank[k + 1]
+            grams.append(np.empty((size, size), self.dtype))
+            regroup(matrix_of(grams[k], self.vectors), others, self.rank[k + 1], self.rank[k], True)
+        return grams if self.in_range else None
+
+    cdef Matrix transfer(self, Py_ssize_t k) except *:
+        cdef Py_ssize_t left = self.rank[k], right = self.rank[k + 1]
+        folded(self.point[k], left, right, self.vectors)
+        cdef Matrix unfolding = matrix_of(self.point[k], self.vectors)
+        cdef Matrix square = self.matrix(left * right, left * right)
+        cdef Matrix result = self.matrix(right * right, left * left)
+        with nogil:
+            add_gram(square, unfolding)
+            mirror(square, conjugate=True)
+            regroup(result, square, right, left, False)
+        self.in_range &= is_moderate(result)
+        return result
+
+    cdef Matrix product(self, Matrix left, Matrix right) except *:
+        cdef Matrix result = self.matrix(left.rows, right.columns)
+        with nogil:
+            multiply(result, left, right)
+        self.in_range &= is_moderate(result)
+        return result
+
+    cdef Matrix matrix(self, int rows, int columns) except *:
+        cdef Py_ssize_t itemsize = self.vectors.parts * self.vectors.itemsize
+        cdef char *data = zeroed(self.memory, <object>rows * (columns * itemsize))
+        return Matrix(data, rows, columns, columns, self.vectors)
+
+    cdef inverse(self, gram, double share, double shift):
+        """Shift `gram` in place, and return its inverse or None."""
+        cdef Matrix shifted = matrix_of(gram, self.vectors)
+        add_to_diagonal(shifted, share * trace(shifted) / shifted.rows + shift)
+        result = gram.copy()
+        cdef Matrix inverted = matrix_of(result, self.vectors)
+        cdef bint definite
+        with nogil:
+            definite = invert(inverted)
+        return result if definite and isfinite(magnitude(inverted)) else None
+
+
+cdef bint is_moderate(Matrix matrix) noexcept:
+    """Tell whether a matrix is so far within range that its square would be too."""
+    cdef double limit = 2.0 ** (500 if matrix.vectors.itemsize == 8 else 60)
+    return 1 / limit < magnitude(matrix) < limit
+
+
+cdef void regroup(Matrix out, Matrix matrix, Py_ssize_t p, Py_ssize_t q, bint back) noexcept nogil:
+    """Turn a square[(i, j), (k, m)] of sizes p, q, p and q into a transfer[(i, k), (j, m)].
+
+    The way `back` starts from a transposed transfer matrix.
+    """
+    cdef Py_ssize_t i, j, k, m, to, source, size = out.vectors.parts * out.vectors.itemsize
+    for i in range(p):
+        for j in range(q):
+            for k in range(p):
+                for m in range(q):
+                    to, source = ((i * p + k) * q + j) * q + m, ((i * q + j) * p + k) * q + m
+                    if back:
+                        to, source = source, ((j * q + m) * p + i) * p + k
+                    if size == 8:  # a constant size makes it one instruction
+                        memcpy(out.data + 8 * to, matrix.data + 8 * source, 8)
+                    elif size == 4:
+                        memcpy(out.data + 4 * to, matrix.data + 4 * source, 4)
+                    else:
+                        memcpy(out.data + 16 * to, matrix.data + 16 * source, 16)
 
 
 @cython.final
 @cython.auto_pickle(False)
 cdef class RowGrams:
-    """Σ w p pᵀ over the samples of each slice of `mode`, with p their other slices' product."""
+    """Σ w p pᴴ over the samples of each slice of `mode`, with p their other slices' product."""
 
     cdef const int32_t[:, :] positions
     cdef const int32_t[::1] order, starts
@@ -134,11 +168,11 @@ cdef class RowGrams:
         cdef Vectors vectors = vectors_of(cores[0], widest)
         if not (0 <= start <= stop < self.starts.shape[0] and 0 < threads <= 4096):
             raise ValueError(f"There are no slices {start} to {stop}, or no {threads} threads.")
-        cdef Chain chain = Chain(self, cores, weights, vectors.itemsize, widest, threads)
+        cdef Chain chain = Chain(self, cores, weights, vectors, threads)
         cdef Py_ssize_t row, end, first = start, size = chain.size
-        grams = np.zeros((stop - start, size, size), f"f{vectors.itemsize}")
-        cdef char *out = numbers(grams.reshape(-1), grams.size, vectors.itemsize)
-        cdef Py_ssize_t step = size * size * vectors.itemsize
+        grams = np.zeros((stop - start, size, size), cores[0].dtype)
+        cdef char *out = view(grams.reshape(-1), 1, vectors.itemsize, True, vectors.parts).data
+        cdef Py_ssize_t step = size * size * vectors.parts * vectors.itemsize
         while start < stop:
             end = min(start + threads, stop)
             while end < stop and self.starts[end] - self.starts[start] < samples_per_round:
@@ -160,7 +194,7 @@ cdef class RowGrams:
 @cython.final
 @cython.internal
 cdef class Chain:
-    """The other modes' slices in ring order, and each thread's room for a batch of products."""
+    """The other modes' slices in ring order and real form, and each thread's batch of products."""
 
     cdef RowGrams samples
     cdef list memory
@@ -173,32 +207,34 @@ cdef class Chain:
     cdef Py_ssize_t length, first_mode, size
     cdef bint strayed
 
-    def __cinit__(self, RowGrams samples, list cores, weights, itemsize, widest, threads):
+    def __cinit__(self, RowGrams samples, list cores, weights, Vectors vectors, threads):
         cdef Py_ssize_t k, order = samples.positions.shape[1]
-        self.samples, self.memory, self.vectors = samples, [weights], Vectors(itemsize, widest)
+        cdef Py_ssize_t itemsize = vectors.itemsize, parts = vectors.parts
+        self.samples, self.memory, self.vectors = samples, [weights], vectors
         if not 2 <= order == len(cores):
             raise ValueError(f"The kernels expected {order} cores, and at least two.")
-        cdef Stack core, own = view(cores[samples.mode], 3, itemsize)
+        cdef Stack core, own = view(cores[samples.mode], 3, itemsize, False, parts)
         self.size, self.first_mode = own.rows * own.columns, samples.mode + 1
         cores = cores[samples.mode + 1:] + cores[:samples.mode]
         if order == 2:  # a chain starts with a product
-            eye = np.eye(own.columns, dtype=f"f{itemsize}")[:, None]
+            eye = np.eye(own.columns, dtype=cores[0].dtype)[:, None]
             cores.insert(0, np.broadcast_to(eye, (own.columns, own.slices, own.columns)))
             self.first_mode -= 1
         self.length = len(cores)
         self.tables = <Stack *>zeroed(self.memory, 2 * self.length * sizeof(Stack))
         self.products = self.tables + self.length
         for k in range(self.length):
-            core = view(cores[k], 3, itemsize)
-            if core.rows != (self.tables[k - 1].columns if k else own.columns):
+            core = view(cores[k], 3, itemsize, False, parts)
+            if core.rows != (self.tables[k - 1].columns // parts if k else own.columns):
                 raise ValueError("The cores do not make a ring.")
             self.tables[k] = allocate(
-                self.memory, self.vectors, PADDED, core.slices, 1, core.rows, core.columns
+                self.memory, vectors, PADDED, core.slices, 1,
+                core.rows * (parts if k else 1), core.columns * parts,
             )
-            micro_of(0, self.vectors).combine(0, core.slices, self.tables + k, &core, 1, 1)
+            embed(self.tables[k], core, vectors, 1)
             self.products[k] = allocate(
-                self.memory, self.vectors, PACKED if k == self.length - 1 else PADDED,
-                threads * BATCH if k else 0, 1, own.columns, core.columns,
+                self.memory, vectors, PACKED if k == self.length - 1 else PADDED,
+                threads * BATCH if k else 0, 1, own.columns, core.columns * parts,
             )
         if core.columns != own.rows or self.size >= 1 << 24:
             raise ValueError("The cores do not make a ring whose Gram matrices could be held.")
@@ -210,10 +246,21 @@ cdef class Chain:
         self.ids = np.empty((threads, 2, BATCH), np.int32)
 
     cdef void sum_row(self, Py_ssize_t thread, Py_ssize_t row, char *out) noexcept nogil:
-        if self.vectors.itemsize == 8:
-            sum_row(self, thread, row, <double *>out)
-        else:
-            sum_row(self, thread, row, <float *>out)
+        cdef Py_ssize_t s, start = self.samples.starts[row], stop = self.samples.starts[row + 1]
+        cdef Matrix gram = Matrix(out, self.size, self.size, self.size, self.vectors), batch = gram
+        cdef Stack rows
+        cdef char *weight
+        while start < stop:
+            batch.rows = min(<Py_ssize_t>BATCH, stop - start)
+            rows = self.multiplied(thread, start, batch.rows)
+            batch.data = rows.data + rows.ids[0] * rows.slice_step
+            batch.step = rows.slice_step // (self.vectors.parts * self.vectors.itemsize)
+            for s in range(batch.rows if self.weights.data else 0):
+                weight = self.weights.data + self.samples.order[start + s] * self.weights.slice_step
+                scale_row(batch, s, sqrt(read(weight, self.vectors)))
+            add_gram(gram, batch)
+            start += batch.rows
+        mirror(gram, conjugate=True)
 
     cdef Stack multiplied(
         self, Py_ssize_t thread, Py_ssize_t start, Py_ssize_t count
@@ -236,24 +283,3 @@ cdef class Chain:
                 )
                 left = out
         return left
-
-
-cdef void sum_row(Chain chain, Py_ssize_t thread, Py_ssize_t row, floating *out) noexcept nogil:
-    cdef Py_ssize_t s, e, step, count, sample
-    cdef Py_ssize_t start = chain.samples.starts[row], stop = chain.samples.starts[row + 1]
-    cdef floating *products
-    cdef floating root
-    cdef Stack rows
-    while start < stop:
-        count = min(<Py_ssize_t>BATCH, stop - start)
-        rows = chain.multiplied(thread, start, count)
-        products = <floating *>(rows.data + rows.ids[0] * rows.slice_step)
-        step = rows.slice_step // sizeof(floating)
-        for s in range(count if chain.weights.data else 0):
-            sample = chain.samples.order[start + s]
-            root = sqrt((<floating *>(chain.weights.data + sample * chain.weights.slice_step))[0])
-            for e in range(chain.size):
-                products[s * step + e] *= root
-        add_gram(products, count, chain.size, step, out)
-        start += count
-    mirror(out, chain.size)

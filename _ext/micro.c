@@ -602,7 +602,7 @@ INLINE char *slice_at(const Stack *stack, ptrdiff_t number)
 }
 
 static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Stack *sources,
-                    ptrdiff_t count, double scale)
+                    ptrdiff_t count, double scale, int add)
 {
     const ptrdiff_t entries = out->rows * out->columns;
     const int by_column = out->row_step < out->column_step;
@@ -622,7 +622,7 @@ static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Sta
         }
         for (ptrdiff_t i = start; i < stop; i++) {
             char *to = slice_at(out, i);
-            int written = 0;
+            int written = add;
             for (const Stack *source = sources; source < sources + count; source++) {
                 if (i < source->first || i >= source->first + source->slices)
                     continue;

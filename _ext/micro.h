@@ -54,10 +54,10 @@ typedef struct {
     void (*subtract)(ptrdiff_t count, char *x, const char *y);
     void (*weigh)(ptrdiff_t count, char *out, const char *x, const char *weights);
     double (*inner)(ptrdiff_t count, const char *x, const char *y);
-    /* out[i] = scale * the sum of those of the `count` sources that hold slice i, for
+    /* out[i] = (or +=) scale * the sum of those of the `count` sources that hold slice i, for
        start <= i < stop. The sources have the same steps. */
     void (*combine)(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Stack *sources,
-                    ptrdiff_t count, double scale);
+                    ptrdiff_t count, double scale, int add);
 } Micro;
 
 /* The size in bytes of the widest vectors that this build and this processor both support. */

@@ -6,8 +6,14 @@ from sorting cimport new_ids, stable_sort, table_rows
 
 cdef enum:
     SHORTEST_RUNS = 4  # samples of a block per leaf, on average, from which runs pay
+    LENGTHS = 64  # of strands that are told apart in sorting
     WATCHED_SLOTS = 1 << 16
     HASHED_AT_ONCE = 256
+
+
+cdef struct Strand:
+    int32_t hub, start, stop
+    Py_ssize_t key
 
 
 @cython.final
@@ -19,6 +25,9 @@ cdef class Plan:
     the samples. The samples under one node are a fibre. Blocks share no nodes, so they can be
     walked in any order. Every array is int32 and read-only.
 
+    With 2 `parts` it plans the real form of a complex ring: see `quarter` in stacks.pxd.
+    With a `leaf_tile` it rearranges each block's samples for a `Walk`: see `arrange`.
+
     Attributes
     ----------
     order : (m,) array
@@ -29,54 +38,84 @@ cdef class Plan:
         For each level between the first and last, each node's parent, counted within its block.
         On level 1 it is the root's slice instead, as the root's nodes need no computing.
     starts : (fibres + 1,) array
-        The first sample of each fibre.
+        The first sample of each fibre, or after `arrange` of each strand.
     bounds : (blocks + 1, levels) array
         The first node of each block on each level.
     """
 
     cdef readonly object order, starts, bounds
     cdef readonly tuple rows, parents
+    cdef tuple shape, arcs
     cdef list sizes  # of the tables
+    cdef int32_t[::1] hubs, strand_bounds  # of each strand, and the first strand of each block
     # See `group_by_leaf`, and `ByLeaf` in micro.h.
     cdef int32_t[::1] run_bounds, run_starts, run_leaves, run_hubs, run_samples
-    cdef Py_ssize_t count, depth, block_fibres, block_samples
+    cdef Py_ssize_t count, depth, parts, block_fibres, block_samples
+    cdef bint cut  # whether a fibre may have several strands
 
     def __cinit__(
         self, const int32_t[:, :] positions not None, shape, arcs, tiles,
         Py_ssize_t block_fibres, Py_ssize_t block_samples, *, bint sort,
+        Py_ssize_t leaf_tile=0, Py_ssize_t parts=1,
     ):
-        self.run_bounds = None
-        self.count, self.depth = positions.shape[0], len(arcs)
-        if self.depth < 2 or min(block_fibres, block_samples) < 1:
+        self.run_bounds = self.hubs = None
+        self.shape, self.arcs, self.parts = tuple(shape), tuple(map(tuple, arcs)), parts
+        self.count, self.depth = parts * positions.shape[0], len(self.arcs)
+        if self.depth < 2 or min(block_fibres, block_samples) < 1 or parts not in (1, 2):
             raise ValueError("A plan needs two arcs, and room for a sample in each block.")
         self.block_samples = min(block_samples, max(self.count, 1))
         self.block_fibres = min(block_fibres, self.block_samples)
-        keys, self.sizes = map(list, zip(*[table_rows(positions, shape, arc) for arc in arcs]))
+        tables = [table_rows(positions, self.shape, arc) for arc in self.arcs]
+        keys, self.sizes = map(list, zip(*tables))
+        del tables
+        if parts == 2:
+            self.split_samples(keys)
         order = np.arange(self.count, dtype=np.int32)
         if sort:
             for key, size in zip(reversed(keys), reversed(self.sizes)):
                 order = stable_sort(order, key, size)
             if tiles:
                 order = stable_sort(order, cells(keys, self.sizes, tiles), math.prod(tiles))
-        self.grow(keys, order, first_changes(keys, order))
-        self.order = frozen(order)
+        leaves = self.grow(keys, order, first_changes(keys, order))
+        del keys
+        if leaf_tile > 0:
+            self.arrange(order, leaves, min(leaf_tile, self.sizes[self.depth - 1]))
+        self.order, self.rows = frozen(order), (*self.rows, frozen(leaves)[:self.count])
+
+    cdef split_samples(self, list keys):
+        """Make each sample two, whose leaves give its real and its imaginary part."""
+        cdef Py_ssize_t j, last = self.depth - 1
+        self.sizes[last] *= 2
+        if max(self.count, self.sizes[last]) >= 1 << 31:
+            raise ValueError("A plan holds under 2³⁰ complex samples and slices. Shard them.")
+        keys[last] *= 2
+        for j in range(self.depth):
+            keys[j] = keys[j].repeat(2)
+        keys[last][1::2] += 1
 
     def sorted(self, array):
-        """Return a number for each sample in the plan's order, given them in the caller's."""
-        cdef Py_ssize_t s, itemsize = 8 if array.itemsize == 8 else 4
-        cdef Stack given = view(array, 1, itemsize)
+        """Return a real number for each sample in the plan's order, given the caller's numbers.
+
+        Both halves of a complex sample get their own part of a complex number, or all of a weight.
+        """
+        cdef Vectors vectors = vectors_of(array, 16)
+        cdef Py_ssize_t s, itemsize = vectors.itemsize, halved = self.parts - 1
+        cdef Py_ssize_t part_step = (vectors.parts - 1) * itemsize
+        cdef Stack given = view(array, 1, itemsize, False, min(vectors.parts, self.parts))
         cdef const int32_t[::1] order = self.order
-        if given.slices != self.count:
-            raise ValueError(f"The kernels expected {self.count} numbers, not {given.slices}.")
+        cdef char *number
+        if given.slices != self.count >> halved:
+            raise ValueError(f"The kernels expected {self.count >> halved} numbers.")
         result = np.empty(self.count, f"f{itemsize}")
         cdef char *out = numbers(result, self.count, itemsize)
         with nogil:
             for s in range(self.count):
-                move(out + s * itemsize, given.data + order[s] * given.slice_step, itemsize)
+                number = given.data + (order[s] >> halved) * given.slice_step
+                move(out + s * itemsize, number + (order[s] & 1) * part_step, itemsize)
         return result
 
     cdef grow(self, list keys, const int32_t[::1] order, int32_t[::1] opens):
-        """Build the tree, given the first level on which each sample opens a node."""
+        """Build the tree, given the first level on which each sample opens a node; return leaves."""
         cdef Py_ssize_t s, j, node, last = self.depth - 1, blocks = 0, fibres = 0, end = 0
         cdef int32_t[::1] nodes = np.zeros(self.depth, np.int32)
         with nogil:
@@ -118,9 +157,69 @@ cdef class Plan:
         with nogil:
             for s in range(self.count):
                 row[s] = key[order[s]]
-        self.rows = (*[frozen(ids) for ids in rows], frozen(row.base)[:self.count])
+        self.rows = tuple([frozen(ids) for ids in rows])
         self.parents = tuple([frozen(ids) for ids in parents])
         self.starts, self.bounds = frozen(starts.base), frozen(bounds.base)
+        return row.base
+
+    cdef arrange(self, int32_t[::1] order, int32_t[::1] leaves, Py_ssize_t leaf_tile):
+        """Cut each fibre into a strand for each tile of so many leaves, and sort a block's strands.
+
+        They go by tile, which then stays in the first-level cache, and within a tile by length,
+        so that the processor foresees where each ends.
+        """
+        cdef const int32_t[:, ::1] bounds = self.bounds
+        cdef const int32_t[::1] fibre_starts = self.starts, roots = self.rows[0]
+        cdef Py_ssize_t last = self.depth - 1, blocks = bounds.shape[0] - 1
+        cdef Py_ssize_t tiles = (self.sizes[last] - 1) // leaf_tile + 1
+        cdef Py_ssize_t most = min((fibre_starts.shape[0] - 1) * tiles, self.count)
+        cdef int32_t[::1] starts = new_ids(most + 1), hubs = new_ids(most)
+        cdef int32_t[::1] ends = new_ids(blocks + 1)
+        cdef list memory = []
+        cdef Py_ssize_t room = self.block_samples * sizeof(int32_t)
+        cdef Strand *strands = <Strand *>zeroed(memory, self.block_samples * sizeof(Strand))
+        cdef int32_t *ranked = <int32_t *>zeroed(memory, room)
+        cdef int32_t *old_order = <int32_t *>zeroed(memory, room)
+        cdef int32_t *old_leaves = <int32_t *>zeroed(memory, room)
+        cdef int32_t *place = <int32_t *>zeroed(memory, (tiles * LENGTHS + 1) * sizeof(int32_t))
+        cdef Py_ssize_t block, first, f, s, k, start, stop, tile, found, total = 0
+        cdef Strand strand
+        with nogil:
+            for block in range(blocks):
+                first, found, ends[block] = bounds[block, last], 0, total
+                memcpy(old_order, &order[first], (bounds[block + 1, last] - first) * 4)
+                memcpy(old_leaves, &leaves[first], (bounds[block + 1, last] - first) * 4)
+                memset(place, 0, (tiles * LENGTHS + 1) * sizeof(int32_t))
+                for f in range(bounds[block, last - 1], bounds[block + 1, last - 1]):
+                    strand.hub = roots[f] if last == 1 else f - bounds[block, last - 1]
+                    s, stop = fibre_starts[f] - first, fibre_starts[f + 1] - first
+                    for tile in range(tiles):
+                        start = s
+                        if tile == tiles - 1:
+                            s = stop
+                        while s < stop and old_leaves[s] < (tile + 1) * leaf_tile:
+                            s += 1
+                        if s > start:
+                            strand.start, strand.stop = start, s
+                            strand.key = tile * LENGTHS + min(s - start, <Py_ssize_t>LENGTHS) - 1
+                            place[strand.key + 1] += 1
+                            strands[found] = strand
+                            found += 1
+                for k in range(tiles * LENGTHS):
+                    place[k + 1] += place[k]
+                for k in range(found):
+                    ranked[place[strands[k].key]] = k
+                    place[strands[k].key] += 1
+                for k in range(found):
+                    strand = strands[ranked[k]]
+                    starts[total], hubs[total] = first, strand.hub
+                    total += 1
+                    for s in range(strand.start, strand.stop):
+                        order[first], leaves[first] = old_order[s], old_leaves[s]
+                        first += 1
+        ends[blocks], starts[total] = total, self.count
+        self.hubs, self.strand_bounds, self.cut = hubs, ends, tiles > 1
+        self.starts = frozen(starts.base)[:total + 1]
 
     cdef group_by_leaf(self):
         """List each block's samples again in runs that share a leaf, if those are long enough."""
@@ -128,7 +227,7 @@ cdef class Plan:
         cdef Py_ssize_t last = self.depth - 1, blocks = bounds.shape[0] - 1, size = self.sizes[last]
         if self.run_bounds is not None or not 0 < SHORTEST_RUNS * size * blocks <= self.count:
             return
-        cdef const int32_t[::1] starts = self.starts, roots = self.rows[0], leaves = self.rows[last]
+        cdef const int32_t[::1] starts = self.starts, leaves = self.rows[last]
         cdef int32_t[::1] place = new_ids(size), ends = new_ids(blocks + 1)
         cdef int32_t[::1] firsts = new_ids(size * blocks + 1), shared = new_ids(size * blocks)
         cdef int32_t[::1] hubs = new_ids(self.count), samples = new_ids(self.count)
@@ -144,11 +243,10 @@ cdef class Plan:
                     place[leaf] = firsts[runs]
                     runs += 1
             ends[block + 1] = runs
-            for f in range(bounds[block, last - 1], bounds[block + 1, last - 1]):
+            for f in range(self.strand_bounds[block], self.strand_bounds[block + 1]):
                 for s in range(starts[f], starts[f + 1]):
                     leaf = leaves[s]
-                    hubs[place[leaf]] = roots[f] if last == 1 else f - bounds[block, last - 1]
-                    samples[place[leaf]] = s
+                    hubs[place[leaf]], samples[place[leaf]] = self.hubs[f], s
                     place[leaf] += 1
         if self.run_bounds is None:  # or another thread was quicker, and may be using its own
             self.run_starts, self.run_leaves = firsts, shared

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Ids: TypeAlias = NDArray[np.int32]
-_Floats: TypeAlias = NDArray[np.floating]
-_Tables: TypeAlias = list[list[_Floats]]
+_Floats: TypeAlias = NDArray[np.inexact]
+_Line: TypeAlias = list[list[_Floats]]
 
 class Job(enum.IntEnum):
     VALUES = 0
@@ -34,6 +34,8 @@ class Plan:
         block_samples: int,
         *,
         sort: bool,
+        leaf_tile: int = 0,
+        parts: int = 1,
     ) -> None: ...
     def sorted(self, array: _Floats) -> _Floats: ...
 
@@ -42,13 +44,15 @@ class Walk:
         self,
         plan: Plan,
         job: Job,
-        tables: _Tables,
+        line: _Line,
+        rank: tuple[int, ...],
+        backwards: bool,
         widest: int,
         cuts: list[int],
         blocks_per_round: int,
     ) -> None: ...
     def __call__(
-        self, tables: _Tables, given: _Floats | None, weights: _Floats | None, scale: float
-    ) -> tuple[_Floats | None, list[float], _Tables]: ...
+        self, line: _Line, given: _Floats | None, weights: _Floats | None, scale: float
+    ) -> tuple[_Floats | None, list[float], list[_Floats]]: ...
 
 def count_distinct(positions: _Ids, start: int, length: int) -> float: ...

@@ -19,11 +19,12 @@ from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 from stacks cimport (
     DOTTED, OVERRUN, PADDED, SHORT_VECTORS, SUMMED, TIGHT, ByLeaf, Fibres, Form, Micro, Stack,
-    Vectors, allocate, from_term, micro_of, numbers, picked, same_shape, transposed, vectors_of,
-    view, zeroed,
+    Vectors, allocate, combine, embed, folded, from_term, imaginary, micro_of, numbers, picked,
+    quarter, transposed, vectors_of, view, zeroed,
 )
 
 include "plan.pxi"
+include "arc.pxi"
 
 
 cpdef enum Job:
@@ -35,13 +36,6 @@ cpdef enum Job:
     HESSIAN  # spread the residual, with derivatives
     CURVATURE  # spread the given slopes, with derivatives
 
-cdef struct Level:
-    const int32_t *parents
-    const int32_t *rows
-    Stack table, flipped  # the arc's slices, and their transposes
-    Stack nodes, node_sums  # products from the root down to here, and their gradients
-    Stack gradient
-
 cdef struct Worker:  # one thread's blocks and private memory
     Level *levels
     Py_ssize_t start, stop
@@ -52,18 +46,20 @@ cdef struct Worker:  # one thread's blocks and private memory
 @cython.final
 @cython.auto_pickle(False)
 cdef class Walk:
-    """One job on one plan, with memory for tables like `tables`. Serves one caller at a time.
+    """One job on one plan, for unfoldings like those of `line`. Serves one caller at a time.
 
-    Thread t takes the blocks from ``cuts[t]`` to ``cuts[t + 1]``.
+    A line is a point, or a point and a direction. If the plan's arcs run `backwards`, every slice
+    is transposed. Thread t takes the blocks from ``cuts[t]`` to ``cuts[t + 1]``.
     """
 
     cdef Plan plan
-    cdef list memory
+    cdef list memory, arcs
+    cdef object dtype
     cdef Job job
     cdef Worker *workers
     cdef Level *levels  # of every worker; the first's describe the tables for all
-    cdef Stack *parts
-    cdef Py_ssize_t threads, depth, count, terms, sum_terms, term_bytes, leaf_bytes
+    cdef Stack *sums  # room for a gradient of each thread
+    cdef Py_ssize_t threads, depth, count, line_terms, terms, sum_terms, term_bytes, leaf_bytes
     cdef Py_ssize_t blocks_per_round
     cdef Vectors vectors
     cdef const Micro *micro
@@ -74,33 +70,37 @@ cdef class Walk:
     cdef char *weights
 
     def __cinit__(
-        self, Plan plan not None, Job job, list tables not None, int widest, list cuts not None,
-        Py_ssize_t blocks_per_round,
+        self, Plan plan not None, Job job, list line not None, tuple rank not None, bint backwards,
+        int widest, list cuts not None, Py_ssize_t blocks_per_round,
     ):
         self.bounds, self.starts, self.order = plan.bounds, plan.starts, plan.order
-        self.job, self.depth, self.count = job, plan.depth, plan.count
+        self.job, self.depth, self.count, self.line_terms = job, plan.depth, plan.count, len(line)
         self.threads, self.blocks_per_round = len(cuts) - 1, min(blocks_per_round, 1 << 31)
         ends = [0, self.bounds.shape[0] - 1]
         if not 0 < self.threads <= 4096 or [cuts[0], cuts[self.threads]] != ends or (
             sorted(cuts) != cuts or blocks_per_round < 1
         ):
             raise ValueError("The threads must share out the plan's blocks.")
-        terms = [len(table) for table in tables]
-        allowed = terms if job == SQUARES else [2 if job >= GAUSS_NEWTON else 1] * self.depth
-        if not VALUES <= job <= CURVATURE or len(terms) != self.depth or terms != allowed or (
-            min(terms) < 1
+        allowed = [1, 2] if job == SQUARES else [1 + (job >= GAUSS_NEWTON)]
+        if not VALUES <= job <= CURVATURE or len(line) not in allowed or not (
+            len(line[0]) == len(rank) == len(plan.shape)
         ):
-            raise ValueError("The tables do not suit the job and the plan.")
-        self.terms = 1 + sum(terms) - self.depth if job == SQUARES else terms[0]
+            raise ValueError("The line and the rank do not suit the job and the plan.")
+        self.vectors, self.dtype = vectors_of(line[0][0], widest), line[0][0].dtype
+        if self.vectors.parts != plan.parts or plan.hubs is None:
+            raise TypeError("The plan was not arranged for a ring of this dtype.")
+        self.terms = self.line_terms
+        if job == SQUARES:
+            self.terms = 1 + (self.line_terms - 1) * sum(map(len, plan.arcs))
         self.sum_terms = (job >= ADJOINT) + (job >= HESSIAN)
-        self.vectors = vectors_of(tables[0][0], widest)
         self.term_bytes = (plan.block_samples + OVERRUN + 16) // 16 * 16 * self.vectors.itemsize
         self.counting = np.arange(plan.block_fibres, dtype=np.int32)
         self.plan, self.memory = plan, []
         self.workers = <Worker *>zeroed(self.memory, self.threads * sizeof(Worker))
-        self.parts = <Stack *>zeroed(self.memory, self.threads * sizeof(Stack))
+        self.sums = <Stack *>zeroed(self.memory, self.threads * sizeof(Stack))
         self.levels = <Level *>zeroed(self.memory, self.threads * self.depth * sizeof(Level))
-        self.allocate_tables(plan, tables, terms)
+        self.arcs = [Arc(self, j, rank + rank[:1], backwards) for j in range(self.depth)]
+        self.allocate_tables(plan)
         for thread in range(self.threads):
             self.allocate_worker(plan, thread, cuts[thread], cuts[thread + 1])
         if self.sum_terms and self.leaf_bytes > SHORT_VECTORS * widest:
@@ -110,35 +110,31 @@ cdef class Walk:
     cdef Stack stack(self, Form form, Py_ssize_t slices, Py_ssize_t terms, Stack like) except *:
         return allocate(self.memory, self.vectors, form, slices, terms, like.rows, like.columns)
 
-    cdef Form form(self, Py_ssize_t level) noexcept:
-        return DOTTED if level >= self.depth - 2 else PADDED
+    cdef Form form(self, Py_ssize_t level) except *:
+        """Return the form of a level's table."""
+        if level < self.depth - 1:
+            return DOTTED if self.depth == 2 else PADDED
+        # Terms must be as far apart as a hub's, and a product needs room to spill into.
+        return DOTTED if self.terms > 1 or len(self.plan.arcs[level]) > 1 else TIGHT
 
-    cdef allocate_tables(self, Plan plan, list tables, list terms):
+    cdef allocate_tables(self, Plan plan):
         """Allocate what the threads share."""
         cdef Py_ssize_t j, last = self.depth - 1
         cdef Level *level
-        cdef Stack core, closing = view(tables[0][0], 3, self.vectors.itemsize)
-        cdef Py_ssize_t bond = closing.rows
+        cdef Stack table
         for j in range(self.depth):
-            level, core = self.levels + j, view(tables[j][0], 3, self.vectors.itemsize)
-            if core.slices != plan.sizes[j] or core.rows != bond or (
-                j == last and core.columns != closing.rows
+            level = self.levels + j
+            level.table, level.rows = (<Arc>self.arcs[j]).table, start_of(plan.rows[j])
+            table = transposed(level.table) if j == last else level.table
+            if table.slices != plan.sizes[j] or (j and table.rows != (level - 1).table.columns) or (
+                j == last and table.columns != self.levels.table.rows
             ):
-                raise ValueError("The tables do not make a ring of the plan's shape.")
-            bond = core.columns
-            level.rows = start_of(plan.rows[j])
-            if j == last:  # transposed, so that a dot product with a hub is the trace
-                form = DOTTED if self.terms > 1 else TIGHT  # terms must be as far apart as a hub's
-                level.table = self.stack(form, core.slices, terms[j], transposed(core))
-                self.leaf_bytes = self.stack(TIGHT, 0, 1, level.table).term_step
-                self.micro = micro_of(self.leaf_bytes, self.vectors)
-                level.table = from_term(level.table, level.table.terms - 1)
-                level.table.term_step *= -1
-            else:
-                level.table = self.stack(PADDED if j else self.form(0), core.slices, terms[j], core)
+                raise ValueError("The cores do not make a ring of the plan's shape.")
             if 0 < j < last:
                 level.parents = start_of(plan.parents[j])
-                level.flipped = self.stack(PADDED, core.slices, self.sum_terms, transposed(core))
+                level.flipped = self.stack(PADDED, table.slices, self.sum_terms, transposed(table))
+        self.leaf_bytes = self.stack(TIGHT, 0, 1, level.table).term_step
+        self.micro = micro_of(self.leaf_bytes, self.vectors)
 
     cdef allocate_worker(self, Plan plan, Py_ssize_t thread, Py_ssize_t start, Py_ssize_t stop):
         cdef Worker *worker = self.workers + thread
@@ -159,83 +155,55 @@ cdef class Walk:
                     low, high = high, low
                     for s in range(self.bounds[start, j], self.bounds[stop, j]):
                         low, high = min(low, level.rows[s]), max(high, level.rows[s])
+                if j == self.depth - 1:  # both halves of a complex slice, or neither
+                    low, high = low - low % plan.parts, high | plan.parts - 1
                 form = TIGHT if j == self.depth - 1 else SUMMED if j else self.form(j)
                 reached = max(high + 1 - low, 0)
                 level.gradient = self.stack(form, reached, self.sum_terms, level.table)
                 level.gradient.first = low
             level.nodes, level.node_sums = level.table, level.gradient
             if 0 < j < self.depth - 1:
-                node = level.table
+                node, form = level.table, DOTTED if j == self.depth - 2 else PADDED
                 node.rows = worker.levels.table.rows
-                level.nodes = self.stack(self.form(j), plan.block_fibres, terms, node)
-                level.node_sums = self.stack(self.form(j), plan.block_fibres, self.sum_terms, node)
+                level.nodes = self.stack(form, plan.block_fibres, terms, node)
+                level.node_sums = self.stack(form, plan.block_fibres, self.sum_terms, node)
 
-    def __call__(self, list tables not None, given, weights, double scale):
-        """Walk with these tables; `given` and `weights` are in the plan's order.
+    def __call__(self, list line not None, given, weights, double scale):
+        """Walk with these unfoldings; `given` and `weights` come from the plan's `sorted`.
 
         Returns the values in the caller's order, the polynomial of the weighted squares, and the
-        tables' gradients times `scale`: each of them where the job finds it.
+        last term of the gradient times `scale`: each of them where the job finds it.
         """
-        cdef Py_ssize_t itemsize = self.vectors.itemsize
+        cdef Py_ssize_t j, itemsize = self.vectors.itemsize
         if self.busy:
             raise RuntimeError("A walk serves one caller at a time.")
+        line = [tuple(term) for term in line]
+        if [len(term) for term in line] != [len(self.plan.shape)] * self.line_terms:
+            raise ValueError(f"The walk expected {self.line_terms} matrices for each mode.")
         self.busy = True
         try:
             values = None
             if self.job == VALUES:
-                given = values = np.empty(self.count, f"f{itemsize}")
+                given = np.empty(self.count, f"f{itemsize}")
+                values = given.view(self.dtype)
             self.given = numbers(given, self.count, itemsize)
             self.weights = NULL if weights is None else numbers(weights, self.count, itemsize)
-            self.load(tables)
+            for j in range(self.depth):
+                (<Arc>self.arcs[j]).load(line)
+                flip(self.levels + j, self.vectors, self.threads)
             self.run()
-            return values, self.polynomial(), self.unload(tables, scale) if self.sum_terms else []
+            return values, self.polynomial(), self.gradient(scale) if self.sum_terms else []
         finally:
             self.busy = False
 
-    cdef load(self, list tables):
-        cdef Py_ssize_t j, term
-        cdef Level *level
-        cdef Stack source, table
-        if len(tables) != self.depth:
-            raise ValueError(f"The walk expected {self.depth} tables.")
+    cdef list gradient(self, double scale):
+        cdef Py_ssize_t j, thread
+        gradient = [None] * len(self.plan.shape)
         for j in range(self.depth):
-            level = self.levels + j
-            table = transposed(level.table) if j == self.depth - 1 else level.table
-            if len(tables[j]) != table.terms:
-                raise ValueError(f"The walk expected a table of {table.terms} terms.")
-            for term, core in zip(range(table.terms), tables[j]):
-                source = view(core, 3, self.vectors.itemsize)
-                same_shape(source, table)
-                self.combine(from_term(table, term), &source, 1, 1)
-                if term < level.flipped.terms:
-                    self.combine(transposed(from_term(level.flipped, term)), &source, 1, 1)
-
-    cdef list unload(self, list tables, double scale):
-        """Sum the threads' gradients in a fixed order, into arrays laid out as the tables are."""
-        cdef Py_ssize_t j, term, thread
-        cdef Stack out, part
-        gradients = []
-        for j in range(self.depth):
-            gradients.append([np.empty_like(tables[j][0]) for _ in range(self.sum_terms)])
-            for term in range(self.sum_terms):
-                for thread in range(self.threads):
-                    part = from_term(self.workers[thread].levels[j].gradient, term)
-                    self.parts[thread] = transposed(part) if j == self.depth - 1 else part
-                out, part = view(gradients[j][term], 3, self.vectors.itemsize, True), self.parts[0]
-                part.slices = self.levels[j].table.slices
-                same_shape(out, part)
-                self.combine(out, self.parts, self.threads, scale)
-        return gradients
-
-    cdef void combine(self, Stack out, Stack *sources, Py_ssize_t count, double scale) noexcept:
-        cdef Py_ssize_t part, parts = self.threads, size = out.slices
-        if parts == 1 or size * out.rows * out.columns < 1 << 13:
-            self.micro.combine(0, size, &out, sources, count, scale)
-            return
-        for part in prange(parts, nogil=True, num_threads=parts, schedule="static"):
-            self.micro.combine(
-                size * part // parts, size * (part + 1) // parts, &out, sources, count, scale
-            )
+            for thread in range(self.threads):
+                self.sums[thread] = self.workers[thread].levels[j].gradient
+            (<Arc>self.arcs[j]).unload(self.sums, self.threads, gradient, self.dtype, scale)
+        return gradient
 
     cdef list polynomial(self):
         cdef Py_ssize_t power, thread
@@ -275,67 +243,36 @@ cdef class Walk:
             if self.sum_terms:
                 self.backward(worker.levels, block)
 
-    cdef inline void multiply(
-        self, Py_ssize_t count, Stack *out, Stack *left, Stack *right, bint add
-    ) noexcept nogil:
-        micro_of(right.columns * self.vectors.itemsize, self.vectors).multiply(
-            count, out, left, right, add
-        )
-
     cdef void forward(self, Level *levels, Py_ssize_t block) noexcept nogil:
-        cdef Py_ssize_t j, first
-        cdef Level *level
+        cdef Py_ssize_t j
         for j in range(1, self.depth - 1):
-            level, first = levels + j, self.bounds[block, j]
-            self.multiply(
-                self.bounds[block + 1, j] - first,
-                pick(&level.nodes, &self.counting[0]),
-                pick(&(level - 1).nodes, level.parents + first),
-                pick(&level.table, level.rows + first),
-                False,
-            )
+            descend(levels + j, self.bounds[block, j], self.nodes(block, j), &self.counting[0],
+                    self.vectors)
 
     cdef void backward(self, Level *levels, Py_ssize_t block) noexcept nogil:
-        cdef Py_ssize_t j, first, count
-        cdef Level *level
-        cdef Stack turned, gradient
-        cdef Stack *sums
-        cdef Stack *parents
+        cdef Py_ssize_t j
         for j in range(self.depth - 2, 0, -1):
-            level, first = levels + j, self.bounds[block, j]
-            count = self.bounds[block + 1, j] - first
-            sums = pick(&level.node_sums, &self.counting[0])
-            parents = pick(&(level - 1).nodes, level.parents + first)
-            gradient = picked(level.gradient, level.rows + first)
-            if gradient.column_step == self.vectors.itemsize:
-                turned = transposed(parents[0])
-                self.multiply(count, &gradient, &turned, sums, True)
-            else:  # it is stored by columns, which fill vectors better
-                gradient, turned = transposed(gradient), transposed(sums[0])
-                self.multiply(count, &gradient, &turned, parents, True)
             if j > 1:
-                clear((level - 1).node_sums,
-                      self.bounds[block + 1, j - 1] - self.bounds[block, j - 1])
-            self.multiply(
-                count,
-                pick(&(level - 1).node_sums, level.parents + first),
-                sums,
-                pick(&level.flipped, level.rows + first),
-                True,
-            )
+                clear(levels[j - 1].node_sums, self.nodes(block, j - 1))
+            ascend(levels + j, self.bounds[block, j], self.nodes(block, j), &self.counting[0],
+                   self.vectors)
+
+    cdef inline Py_ssize_t nodes(self, Py_ssize_t block, Py_ssize_t level) noexcept nogil:
+        return self.bounds[block + 1, level] - self.bounds[block, level]
 
     cdef void meet(self, Worker *worker, Py_ssize_t block) noexcept nogil:
         cdef Level *hub = worker.levels + self.depth - 2
         cdef Level *leaf = hub + 1
-        cdef Py_ssize_t first = self.bounds[block, self.depth - 2], s
+        cdef Py_ssize_t first = self.plan.strand_bounds[block], s
         cdef Fibres fibres = Fibres(
-            self.bounds[block + 1, self.depth - 2] - first, self.leaf_bytes,
-            &self.starts[first],
+            self.plan.strand_bounds[block + 1] - first, self.leaf_bytes, &self.starts[first]
         )
         cdef Py_ssize_t start = fibres.starts[0], count = fibres.starts[fibres.count] - start
         # With only two arcs the hubs are slices of the root, which fibres may share.
-        cdef bint shared = self.depth == 2
-        cdef const int32_t *ids = hub.rows + first if shared else &self.counting[0]
+        cdef bint shared = self.depth == 2 or self.plan.cut
+        if self.depth > 2 and shared:
+            clear(hub.node_sums, self.nodes(block, self.depth - 2))
+        cdef const int32_t *ids = &self.plan.hubs[first]
         cdef Stack hubs = picked(hub.nodes, ids), hub_sums = picked(hub.node_sums, ids)
         cdef Stack leaves = picked(leaf.table, leaf.rows)
         cdef Stack leaf_sums = picked(leaf.gradient, leaf.rows)
@@ -403,16 +340,6 @@ cdef class Walk:
             return coefficient
         self.micro.weigh(count, out, coefficient, self.weights + start * self.vectors.itemsize)
         return out
-
-
-cdef inline Stack *pick(Stack *stack, const int32_t *ids) noexcept nogil:
-    """Like `picked`, but in place: a copy would cost as much as a small product."""
-    stack.ids = ids
-    return stack
-
-
-cdef inline void clear(Stack stack, Py_ssize_t slices) noexcept nogil:
-    memset(stack.data, 0, slices * stack.slice_step)
 
 
 cdef const int32_t *start_of(const int32_t[::1] ids) except? NULL:

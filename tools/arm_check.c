@@ -185,15 +185,16 @@ static void check_residuals(void)
 
 static void check_combine(void)
 {
-    int rows = up_to(20), columns = up_to(20), packed = rand() % 2;
+    int rows = up_to(20), columns = up_to(20), packed = rand() % 2, add = rand() % 2;
     Stack parts[] = {stack(NULL, 2, 1, rows, columns, packed),
                      stack(NULL, 2, 1, rows, columns, packed)};
     parts[1].first = 1; /* so slice 1 has two sources, and slice 3 none */
     Stack out = rand() % 2 ? stack(NULL, 4, 1, rows, columns, 1)
                            : transposed(stack(NULL, 4, 1, columns, rows, 0));
-    micro->combine(0, 4, &out, parts, 2, 0.5);
+    Stack before = copied(out);
+    micro->combine(0, 4, &out, parts, 2, 0.5, add);
     EACH(i, 4) EACH(row, rows) EACH(column, columns) {
-        double truth = 0;
+        double truth = add * *entry(before, i, 0, row, column);
         EACH(k, 2)
             truth += i == k || i == k + 1 ? *entry(parts[k], i, 0, row, column) / 2 : 0;
         expect("combine", *entry(out, i, 0, row, column), truth);

@@ -45,19 +45,19 @@ def test_the_leaves_are_the_mode_with_long_fibres(mode):
     rng = np.random.default_rng(0)
     indices = np.repeat(rng.integers(2000, size=(1000, 3), dtype=np.int32), 50, axis=0)
     indices[:, mode] = rng.integers(2000, size=len(indices))
-    assert layout.cheapest_layout(indices, (2000,) * 3, (6,) * 3).arcs[-1] == (mode,)
+    assert layout.cheapest_layout(indices, (2000,) * 3, (6,) * 3, 0).arcs[-1] == (mode,)
 
 
 def test_a_table_in_main_memory_is_the_root_which_is_read_in_order():
     rng, shape = np.random.default_rng(0), (200_000, 1000, 1000)
     indices = np.repeat(rng.integers(shape, size=(100_000, 3), dtype=np.int32), 4, axis=0)
     indices[:, 0] = rng.integers(shape[0], size=len(indices))
-    assert layout.cheapest_layout(indices, shape, (6,) * 3).arcs[0] == (0,)
+    assert layout.cheapest_layout(indices, shape, (6,) * 3, 0).arcs[0] == (0,)
 
 
 def test_leaves_that_no_tile_would_reuse_are_not_tiled():
     shape = (30_000,) * 3
     indices = np.random.default_rng(0).integers(shape, size=(300_000, 3), dtype=np.int32)
-    _, inner, leaves = layout.cheapest_layout(indices, shape, (6,) * 3).tiles
+    _, inner, leaves = layout.tiles(layout.cheapest_layout(indices, shape, (6,) * 3, 0), 300_000)
     assert inner > 1
     assert leaves == 1

@@ -1,6 +1,5 @@
 """Every sum over the samples, on every path, against products of slices sample by sample."""
 
-import dataclasses
 import functools
 import sys
 
@@ -126,15 +125,16 @@ def skewed():
     return Case((40, 31, 80), (3, 2, 5), np.unique(2 * draws.astype(int), axis=0))
 
 
-def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=()):
+def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=(), leaf_tile=None):
     """Fix what the kernels would choose, to reach with few samples what needs many."""
     monkeypatch.setattr(
         layout,
         "cheapest_layout",
-        lambda _, shape, rank: dataclasses.replace(
-            layout.Layout.of(arcs, backwards, shape, rank), tiles=tiles
-        ),
+        lambda _, shape, rank, __: layout.Layout.of(arcs, backwards, shape, rank),
     )
+    monkeypatch.setattr(layout, "tiles", lambda *_: tiles)
+    if leaf_tile:
+        monkeypatch.setattr(compiled, "_leaf_tile", lambda *_: leaf_tile)
     if block:
         monkeypatch.setattr(compiled, "_block_size", lambda *_: block)
         monkeypatch.setattr(array_api, "_chunk_entries", lambda _: 20 * block[1])
@@ -181,7 +181,7 @@ def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, workers, monkeyp
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[0, 1], [2]]], ids=str)
 @pytest.mark.parametrize("rank", [(6, 2, 6), (11, 3, 13)], ids=str)
 def test_few_wide_leaves_that_recur_within_a_block(path, dtype, arcs, rank, monkeypatch):
-    force(monkeypatch, arcs, block=(9, 100), workers=2)
+    force(monkeypatch, arcs, block=(9, 100), workers=2, leaf_tile=4)
     uniform((5, 6, 9), rank).check(dtype)
 
 
@@ -216,7 +216,7 @@ def test_skewed_samples_and_empty_slices(path, dtype, arcs, monkeypatch):
 @each_dtype
 @pytest.mark.parametrize("tiles", [(1, 3, 1), (2, 4, 3)], ids=str)
 def test_tables_visited_in_tiles(path, dtype, tiles, monkeypatch):
-    force(monkeypatch, [[0], [1], [2]], block=(64, 100), workers=2, tiles=tiles)
+    force(monkeypatch, [[0], [1], [2]], block=(64, 100), workers=2, tiles=tiles, leaf_tile=7)
     skewed().check(dtype)
 
 
@@ -229,8 +229,10 @@ def test_a_problem_large_enough_for_threads(path, dtype, count):
 @each_dtype
 @pytest.mark.parametrize("form", [np.asarray, reference.ARRAY_FORMS["unaligned"]])
 def test_a_native_byte_order_that_is_spelt_out(dtype, form):
-    spelt = np.dtype(dtype).newbyteorder(sys.byteorder)
-    uniform((4, 6, 5), (2, 4, 3)).check(dtype, own=lambda array: form(array.astype(spelt)))
+    def spelt(array):
+        return form(array.astype(array.dtype.newbyteorder(sys.byteorder)))
+
+    uniform((4, 6, 5), (2, 4, 3)).check(dtype, own=spelt)
 
 
 @pytest.mark.parametrize("kind", ["deep, backwards", "two arcs", "merged middle"])
@@ -258,9 +260,10 @@ def test_any_ring_in_any_layout(modes, data):
     count = data.draw(st.integers(1, min(int(np.prod(shape)), 100)))
     path = data.draw(st.sampled_from(trm.kernel_info().available))
     dtype = data.draw(st.sampled_from([np.float64, np.complex128]))
+    workers, leaf_tile = data.draw(st.tuples(st.integers(1, 3), st.integers(1, 9)))
     with pytest.MonkeyPatch.context() as patch, trm.use_kernels(path):
         arcs = [arc.tolist() for arc in np.split(walk, cuts)]
-        force(patch, arcs, backwards, block, data.draw(st.integers(1, 3)))
+        force(patch, arcs, backwards, block, workers, leaf_tile=leaf_tile)
         Case(shape, rank, reference.random_indices(shape, count)).check(dtype)
 
 
@@ -272,6 +275,41 @@ def test_gram_matrices(path, dtype, shape, rank):
     assert {gram.dtype.type for gram in grams} == {dtype}
     subchains = (reference.subchain(point, rank, k) for k in range(len(rank)))
     assert_close(grams, [rows.T @ rows.conj() for rows in subchains], TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("signs", [(1, 1, 1, 1), (-1, -1, -1, -1), (1, 1, -1, -1), (0, 0, 0, 0)])
+def test_gram_matrices_beyond_the_range_of_their_dtype(path, dtype, signs):
+    shape, rank = reference.RINGS[2]
+    point = reference.random_point(shape, rank, 0, np.dtype(dtype).kind == "c")
+    powers = [sign * np.finfo(dtype).maxexp * 3 // 4 for sign in signs]
+    scaled = [(x * 2.0**power).astype(dtype) for x, power in zip(point, powers, strict=True)]
+    grams, exponents = choice.scaled_grams(scaled, rank)
+    assert any(exponents) == any(signs)
+    for k, (gram, exponent) in enumerate(zip(grams, exponents, strict=True)):
+        rows, missing = reference.subchain(point, rank, k), sum(powers) - powers[k] - exponent
+        assert_close(gram, rows.T @ rows.conj() * 4.0**missing, TOLERANCE[dtype])
+
+
+def test_a_gram_matrix_in_range_survives_factors_that_are_not(path):
+    shape, rank = reference.RINGS[3]
+    point = reference.random_point(shape, rank)
+    scaled = [x * 2.0**power for x, power in zip(point, (0, 900, 900, -900, -900), strict=True)]
+    assert_close(choice.subchain_grams(scaled, rank)[0], reference.grams(point, rank)[0])
+
+
+@each_dtype
+def test_factorised_gram_matrices(dtype):
+    (shape, rank), shifts = reference.RINGS[2], [0, 1, 2, 300]
+    point = reference.random_point(shape, rank, 0, np.dtype(dtype).kind == "c")
+    point = [x.astype(dtype) for x in point]
+    found = *choice.factorised_grams(point, rank, 0.1, shifts), choice.subchain_grams(point, rank)
+    for matrix, inverse, gram, shift in zip(*found, shifts, strict=True):
+        expected = gram + (0.1 * np.linalg.eigvalsh(gram).mean() + shift) * np.eye(len(gram))
+        assert_close([matrix, inverse], [expected, np.linalg.inv(expected)], TOLERANCE[dtype])
+    assert choice.factorised_grams(point, rank, -1.0, shifts) is None
+    for factor in 0, np.nan:
+        assert choice.factorised_grams([factor * x for x in point], rank, 0.1, shifts) is None
 
 
 @each_dtype

@@ -15,18 +15,20 @@ POINT = reference.random_point(SHAPE, RANK)
 CORES = reference.cores_of(POINT, RANK)
 NUMBERS = np.linspace(1, 2, len(POSITIONS))
 REFUSALS = TypeError, ValueError, IndexError, OverflowError, AttributeError
+ARCS = [[0], [1], [2]]
 
 
-def tables_for(job):
-    return [[core] * (2 if job >= Job.GAUSS_NEWTON else 1) for core in CORES]
+def line_for(job):
+    return [POINT] * (2 if job >= Job.GAUSS_NEWTON else 1)
 
 
-def walk(job, positions=POSITIONS, unsorted=NUMBERS, given=NUMBERS, weights=NUMBERS, **tables):
-    plan = Plan(positions, SHAPE, [[0], [1], [2]], (1, 2, 1), 8, 16, sort=True)
-    plan.sorted(unsorted)
-    cuts = [0, 1, len(plan.bounds) - 1]
-    prepared = Walk(plan, job, tables.get("first", tables_for(job)), machine.WIDEST_VECTOR, cuts, 1)
-    return prepared(tables.get("later", tables_for(job)), given, weights, 1.0)
+def walk(job, positions=POSITIONS, unsorted=NUMBERS, given=NUMBERS, weights=NUMBERS, **lines):
+    arcs = [[0], [1, 2]] if job % 2 else ARCS
+    plan = Plan(positions, SHAPE, arcs, (1, 2, 1)[: len(arcs)], 8, 16, sort=True, leaf_tile=2)
+    settings = RANK, False, machine.WIDEST_VECTOR, [0, 1, len(plan.bounds) - 1], 1
+    prepared = Walk(plan, job, lines.get("first", line_for(job)), *settings)
+    prepared(line_for(job), plan.sorted(unsorted), None, 1.0)
+    return prepared(lines.get("later", line_for(job)), given, weights, 1.0)
 
 
 def row_grams(positions=POSITIONS, cores=CORES, weights=NUMBERS):
@@ -60,11 +62,10 @@ def spoiled(draw, value):
 @given(st.data())
 def test_a_wrong_dtype_or_shape_is_refused(data):
     job = data.draw(st.sampled_from(list(Job)[1:]))
-    tables = tables_for(job)
     calls = [
         (POSITIONS, lambda x: walk(job, positions=x)),
-        (tables_for(Job.GRADIENT), lambda x: walk(Job.GRADIENT, first=x)),
-        (tables, lambda x: walk(job, later=x)),
+        (line_for(job), lambda x: walk(job, first=x, later=x)),
+        (line_for(job), lambda x: walk(job, later=x)),
         (NUMBERS, lambda x: walk(job, unsorted=x)),
         (NUMBERS, lambda x: walk(job, given=x)),
         (NUMBERS, lambda x: walk(job, weights=x)),
@@ -114,18 +115,24 @@ def test_numbers_that_are_not_contiguous_and_native_are_refused(name, form):
 
 
 def test_settings_out_of_range_are_refused():
-    arcs, tables = [[0], [1], [2]], [[core] for core in CORES]
-    plan, grams = (
-        Plan(POSITIONS, SHAPE, arcs, (), 99, 99, sort=True),
-        gram.RowGrams(POSITIONS, SHAPE, 0),
+    arcs, line, ring = ARCS, [POINT], (RANK, False)
+    plan, bare, doubled, skipping = (
+        Plan(POSITIONS, SHAPE, cuts, (), 99, 99, sort=True, leaf_tile=tile, parts=parts)
+        for cuts, tile, parts in [(arcs, 9, 1), (arcs, 0, 1), (arcs, 9, 2), ([[0, 2], [1]], 9, 1)]
     )
+    grams = gram.RowGrams(POSITIONS, SHAPE, 0)
     for call, *arguments in [
-        (Walk, plan, 7, tables, 16, [0, 1], 1),
-        (Walk, None, Job.VALUES, tables, 16, [0, 1], 1),
-        (Walk, plan, Job.HESSIAN, tables, 16, [0, 1], 1),
-        *((Walk, plan, Job.VALUES, tables, widest, [0, 1], 1) for widest in (0, 24, 128)),
-        *((Walk, plan, Job.VALUES, tables, 16, cuts, 1) for cuts in ([], [0], [0, 2], [0, 5, 1])),
-        (Walk, plan, Job.VALUES, tables, 16, [0, 1], 0),
+        (Walk, plan, 7, line, *ring, 16, [0, 1], 1),
+        *(
+            (Walk, p, Job.VALUES, line, *ring, 16, [0, 1], 1)
+            for p in (None, bare, doubled, skipping)
+        ),
+        (Walk, plan, Job.HESSIAN, line, *ring, 16, [0, 1], 1),
+        *((Walk, plan, Job.VALUES, line, r, False, 16, [0, 1], 1) for r in [(2, 7), (2, 0, 6)]),
+        (Walk, plan, Job.VALUES, line, RANK, True, 16, [0, 1], 1),
+        *((Walk, plan, Job.VALUES, line, *ring, widest, [0, 1], 1) for widest in (0, 24, 128)),
+        *((Walk, plan, Job.VALUES, line, *ring, 16, c, 1) for c in ([], [0], [0, 2], [0, 5, 1])),
+        (Walk, plan, Job.VALUES, line, *ring, 16, [0, 1], 0),
         *((grams, CORES, *rows, None, 16, 1, 1) for rows in [(-1, 2), (0, 5), (3, 2)]),
         (grams, CORES, 0, 4, None, 16, 0, 1),
         *((gram.RowGrams, POSITIONS, SHAPE, mode) for mode in (-1, 3)),
@@ -155,10 +162,8 @@ def test_a_plan_cannot_be_edited():
 
 
 def test_a_walk_over_no_samples_finds_zeros():
-    plan = Plan(POSITIONS[:0], SHAPE, [[0], [1], [2]], (), 8, 16, sort=True)
-    tables = [[core] for core in CORES]
-    _, squares, gradients = Walk(plan, Job.GRADIENT, tables, 16, [0, 0], 1)(
-        tables, NUMBERS[:0], None, 1
-    )
+    plan = Plan(POSITIONS[:0], SHAPE, ARCS, (), 8, 16, sort=True, leaf_tile=2)
+    prepared = Walk(plan, Job.GRADIENT, [POINT], RANK, False, 16, [0, 0], 1)
+    _, squares, gradient = prepared([POINT], NUMBERS[:0], None, 1)
     assert squares == [0]
-    assert not any(part.any() for (part,) in gradients)
+    assert not reference.flat(gradient).any()

@@ -164,6 +164,15 @@ def test_nothing_forms_the_whole_tensor():
     assert (max(rounded.rank), rounded[(-1,) * 70]) == (1, pytest.approx(2))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_norm_in_range_survives_cores_that_together_are_not(dtype):
+    ring, power = trm.TensorRing.random((3,) * 6, 2, 0, dtype=dtype), np.finfo(dtype).maxexp - 9
+    scales = [2.0**power] * 3 + [2.0**-power] * 3
+    uneven = trm.TensorRing([*map(operator.mul, ring.cores, scales)])
+    assert_close(uneven.norm(), np.linalg.norm(dense(ring)), 1e-5)
+    assert_close(uneven.inner(ring), np.linalg.norm(dense(ring)) ** 2, 1e-5)
+
+
 def test_the_norm_of_a_train_of_high_rank_takes_little_memory():
     train = normal((3, 4, 3), (1, 100, 100))
     norm, peak = reference.traced(train.norm)

@@ -29,6 +29,8 @@ def _chunk_entries(like: Array) -> int:
 class ArrayApiEngine:
     """The `Engine` that computes in the namespace of its arguments."""
 
+    merge_cycles = 60_000
+
     def own(self, array: Array) -> Array:
         return array
 
@@ -37,10 +39,13 @@ class ArrayApiEngine:
     ) -> Walker:
         # No tiles, which would shorten the fibres, and one block, which is cut after padding.
         plan = Plan(positions, shape, layout.arcs, (), checks.MAX_SIZE, checks.MAX_SIZE, sort=sort)
-        return BatchedWalker(plan, tree.regular_blocks(plan, layout, _chunk_entries(like)), like)
+        blocks = tree.regular_blocks(plan, layout, _chunk_entries(like))
+        return BatchedWalker(plan, layout, blocks, like)
 
-    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
-        return arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
+    @np.errstate(over="ignore", invalid="ignore")
+    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array] | None:
+        grams, moderate = arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
+        return grams if any(map(arrays.is_traced, grams)) or moderate else None
 
     def row_grams(
         self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
@@ -84,9 +89,13 @@ class ArrayApiEngine:
         return compute
 
 
-def _subchain_grams(rank: tuple[int, ...], point: list[Array]) -> list[Array]:
+def _subchain_grams(rank: tuple[int, ...], point: list[Array]) -> tuple[list[Array], Array]:
+    xp = arrays.namespace(point[0])
     squares = [[matrix.mT @ arrays.conj(matrix)] for matrix in point]
-    return [gram for (gram,) in transfer.subchain_grams(squares, rank)]
+    grams = [gram for (gram,) in transfer.subchain_grams(squares, rank)]
+    sizes = xp.stack([abs(xp.linalg.trace(gram)) for gram in grams])
+    limit = float(xp.finfo(sizes.dtype).max) ** 0.5
+    return grams, xp.all((sizes < limit) & (sizes > 1 / limit))
 
 
 def _add_grams(

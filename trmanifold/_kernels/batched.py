@@ -9,19 +9,32 @@ import functools
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._ext.walk import Job, Plan
-from trmanifold._kernels.cores import Polynomial, convolve, permuted, reshaped, slices_of
+from trmanifold._kernels.cores import (
+    Arc,
+    Polynomial,
+    convolve,
+    fold,
+    permuted,
+    reshaped,
+    slices_of,
+    unfold,
+)
 from trmanifold._kernels.engine import Walked
+from trmanifold._kernels.layout import Layout
 from trmanifold._kernels.scatter import scatter_add, scatter_products
+from trmanifold._kernels.threads import serial_blas
 from trmanifold._kernels.tree import Block
 
 
 class BatchedWalker:
     """The `Walker` of the array-API engine. Its blocks live on the device of `like`."""
 
-    def __init__(self, plan: Plan, blocks: list[Block[HostArray]], like: Array) -> None:
-        self.plan, self._present = plan, [block.present for block in blocks]
+    def __init__(
+        self, plan: Plan, layout: Layout, blocks: list[Block[HostArray]], like: Array
+    ) -> None:
+        self.plan, self._layout, self._present = plan, layout, [block.present for block in blocks]
         moved = functools.partial(arrays.from_host, like=like)
         self._order = moved(plan.order)
         self._blocks = [
@@ -40,9 +53,29 @@ class BatchedWalker:
     def sorted(self, numbers: Array) -> Array:
         return arrays.take(numbers, self._order)
 
+    @serial_blas
+    @np.errstate(over="ignore", invalid="ignore")  # a line search's trial may overflow
     def __call__(
-        self, job: Job, tables: list[Polynomial], given: Array, weights: Array, scale: float
+        self, job: Job, line: list[Point], given: Array, weights: Array, scale: float
     ) -> Walked:
+        rank, backwards = self._layout.rank, self._layout.backwards
+        terms = len(rank) + 1 if job == Job.SQUARES else len(line)
+        arcs = [
+            Arc([[fold(p[mode], rank[mode], backwards) for p in line] for mode in modes], terms)
+            for modes in self._layout.arcs
+        ]
+        values, squares, tables = self._walk(job, [arc.table for arc in arcs], given, weights)
+        gradient = {}
+        if job >= Job.ADJOINT:
+            for modes, arc, table in zip(self._layout.arcs, arcs, tables, strict=True):
+                for mode, part in zip(modes, arc.split(table), strict=True):
+                    gradient[mode] = scale * arrays.conj(unfold(part[-1], backwards))
+        return Walked(values, squares, [gradient[mode] for mode in sorted(gradient)])
+
+    def _walk(
+        self, job: Job, tables: list[Polynomial], given: Array, weights: Array
+    ) -> tuple[Array, list[float], list[Polynomial]]:
+        """Conjugate only the slopes, so that the tables' gradients come out conjugated."""
         like = tables[0][0]
         xp, step = arrays.namespace(like), arrays.fused(_step, like, fixed=1)
         stacks = [[slices_of(core, 1, 2, 0) for core in table] for table in tables[:-1]]
@@ -60,9 +93,9 @@ class BatchedWalker:
             products = arrays.to_host(xp.sum(xp.stack(results), axis=0))  # a walk's only wait
             powers = np.add.outer(*[np.arange(len(products))] * 2)
             squares = np.bincount(powers.ravel(), products.ravel()).tolist()
-        cores = [[permuted(scale * term, 2, 0, 1) for term in arc] for arc in gradients[:-1]]
-        cores.append([permuted(scale * term, 1, 0, 2) for term in gradients[-1]])
-        return Walked(values, squares, cores)
+        cores = [[permuted(term, 2, 0, 1) for term in arc] for arc in gradients[:-1]]
+        cores.append([permuted(term, 1, 0, 2) for term in gradients[-1]])
+        return values, squares, cores
 
 
 def _step(

@@ -2,13 +2,16 @@
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
 from trmanifold._ext import machine
-from trmanifold._kernels import threads
+from trmanifold._kernels import threads, transfer
 from trmanifold._kernels.array_api import ArrayApiEngine
 from trmanifold._kernels.compiled import CompiledEngine
 from trmanifold._kernels.engine import Engine
@@ -73,12 +76,40 @@ def use_kernels(path: str) -> Iterator[None]:
 
 def engine_for(operands: Sequence[Array]) -> Engine:
     """Return the engine that computes on these arrays."""
-    compiled = all(arrays.is_on_host(a) and not arrays.is_complex(a) for a in operands)
-    return _ENGINES[_path.get() if compiled else "array-api"]
+    return _ENGINES[_path.get() if all(map(arrays.is_on_host, operands)) else "array-api"]
 
 
 def subchain_grams(point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
     """Return W≠kᵀ conj(W≠k) for every mode k, in the library of `point`."""
-    engine = engine_for(point)
+    return scaled_grams(point, rank, widest=math.inf)[0]
+
+
+def scaled_grams(
+    point: Sequence[Array], rank: tuple[int, ...], widest: float = 0.25
+) -> tuple[list[Array], list[int]]:
+    """Return matrices G_k and exponents e_k with W≠kᵀ conj(W≠k) = G_k 4^e_k.
+
+    An exponent is 0 unless it exceeds the share `widest` of the dtype's largest binary one.
+    """
+    engine, exponents = engine_for(point), [0] * len(point)
     grams = engine.subchain_grams([engine.own(matrix) for matrix in point], rank)
-    return [arrays.returned(gram, like=point[0]) for gram in grams]
+    if grams is None:
+        with np.errstate(over="ignore", invalid="ignore"):  # as a line search's trial may
+            found = transfer.scaled_grams([*map(arrays.to_host, point)], rank)
+            limit = widest * np.finfo(found[0][0].dtype).maxexp
+            exponents = [e if abs(e) > limit else 0 for _, e in found]
+            grams = [g if abs(e) > limit else transfer.times_four_to(g, e) for g, e in found]
+    return [arrays.returned(gram, like=point[0]) for gram in grams], exponents
+
+
+def factorised_grams(
+    point: Sequence[Array], rank: tuple[int, ...], share: float, shifts: Sequence[float]
+) -> tuple[list[Array], list[Array]] | None:
+    """Return each G_k + (share × its mean eigenvalue + shifts[k]) I, and their inverses.
+
+    This is one compiled call. Return None where that does not apply, or fails.
+    """
+    engine = _ENGINES[_path.get()]
+    if type(point[0]) is not np.ndarray or not isinstance(engine, CompiledEngine):
+        return None
+    return engine.subchain_grams([*map(engine.own, point)], rank, share, shifts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._ext import gram
 from trmanifold._ext.walk import Job, Plan, Walk
+from trmanifold._kernels import layout as layouts
 from trmanifold._kernels import threads
-from trmanifold._kernels.cores import Polynomial, bonds
+from trmanifold._kernels.cores import bonds
 from trmanifold._kernels.engine import RowGrams, Walked, Walker
 from trmanifold._kernels.layout import Layout
 
@@ -18,6 +20,8 @@ _BLOCK_BYTES = 24 * 2**10  # of hubs, which then stay in the first-level cache
 _BLOCK_FIBRES = 32, 256
 _BLOCK_SAMPLES = 2048
 _CACHED_LEAF_BYTES = 2**19
+_LEAF_TILE_BYTES = 14 * 2**10  # which, with their gradient, stay in the first-level cache too
+_SHORTEST_STRANDS, _LEAF_USES = 8, 4  # in a block, on average, from which such tiles pay
 _CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
 _SPARE_GRADIENT_BYTES = 2**27  # what threads may add to two copies of the gradient
 _GRAM_BATCH = 256  # products that each thread holds for each mode
@@ -28,25 +32,35 @@ class CompiledEngine:
     """The `Engine` that runs the Cython kernels with vectors of up to `widest` bytes."""
 
     widest: int
+    merge_cycles = 2000
 
-    def own(self, array: Array) -> HostArray:
+    @staticmethod
+    def own(array: Array) -> HostArray:
         host = arrays.to_host(array)
-        if host.dtype.isnative and host.dtype.byteorder != "=":  # spelt out, as Zarr does
+        if host.dtype.byteorder != "=" and host.dtype.isnative:  # spelt out, as Zarr does
             host = host.view(host.dtype.char)
         return host if host.flags.aligned else host.copy()
 
     def walker(
         self, positions: HostArray, shape: Sequence[int], layout: Layout, like: Array, sort: bool
     ) -> Walker:
-        block = _block_size(layout, like.itemsize)
-        plan = Plan(positions, shape, layout.arcs, layout.tiles, *block, sort=sort)
-        return CompiledWalker(plan, layout, like.itemsize, self.widest)
+        parts, itemsize = 1 + arrays.is_complex(like), like.real.itemsize
+        layout, samples = layout.in_real_form(parts), parts * len(positions)
+        tiles, block = layouts.tiles(layout, samples) if sort else (), _block_size(layout, itemsize)
+        tile = _leaf_tile(layout, itemsize, samples, *block)
+        plan = Plan(
+            positions, shape, layout.arcs, tiles, *block, sort=sort, leaf_tile=tile, parts=parts
+        )
+        return CompiledWalker(plan, layout, itemsize, self.widest)
 
-    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
-        # For each mode a transfer matrix, a Gram matrix, and a product from either end.
-        entries = 2 * sum(left**2 * (right**2 + rank[0] ** 2) for left, right in bonds(rank))
+    def subchain_grams(self, point: Point, rank: tuple[int, ...], *shifts: Any) -> Any:
+        """With a share and shifts, return what `choice.factorised_grams` does."""
+        # For each mode a square, a transfer matrix, a Gram matrix and three products.
+        entries = 3 * sum(left**2 * (right**2 + rank[0] ** 2) for left, right in bonds(rank))
         _reserve(f"The metric at rank {rank}", entries, point[0].itemsize)
-        return gram.subchain_grams([np.ascontiguousarray(matrix) for matrix in point], rank)
+        return gram.subchain_grams(
+            [np.ascontiguousarray(matrix) for matrix in point], rank, *shifts
+        )
 
     def row_grams(
         self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
@@ -59,7 +73,7 @@ class CompiledEngine:
             workers = threads.worth_using(len(positions) * cycles_per_sample)
             batches = workers * _GRAM_BATCH * right * sum(core.shape[2] for core in cores)
             entries = len(rows) * (left * right) ** 2 + batches + sum(core.size for core in cores)
-            _reserve(f"A Gram matrix for each of {len(rows)} slices", entries, like.itemsize)
+            _reserve(f"A Gram matrix for each of {len(rows)} slices", entries, cores[0].itemsize)
             per_round = _CYCLES_PER_ROUND // cycles_per_sample + 1
             return grams(cores, rows.start, rows.stop, weights, self.widest, workers, per_round)
 
@@ -76,25 +90,32 @@ def _block_size(layout: Layout, itemsize: int) -> tuple[int, int]:
     return min(max(fibres, fewest), most), growth * _BLOCK_SAMPLES
 
 
+def _leaf_tile(layout: Layout, itemsize: int, samples: int, fibres: int, block: int) -> int:
+    """Return how many leaves a block should visit at a time."""
+    left, count, right = layout.shapes[-1]
+    tiles, length = -(-left * count * right * itemsize // _LEAF_TILE_BYTES), samples / layout.fibres
+    pays = length >= _SHORTEST_STRANDS * tiles and min(fibres * length, block) >= _LEAF_USES * count
+    return -(-count // tiles) if pays else count
+
+
 class CompiledWalker:
     """The `Walker` of the compiled engine. It shares the blocks out among threads."""
 
     def __init__(self, plan: Plan, layout: Layout, itemsize: int, widest: int) -> None:
         self.plan, self._layout, self._itemsize, self._widest = plan, layout, itemsize, widest
-        self._cycles = plan.bounds @ np.array(
-            layout.unit_costs()
-        )  # of a gradient, up to each block
+        self._cycles = plan.bounds @ np.array(layout.unit_costs())  # of a gradient, by block
         self._idle: dict[tuple[Job, int, int], Walk] = {}  # fresh memory would fault on each call
 
     def sorted(self, numbers: Array) -> Array:
         return self.plan.sorted(numbers)
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], given: Array, weights: Array, scale: float
+        self, job: Job, line: list[Point], given: Array, weights: Array, scale: float
     ) -> Walked:
-        key = job, len(tables[0]), threads.available()
-        walk = self._idle.pop(key, None) or self._prepare(job, tables)
-        walked = Walked(*walk(tables, given, weights, scale))
+        key = job, len(line), threads.available()
+        owned = [[*map(CompiledEngine.own, term)] for term in line]
+        walk = self._idle.pop(key, None) or self._prepare(job, owned)
+        walked = Walked(*walk(owned, given, weights, scale))
         self._idle[key] = walk  # only now, so that another Python thread prepares its own
         return walked
 
@@ -104,24 +125,25 @@ class CompiledWalker:
         affordable = (root + 2 * sum(others) + _SPARE_GRADIENT_BYTES) // sum(others)
         return max(min(threads.worth_using(self._cycles[-1]), affordable, len(self._cycles) - 1), 1)
 
-    def _prepare(self, job: Job, tables: list[Polynomial]) -> Walk:
-        workers, terms = self.thread_count(), 1 + sum(len(table) - 1 for table in tables)
-        self._check_memory(job, tables, workers, terms)
+    def _prepare(self, job: Job, line: list[list[HostArray]]) -> Walk:
+        rank, backwards = self._layout.rank, self._layout.backwards
+        workers, terms = self.thread_count(), 1 + (len(line) - 1) * len(rank)
+        self._check_memory(job, len(line) - 1, workers, terms)
         # Threads take consecutive blocks of equal cost, so they reach different slices of the root.
         shares = self._cycles[-1] * np.arange(1, workers) / workers
         cuts = [0, *self._cycles.searchsorted(shares).tolist(), len(self._cycles) - 1]
         dearest = (self._cycles[1:] - self._cycles[:-1]).max(initial=1) * terms
-        return Walk(
-            self.plan, job, tables, self._widest, cuts, int(_CYCLES_PER_ROUND / dearest) + 1
-        )
+        per_round = int(_CYCLES_PER_ROUND / dearest) + 1
+        return Walk(self.plan, job, line, rank, backwards, self._widest, cuts, per_round)
 
-    def _check_memory(self, job: Job, tables: list[Polynomial], workers: int, terms: int) -> None:
+    def _check_memory(self, job: Job, degree: int, workers: int, terms: int) -> None:
         """Count the tables, the products of a block, and for gradients their sums and results."""
         sums = (job >= Job.ADJOINT) + (job >= Job.HESSIAN)
         entries = workers * _BLOCK_FIBRES[0] * self._layout.node_entries() * (terms + sums)
-        for level, table in enumerate(tables):
-            left, count, right = table[0].shape
-            copies = len(table) + sums * (2 + workers if level else 2)
+        for level, (left, count, right) in enumerate(self._layout.shapes):
+            copies = (
+                1 + degree * len(self._layout.arcs[level]) + sums * (2 + workers if level else 2)
+            )
             entries += copies * count * left * (right + -right % 4)  # rows are padded
         _reserve(f"Contracting cores of shapes {self._layout.shapes}", entries, self._itemsize)
 

@@ -10,7 +10,7 @@ from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._ext.walk import Job
 from trmanifold._kernels import layout as layouts
 from trmanifold._kernels.choice import engine_for
-from trmanifold._kernels.cores import Arc, fold, unfold
+from trmanifold._kernels.cores import fold
 from trmanifold._kernels.engine import RowGrams, Walked
 from trmanifold._kernels.threads import serial_blas
 
@@ -75,7 +75,7 @@ class Contractions:
         self.observed, self.weights = values, weights
         self._engine = engine_for([values, *point])
         if reused:
-            self.layout = layouts.cheapest_layout(positions, shape, rank)
+            self.layout = layouts.cheapest_layout(positions, shape, rank, self._engine.merge_cycles)
         else:
             self.layout = layouts.plain_layout(shape, rank)
         like = self._engine.own(values)
@@ -98,14 +98,14 @@ class Contractions:
 
     def adjoint(self, point: Point, slopes: Array) -> list[Array]:
         """Return Jᴴ applied to `slopes`, which are in the caller's order."""
-        return self._walk(Job.ADJOINT, [point], self._sorted(slopes)).gradients
+        return self._walk(Job.ADJOINT, [point], self._sorted(slopes)).gradient
 
     def curvature(self, point: Point, direction: Point, slopes: Array, scale: float) -> list[Array]:
         """Return JᴴDJ ξ plus the derivative of Jᴴ slopes along ξ: the Hessian of any loss.
 
         The weights are then the loss's second derivatives, and may be negative.
         """
-        return self._walk(Job.CURVATURE, [point, direction], self._sorted(slopes), scale).gradients
+        return self._walk(Job.CURVATURE, [point, direction], self._sorted(slopes), scale).gradient
 
     def squares(self, point: Point) -> float:
         return self._walk(Job.SQUARES, [point], self._observed).squares[0]
@@ -115,10 +115,10 @@ class Contractions:
         return squares[0], gradient
 
     def gauss_newton(self, point: Point, direction: Point, scale: float) -> list[Array]:
-        return self._walk(Job.GAUSS_NEWTON, [point, direction], self._observed, scale).gradients
+        return self._walk(Job.GAUSS_NEWTON, [point, direction], self._observed, scale).gradient
 
     def hessian(self, point: Point, direction: Point, scale: float) -> list[Array]:
-        return self._walk(Job.HESSIAN, [point, direction], self._observed, scale).gradients
+        return self._walk(Job.HESSIAN, [point, direction], self._observed, scale).gradient
 
     def line_polynomial(self, point: Point, direction: Point) -> HostArray:
         return np.array(self._walk(Job.SQUARES, [point, direction], self._observed).squares)
@@ -137,25 +137,10 @@ class Contractions:
     def _sorted(self, numbers: Array | None) -> Array | None:
         return None if numbers is None else self.walker.sorted(self._engine.own(numbers))
 
-    @serial_blas
-    @np.errstate(over="ignore", invalid="ignore")  # a line search's trial may overflow
     def _walk(self, job: Job, line: list[Point], given: Array, scale: float = 1.0) -> Walked:
-        """Walk the ring ``line[0] + s line[1]``; the gradients are the highest term, by mode."""
-        own, rank, backwards = self._engine.own, self._rank, self.layout.backwards
-        terms = len(rank) + 1 if job == Job.SQUARES else len(line)
-        arcs = [
-            Arc(
-                [[fold(own(p[mode]), rank[mode], backwards) for p in line] for mode in modes], terms
-            )
-            for modes in self.layout.arcs
-        ]
-        values, squares, tables = self.walker(
-            job, [arc.table for arc in arcs], given, self._weights, scale
+        walked = self.walker(job, line, given, self._weights, scale)
+        if type(self.observed) is np.ndarray:
+            return walked
+        return walked._replace(
+            gradient=[arrays.returned(g, self.observed) for g in walked.gradient]
         )
-        gradient: list[Array] = [None] * len(rank)
-        if job >= Job.ADJOINT:
-            for modes, arc, table in zip(self.layout.arcs, arcs, tables, strict=True):
-                for mode, part in zip(modes, arc.split(table), strict=True):
-                    matrix = arrays.conj(unfold(part[-1], backwards))
-                    gradient[mode] = arrays.returned(matrix, self.observed)
-        return Walked(values, squares, gradient)

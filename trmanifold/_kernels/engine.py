@@ -5,7 +5,6 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._ext.walk import Job, Plan
-from trmanifold._kernels.cores import Polynomial
 from trmanifold._kernels.layout import Layout
 
 RowGrams: TypeAlias = Callable[[list[Array], range, Array | None], Array]
@@ -16,7 +15,7 @@ class Walked(NamedTuple):
 
     values: Array  # VALUES: one per sample, in the caller's order
     squares: Sequence[float]  # SQUARES, GRADIENT: the weighted squares, as a polynomial
-    gradients: list[Polynomial]  # from ADJOINT on: one per table
+    gradient: list[Array]  # from ADJOINT on: its highest term, as unfoldings
 
 
 class Walker(Protocol):
@@ -28,18 +27,21 @@ class Walker(Protocol):
         """Put a number for each sample into the plan's order."""
 
     def __call__(
-        self, job: Job, tables: list[Polynomial], given: Array, weights: Array, scale: float
+        self, job: Job, line: list[Point], given: Array, weights: Array, scale: float
     ) -> Walked:
-        """Walk with `tables` as the arcs' cores, and multiply gradients by `scale`.
+        """Walk the ring ``line[0] + s line[1]``, and multiply the gradient by `scale`.
 
         `given` holds the observed values, or for ADJOINT and CURVATURE the slopes. It and
-        `weights` are `sorted`, or None. A walk conjugates only the slopes, so its gradients are
-        the conjugates of the true ones.
+        `weights` are `sorted`, or None.
         """
 
 
 class Engine(Protocol):
     """One implementation of the kernels."""
+
+    @property
+    def merge_cycles(self) -> int:
+        """What merging two cores costs, however small they are."""
 
     def own(self, array: Array) -> Array:
         """Return `array` in the form that this engine computes on, without a copy."""
@@ -49,8 +51,8 @@ class Engine(Protocol):
     ) -> Walker:
         """Plan walks over `positions` on arrays such as `like`."""
 
-    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array]:
-        """Return W≠kᵀ conj(W≠k) for every mode k."""
+    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array] | None:
+        """Return W≠kᵀ conj(W≠k) for every mode k, or None near the ends of the dtype's range."""
 
     def row_grams(
         self, positions: HostArray, shape: Sequence[int], mode: int, like: Array

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from trmanifold._base.arrays import HostArray
@@ -13,11 +13,11 @@ from trmanifold._kernels.cores import bonds
 _MAX_MERGED_ENTRIES = 2**18
 _TILE_ENTRIES = 2**16  # a few tiles fit in a second-level cache together
 _ROOT_TILE_ENTRIES = 2**17
+_FEW_SAMPLES = 2**11  # a look at them would cost more than many gradients
 _SAMPLES_PER_CELL = 2**11  # fewer would not pay for loading their tiles
 
 # Rough costs in processor cycles. Only their ratios matter.
 _LANES = 8
-_MERGE_CALLS = 60_000
 _PER_TABLE_ENTRY = 3
 _PER_FIBRE = 15
 # Of one vector, by the most entries that its table has: three levels of cache, then main memory.
@@ -34,7 +34,8 @@ class Layout:
     arcs: tuple[tuple[int, ...], ...]  # the modes of each arc
     backwards: bool  # against the order of the modes, so with every slice transposed
     shapes: tuple[tuple[int, int, int], ...]  # of each table, as a core
-    tiles: tuple[int, ...] = ()  # how many pieces each table is visited in, to stay in the cache
+    rank: tuple[int, ...]  # of the ring
+    fibres: float = math.inf  # an estimate of their number
 
     @classmethod
     def of(
@@ -47,7 +48,14 @@ class Layout:
         """Work out the shapes of the tables."""
         sides = _sides(rank, backwards)
         shapes = tuple(_table_shape(arc, shape, sides) for arc in arcs)
-        return cls(tuple(map(tuple, arcs)), backwards, shapes)
+        return cls(tuple(map(tuple, arcs)), backwards, shapes, tuple(rank))
+
+    def in_real_form(self, parts: int) -> "Layout":
+        """Return the shapes that the compiled walk holds, if each number has so many parts."""
+        (closing, first, second), *inner, (left, last, _) = self.shapes
+        middle = ((parts * left, count, parts * right) for left, count, right in inner)
+        shapes = (closing, first, parts * second), *middle, (parts * left, parts * last, closing)
+        return self if parts == 1 else dataclasses.replace(self, shapes=shapes)
 
     def table_entries(self) -> list[int]:
         """Return the size of each table."""
@@ -71,9 +79,35 @@ def plain_layout(shape: Sequence[int], rank: Sequence[int]) -> Layout:
     return Layout.of([[mode] for mode in range(len(shape))], False, shape, rank)
 
 
-def cheapest_layout(positions: HostArray, shape: Sequence[int], rank: Sequence[int]) -> Layout:
+def cheapest_layout(
+    positions: HostArray, shape: Sequence[int], rank: Sequence[int], merge_cycles: int
+) -> Layout:
     """Return the layout with the cheapest gradient, over every cut, direction and merging."""
-    order, samples = len(shape), len(positions)
+    if len(positions) <= _FEW_SAMPLES:
+        return _cheapest_if_uniform(len(positions), tuple(shape), tuple(rank), merge_cycles)
+    count = functools.partial(count_distinct, positions)
+    return _cheapest(count, len(positions), shape, rank, merge_cycles)
+
+
+@functools.lru_cache(64)
+def _cheapest_if_uniform(
+    samples: int, shape: tuple[int, ...], rank: tuple[int, ...], merge_cycles: int
+) -> Layout:
+    def expected(start: int, length: int) -> float:
+        cells = math.prod((2 * shape)[start : start + length])
+        return -cells * math.expm1(-samples / cells)
+
+    return _cheapest(expected, samples, shape, rank, merge_cycles)
+
+
+def _cheapest(
+    count: Callable[[int, int], float],
+    samples: int,
+    shape: Sequence[int],
+    rank: Sequence[int],
+    merge_cycles: int,
+) -> Layout:
+    order = len(shape)
 
     @functools.cache
     def distinct(start: int, length: int) -> float:
@@ -83,25 +117,29 @@ def cheapest_layout(positions: HostArray, shape: Sequence[int], rank: Sequence[i
         shorter = distinct(start, length - 1)
         if shorter > 0.8 * samples or length == order:  # nothing is left to share
             return samples
-        return min(count_distinct(positions, start, length), samples)
+        return min(count(start, length), samples)
 
     candidates = []
     for backwards in False, True:
         for root in range(order):
             modes = [(root - k if backwards else root + k) % order for k in range(order)]
             prefixes = [distinct(modes[k] if backwards else root, k + 1) for k in range(order)]
-            cost, arcs = _cheapest_arcs(modes, prefixes, shape, _sides(rank, backwards))
+            cost, arcs = _cheapest_arcs(
+                modes, prefixes, shape, _sides(rank, backwards), merge_cycles
+            )
             candidates.append((cost, backwards, arcs))
     _, backwards, arcs = min(candidates)
     layout = Layout.of(arcs, backwards, shape, rank)
     hub_modes = [mode for arc in arcs[:-1] for mode in arc]
     fibres = distinct(hub_modes[-1 if backwards else 0], len(hub_modes))
-    return dataclasses.replace(layout, tiles=_tiles(layout, fibres, samples))
+    return dataclasses.replace(layout, fibres=max(fibres, 1))
 
 
-def _tiles(layout: Layout, fibres: float, samples: int) -> tuple[int, ...]:
-    """Cut the tables that outgrow the cache, so that samples can be grouped by their tiles."""
-    root, *inner, leaf = layout.table_entries()
+def tiles(layout: Layout, samples: int) -> tuple[int, ...]:
+    """Return in how many pieces to visit each table, so that the pieces stay in the cache."""
+    if samples < 2 * _SAMPLES_PER_CELL:
+        return ()
+    (root, *inner, leaf), fibres = layout.table_entries(), min(layout.fibres, samples)
     # Inner tables are kept transposed and padded too, and splitting them costs no shared work.
     tiles = [1, *(-(-8 * entries // _TILE_ENTRIES) for entries in inner), -(-leaf // _TILE_ENTRIES)]
     root_tiles = -(-root // _ROOT_TILE_ENTRIES)
@@ -122,7 +160,11 @@ def _tiles(layout: Layout, fibres: float, samples: int) -> tuple[int, ...]:
 
 
 def _cheapest_arcs(
-    modes: list[int], prefixes: list[float], shape: Sequence[int], sides: list[tuple[int, int]]
+    modes: list[int],
+    prefixes: list[float],
+    shape: Sequence[int],
+    sides: list[tuple[int, int]],
+    merge_cycles: int,
 ) -> tuple[float, list[list[int]]]:
     """Group `modes` into arcs by dynamic programming; `prefixes` counts the nodes per depth."""
     order, closing = len(modes), sides[modes[0]][0]
@@ -135,7 +177,7 @@ def _cheapest_arcs(
             if stop > start + 1:
                 if math.prod(table) > _MAX_MERGED_ENTRIES:
                     break
-                merging += _MERGE_CALLS + math.prod(table) * (2 + sides[modes[stop - 1]][0] / 2)
+                merging += merge_cycles + math.prod(table) * (2 + sides[modes[stop - 1]][0] / 2)
             # Each thread has its own gradient of every table but the root's.
             cost = merging + math.prod(table) * _PER_TABLE_ENTRY * (2 if start else 1)
             if stop == order:

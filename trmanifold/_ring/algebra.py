@@ -66,14 +66,17 @@ def norm(cores: Cores) -> Array:
 def _cycle(first: Cores, second: Cores) -> tuple[Array, Array]:
     """Return t and s with t s² = tr Π_k Σ_i conj A_k(i) ⊗ B_k(i), such that neither overflows."""
     bonds = [a.shape[0] * b.shape[0] for a, b in zip(first, second, strict=True)]
-    count, start, root = min(bonds), bonds.index(min(bonds)), 1.0
+    count, start, exponent = min(bonds), bonds.index(min(bonds)), 0.0
     checks.fits_in_memory("Contracting two rings", 16 * count * max(bonds), "Lower the ranks.")
+    xp = arrays.namespace(arrays.detached(first[0]))
 
     def scaled(array: Array) -> Array:
-        nonlocal root
-        largest = arrays.namespace(array).max(abs(array))
-        root = root * largest**0.5
-        return array / (largest + arrays.cast(largest == 0, largest))
+        """Divide by a power of 4, which rounds nothing, a little short of the largest entry."""
+        nonlocal exponent
+        largest = xp.max(abs(arrays.detached(array)))
+        shift = xp.trunc(0.495 * xp.log2(largest + arrays.cast(largest == 0, largest)))
+        exponent = exponent + shift
+        return array / 4.0**shift
 
     product = arrays.floats_like(np.eye(count), first[0])
     for a, b in zip(turned(first, start), turned(second, start), strict=True):
@@ -88,7 +91,7 @@ def _cycle(first: Cores, second: Cores) -> tuple[Array, Array]:
                 permuted(reshaped(pairs, p, q, r, s), 0, 2, 1, 3), p * r, -1
             )
         product = scaled(reshaped(product, count, -1))
-    return arrays.namespace(product).linalg.trace(product), root
+    return arrays.namespace(product).linalg.trace(product), 2.0**exponent
 
 
 def indexed(cores: Cores, key: object) -> Array:

@@ -47,10 +47,10 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
         super().__init__(manifold, function, preconditioner=damped)
         self._derived = {*vars(self), "_derived"} - given
 
-    def _on(self, manifold: ProductUnfoldingManifold) -> "RingProblem":
-        """Return the plain problem of the same data and terms, on a manifold of the same shape."""
+    def _on(self, manifold: ProductUnfoldingManifold, penalty: Penalty) -> "RingProblem":
+        """Return the plain problem of the same data and loss, with the default damping."""
         other: RingProblem = RingProblem.__new__(RingProblem)
-        other._observations, other._cost_terms = self._observations, self._cost_terms
+        other._observations, other._cost_terms = self._observations, (penalty, self._function.loss)
         other._derive(manifold)
         return other
 

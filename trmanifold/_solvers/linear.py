@@ -54,8 +54,3 @@ def conjugate_gradients(
         iterations += 1
     left = math.sqrt(abs(size / whole)) if whole else 0.0
     return Solved(solution, left, iterations, left <= accuracy)
-
-
-def solve(*arguments: Any) -> Any:
-    """Return only the solution of `conjugate_gradients`."""
-    return conjugate_gradients(*arguments).solution

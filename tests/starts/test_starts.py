@@ -134,11 +134,12 @@ def test_odd_data_gives_a_point(method, array, rank):
 
 
 @pytest.mark.parametrize("method", METHODS[1:3])
-def test_draws_never_form_the_tensor(method):
-    indices = np.random.default_rng(0).integers(3, size=(200, 70))
-    problem = problem_of(trm.Observations(indices, normal([200]), (3,) * 70), 2)
+@pytest.mark.parametrize(("size", "order"), [(3, 70), (400, 8)])
+def test_draws_never_form_the_tensor(method, size, order):
+    indices = np.random.default_rng(0).permuted(np.indices((400, order))[0] % size, axis=0)
+    problem = problem_of(trm.Observations(indices, normal([400]), (size,) * order), 2)
     ring = problem.manifold.to_ring(problem.initial_point(0, method))
-    assert ring.norm() == pytest.approx(math.sqrt(3**70 * np.mean(normal([200]) ** 2)))
+    assert ring.norm() == pytest.approx(math.sqrt(size**order * np.mean(normal([400]) ** 2)))
 
 
 @pytest.mark.parametrize("complex_valued", [False, True])

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse
 from tqdm.auto import tqdm
 
 from trmanifold._base import arrays, checks
@@ -17,14 +16,14 @@ from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._problem.problem import CompletionProblem
 from trmanifold._starts import draws
 from trmanifold._starts.race import Race
-from trmanifold._starts.spectral import leading
+from trmanifold._starts.spectral import leading, summed
 
 Order = tuple[int, ...]
 
 _HELD_OUT = 0.1  # of the samples; all errors below are on those
 _EXACT = 1e-4  # an error that ends the search
 _BETTER, _CLEARLY = 0.9, 0.8  # shares of the best order's error, and of the given one's
-_TRIAL_STEPS, _FULL_STEPS = 60, 400  # of a race: for about two heats, and for the contenders
+_TRIAL_STEPS, _FULL_STEPS = 80, 400  # of a race: for about two heats, and for the contenders
 _MOST_NEIGHBOURS = 30
 _GUESSES = 10  # climbs from a random order to a high sum of affinities
 _WIDEST = 9  # the directions of a mode that count in its affinities
@@ -171,7 +170,7 @@ def _affinities(
         return np.unique(total - hashes[:, modes].sum(axis=1), return_inverse=True)[1]
 
     def entropy(rows: HostArray, *modes: int) -> float:
-        sums = scipy.sparse.csr_array((np.ones(count), (fibres(*modes), np.arange(count)))) @ rows
+        sums = summed(rows, fibres(*modes))
         own = rows.conj().T @ rows
         purity = np.linalg.norm(sums.conj().T @ sums - (1 - rate) * own) / (rate * own.trace().real)
         return -2 * math.log(purity)

@@ -27,7 +27,7 @@ from trmanifold._starts import draws
 from trmanifold._starts.whitening import whitened
 
 STEPS = 1200  # of all heats together: with the draws, about five runs of 300
-_DRAW_STEPS = 20  # what a draw is charged
+_DRAW_STEPS = 30  # what a draw is charged
 _WINDOW, _GAIN = 10, 0.1  # a heat ends when so many steps gain less than this share
 _EXACT = 1e-5  # a training error that leaves nothing to race for
 # The path of λ, in units of about the λ above which the zero ring is the only minimum.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +13,7 @@ from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.algebra import turned
 
 _LARGEST_DENSE = 300  # rows of a Gram matrix, beyond which it is only applied
+_LEAST_RATE = 1e-6  # where no two samples meet, rounding would be all that is left
 
 
 def sampled_svd(
@@ -54,25 +56,28 @@ def leading(
     A sample meets itself with the chance p, and another with p². So 1 - p of its product with
     itself is taken out, or those products would drown the rest.
     """
-    samples, closing, bond = carried.shape
-    height = size * bond
-
-    def unfolding(ids: HostArray) -> scipy.sparse.csr_array:
-        rows = indices[:, None, None].astype(np.intp) * bond + np.arange(bond)
-        columns = ids[:, None, None] * closing + np.arange(closing)[:, None]
-        places = tuple(np.broadcast_to(each, carried.shape).ravel() for each in (rows, columns))
-        return scipy.sparse.csr_array((carried.ravel(), places), (height, columns.max() + 1))
-
-    whole, apart = unfolding(suffixes), unfolding(np.arange(samples))
-    own, adjoint = (1 - rate) * (apart @ apart.conj().T), whole.conj().T
+    _, closing, bond = carried.shape
+    height, rate = size * bond, max(rate, _LEAST_RATE)
+    # The transposed unfolding, first with rows of its own for each sample.
+    places = np.repeat(indices.astype(np.intp) * bond, closing)[:, None] + np.arange(bond)
+    entries = carried.ravel(), places.ravel(), np.arange(0, carried.size + 1, bond)
+    apart = scipy.sparse.csr_array(entries, (len(places), height))
+    whole = summed(apart, (suffixes[:, None] * closing + np.arange(closing)).ravel())
+    own, adjoint = (1 - rate) * (apart.T @ apart.conj()), whole.conj()
     if height <= max(_LARGEST_DENSE, 5 * count):
-        vectors = np.linalg.eigh((whole @ adjoint - own).toarray())[1][:, ::-1][:, :count]
+        vectors = np.linalg.eigh((whole.T @ adjoint - own).toarray())[1][:, ::-1][:, :count]
     else:
         gram = scipy.sparse.linalg.LinearOperator(
-            (height, height), lambda v: whole @ (adjoint @ v) - own @ v, dtype=whole.dtype
+            (height, height), lambda v: whole.T @ (adjoint @ v) - own @ v, dtype=whole.dtype
         )
         first = generator.standard_normal(height)
         vectors = scipy.sparse.linalg.eigsh(gram, count, which="LA", v0=first, tol=1e-3)[1]
     # Zeros in a small mode's spare columns would be a saddle point.
     spare = generator.standard_normal((height, count - vectors.shape[1])) * 0.1 / height**0.5
     return generator.permutation(np.hstack([vectors, spare]), axis=1).reshape(size, bond, count)
+
+
+def summed(matrix: Any, groups: HostArray) -> Any:
+    """Add up the rows of a dense or sparse matrix that have the same group number."""
+    ones = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
+    return scipy.sparse.csc_array(ones).tocsr() @ matrix

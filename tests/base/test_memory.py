@@ -52,6 +52,7 @@ def test_a_ring_needs_only_the_room_of_its_cores(flag):
     ("line", "files"),
     [
         ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 2**30}),
+        ("0::/job", {"job/memory.max": 2**31, "job/memory.high": 2**30}),
         ("4:memory:/job", {"memory/job/memory.limit_in_bytes": 2**30}),
         ("4:memory:/seen/from/the/host", {"memory/memory.limit_in_bytes": 2**30}),
     ],

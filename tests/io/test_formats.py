@@ -12,34 +12,16 @@ import pytest
 import tifffile
 import xarray as xr
 from PIL import Image
+from round_trips import dense, fill
 
 from trmanifold import read_observations
 from trmanifold._data.observations import axes_of, stored_dtype
-from trmanifold._io.read import read_mask, read_source
-from trmanifold._io.write import check_room, write_tensors
+from trmanifold._io.read import read_mask
+
+pytestmark = pytest.mark.usefixtures("folder")
 
 PIXELS = np.arange(36, dtype="u1").reshape(3, 4, 3)
 SEEN = ~np.eye(3, 4, dtype=bool)
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def dense(observations, gap=np.nan):
-    array = np.full(observations.shape, gap, float)
-    array[tuple(observations.indices.T)] = observations.values
-    return array
-
-
-def fill(path, output, gap, interval=False, **options):
-    source = read_source(path, **{**read_observations.__kwdefaults__, **options})
-    tensor = dense(source.observations, gap).reshape(source.shape)
-    ends = {"low": tensor - 1, "high": tensor + 1} if interval else {}
-    check_room(Path(output), source, 3, "")
-    write_tensors(Path(output), {"value": tensor, **ends}, source)
-    return source
 
 
 def sea(form="NETCDF4"):
@@ -75,7 +57,8 @@ def test_netcdf_is_written_back_whole(form):
         assert new["sst_low"][0, 1] == pytest.approx(284.004)
         for name, variable in old.variables.items():
             assert (new[name].dtype, new[name].dimensions) == (variable.dtype, variable.dimensions)
-            np.testing.assert_equal(vars(new[name]), vars(variable))
+            added = {"ancillary_variables": "sst_filled sst_low sst_high"} if name == "sst" else {}
+            np.testing.assert_equal(vars(new[name]), vars(variable) | added)
             assert name == "sst" or new[name][:].tolist() == variable[:].tolist()
 
 
@@ -124,7 +107,8 @@ def test_zarr():
     fill("a.zarr", "b.nc", 285, variable="sst")
     with xr.open_dataset("sea.bin") as old, xr.open_dataset("b.nc") as new:
         for found in xr.open_zarr("b.zarr"), new:
-            xr.testing.assert_identical(found.sst, old.sst.fillna(285))
+            xr.testing.assert_equal(found.sst, old.sst.fillna(285))
+            assert found.sst.units == "K"
     assert sorted(map(str, Path().iterdir())) == ["a.zarr", "b.nc", "b.zarr", "sea.bin"]
     Path("mine.zarr").mkdir()
     with pytest.raises(OSError, match="no Zarr store"):
@@ -177,7 +161,12 @@ def test_wide_workbook_keeps_dates_and_text():
     workbook(["Rain"], [], ["day", "007", "+A1"], [days[0], 1.5, "#N/A"], [], [days[1], " ", 4])
     fill("in.xlsx", "out.xlsx", 7, wide=True)
     sheet = openpyxl.load_workbook("out.xlsx").active
-    assert list(sheet.values) == [("day", "007", "+A1"), (days[0], 1.5, 7), (days[1], 7, 4)]
+    assert list(sheet.values) == [
+        ("Rain", None, None),
+        ("day", "007", "+A1"),
+        (days[0], 1.5, 7),
+        (days[1], 7, 4),
+    ]
 
 
 def test_text_in_a_workbook_is_no_formula():

@@ -120,7 +120,6 @@ def test_missing_value(saved, dtype, mark):
     ("array", "message"),
     [
         (np.array([[{}, 1]], object), "never loaded"),
-        (CUBE * 1j, "complex128"),
         (np.ones(()), "at least 2 modes"),
         (CUBE * np.nan, "every value is missing"),
         (np.where(CUBE == 5, np.inf, CUBE), r"entry \(0, 1, 1\): the value is infinite"),

@@ -240,7 +240,7 @@ def test_late_rows_settle_the_mark_and_keep_their_lines(write):
         read_observations(write(text + "1;2;x"))
 
 
-@pytest.mark.parametrize("option", [{"index": "site"}, {"missing": "0"}, {"header": 0}])
+@pytest.mark.parametrize("option", [{"index": "site"}, {"missing": [None]}, {"header": 0}])
 def test_option_of_the_wrong_type(write, option):
     with pytest.raises(TypeError, match=next(iter(option))):
         read_observations(write(CLEAN), **option)

@@ -10,9 +10,9 @@ from hypothesis.extra import numpy as hnp
 
 from trmanifold import Observations, read_observations
 from trmanifold._data.axes import Axes
-from trmanifold._io import write as _write
+from trmanifold._io.formats import matlab, sheets
 from trmanifold._io.queries import read_queries
-from trmanifold._io.read import Source
+from trmanifold._io.source import Source
 from trmanifold._io.tables.columns import clean
 from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries, write_tensors
 
@@ -70,7 +70,7 @@ def test_formulas_are_text_and_numbers_are_not(write):
 
 
 def test_rows_continue_over_batches(write, monkeypatch):
-    monkeypatch.setattr(_write, "_ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(sheets, "_ROWS_AT_ONCE", 4)
     write_tensor(path := write(), np.arange(6.0).reshape(2, 3), None)
     whole = path.read_text()
     assert whole.splitlines()[::3] == ["mode_0,mode_1,value", "0,2,2.0", "1,2,5.0"]
@@ -94,7 +94,7 @@ def test_a_write_that_is_cut_short_leaves_the_earlier_file(tmp_path, suffix):
 
 def test_room(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
-    monkeypatch.setattr(_write, "_MAT_LIMIT", 800)
+    monkeypatch.setattr(matlab, "_LIMIT", 800)
     check_room(tmp_path / "a.npy", source(np.ones((10, 10))), 1, "")
     for name, message in ("a.csv", "of disk"), ("a.mat", "limit of a .mat"):
         with pytest.raises(ValueError, match=message):

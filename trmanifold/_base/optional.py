@@ -1,6 +1,6 @@
 """Imports of the dependencies that come with an extra."""
 
-import importlib
+import importlib.util
 import sys
 from typing import Any
 
@@ -9,8 +9,9 @@ _EXTRAS = {
     "dask": "dask",
     "matplotlib": "plot",
     **dict.fromkeys(("h5py", "openpyxl", "pandas"), "io"),
-    **dict.fromkeys(("PIL", "tifffile"), "images"),
+    **dict.fromkeys(("PIL", "rasterio", "tifffile"), "images"),
     **dict.fromkeys(("cftime", "netCDF4", "xarray"), "netcdf"),
+    "sklearn": "sklearn",
     "zarr": "zarr",
 }
 
@@ -25,6 +26,11 @@ def require(module: str, purpose: str) -> Any:
             f"{purpose} needs {module}, which comes with the extra '{extra}'. "
             f'In the trmanifold checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def has(module: str) -> bool:
+    """Tell whether a library is installed."""
+    return importlib.util.find_spec(module) is not None
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:

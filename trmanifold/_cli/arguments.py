@@ -1,7 +1,9 @@
 """The flags. Each is named after the keyword that it sets."""
 
 import argparse
+import itertools
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,12 +12,18 @@ from trmanifold._io.write import TABLE_FORMATS, TENSOR_FORMATS
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 _ADDING = "--index", "--missing", "--smooth", "--value"  # when they are repeated
+_KEYED = "--periods", "--kind", "--max-gap", "--bounds"  # which add too, given as NAME=...
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e30 is no flag
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = itertools.pairwise(["", *(sys.argv[1:] if args is None else args)])
+        ends = [word.split(",") if flag == "--bounds" else [word] for flag, word in words]
+        return super().parse_known_args([word for parts in ends for word in parts], namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"trmanifold: error: {message}. See '{self.prog} --help'.\n")
@@ -30,8 +38,32 @@ class _List(argparse.Action):
         try:
             setattr(options, self.dest, [*(earlier or ()), *map(self.const, items)])
         except ValueError:
-            kind = "whole numbers" if self.const is int else "numbers"
-            parser.error(f"{flag} takes {kind}, got {' '.join(words)!r}")
+            parser.error(f"{flag} takes whole numbers, got {' '.join(words)!r}")
+
+
+class _Keyed(argparse.Action):
+    """Takes ``a,b`` or ``NAME=a,b``, for any number of names. Its `const` converts each item."""
+
+    def __call__(self, parser: Any, options: Any, words: Any, flag: str | None = None) -> None:
+        found: dict[Any, list[Any]] = {}
+        key = None
+        for word in ",".join(words).split(","):
+            name, is_named, item = word.rpartition("=")
+            by_mode = flag in ("--periods", "--max-gap")
+            key = key if not is_named else name_or_number(name) if by_mode else name
+            try:
+                found.setdefault(key, []).append(self.const(item))
+            except ValueError:
+                parser.error(f"{flag} takes numbers, got {' '.join(words)!r}")
+        if None in found and len(found) > 1:
+            parser.error(f"{flag} needs a NAME= before each setting, or before none")
+        settings = {key: items if items[1:] else items[0] for key, items in found.items()}
+        earlier = earlier if isinstance(earlier := getattr(options, self.dest), dict) else {}
+        setattr(options, self.dest, settings.get(None, earlier | settings))
+
+
+def _length(word: str) -> float | str:
+    return name_or_number(word) if not re.fullmatch(r"\d*\.\d+", word) else float(word)
 
 
 def name_or_number(word: str) -> str | int:
@@ -45,7 +77,11 @@ def _bound(word: str) -> float | None:
 
 def overridden(words: Sequence[str]) -> list[str]:
     """Return the flags that a later one undoes."""
-    given = [match[0] for word in words if (match := re.match(r"--[a-z-]+|-o", word))]
+    given = [
+        match[0]
+        for word, after in itertools.pairwise([*words, ""])
+        if (match := re.match(r"--[a-z-]+|-o", word)) and not (word in _KEYED and "=" in after)
+    ]
     keys = ["--output" if flag == "-o" else flag.replace("--no-", "--") for flag in given]
     return [
         flag
@@ -56,27 +92,42 @@ def overridden(words: Sequence[str]) -> list[str]:
 
 
 def parser() -> argparse.ArgumentParser:
-    """Build the parser of both commands."""
+    """Build the parser of all commands."""
     top = _Parser(prog="trmanifold", description="Fill in the gaps of a tensor.")
     commands = top.add_subparsers(dest="command", required=True)
     for name, purpose, add_flags in (
         ("complete", "Fit a tensor ring to the observed entries of a file.", _complete_flags),
+        ("apply", "Fill other rows, days or months with a saved model.", _apply_flags),
         ("predict", "Compute chosen entries from a saved model.", _predict_flags),
     ):
         add_flags(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
     return top
 
 
-def _list(item: object, nargs: str | int = "+") -> dict[str, Any]:
-    return {"action": _List, "const": item, "nargs": nargs}
+def _list(item: object, nargs: str | int = "+", action: Any = _List) -> dict[str, Any]:
+    return {"action": action, "const": item, "nargs": nargs}
+
+
+def _file_flags(command: argparse.ArgumentParser, required: bool) -> None:
+    add, formats = command.add_argument, ", ".join(TENSOR_FORMATS)
+    add("input", type=Path, metavar="INPUT", help="an array, NetCDF, Zarr, an image or a table")
+    add("-o", "--output", type=Path, required=required, help=f"the filled tensor: {formats}")
+    _interval_flag(command)
+
+
+def _apply_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("fit", type=Path, metavar="MODEL", help="a file from complete --model or trmanifold.save")
+    _file_flags(command, required=True)
+    add("--mode", type=name_or_number, help="the mode of the new slices, if it is not evident")
+    command.set_defaults(model=None, plot=None)
+    _reading_flags(command)
 
 
 def _complete_flags(command: argparse.ArgumentParser) -> None:
     add, switch = command.add_argument, argparse.BooleanOptionalAction
-    add("input", type=Path, metavar="INPUT", help="an array, NetCDF, Zarr, an image or a table")
-    add("-o", "--output", type=Path, help=f"the filled tensor: {', '.join(TENSOR_FORMATS)}")
-    _interval_flag(command)
-    add("--model", type=Path, metavar="FILE", help="the fit, for predict: .npz")
+    _file_flags(command, required=False)
+    add("--model", type=Path, metavar="FILE", help="the fit, for apply and predict: .npz")
     add("--plot", type=Path, metavar="FILE", help=f"a figure: {', '.join(PLOT_FORMATS)}")
 
     about = "What is not given is chosen from the data. A MODE is a name, or a number from 0."
@@ -88,17 +139,27 @@ def _complete_flags(command: argparse.ArgumentParser) -> None:
     add("--local", action=switch, help="whether to correct the ring from nearby samples")
     add("--scale", type=name_or_number, metavar="MODE", help="the mode of variables in own units")
     add("--no-scale", dest="scale", action="store_const", const=False, help="scale no mode")
-    add("--bounds", **_list(_bound, 2), metavar=("LOW", "HIGH"), help="of the fills, or 'none'")
+    ends = "[VARIABLE=]LOW", "HIGH"
+    add("--bounds", **_list(_bound, 2, _Keyed), metavar=ends, help="of the fills, or 'none'")
     add("--no-bounds", dest="bounds", action="store_const", const=False, help="allow any fill")
+    lengths = {**_list(_length, action=_Keyed), "metavar": "[MODE=]LENGTH"}
+    add("--periods", **lengths, help="the cycles to fold, such as 24,7 or 1D")
+    add("--no-periods", dest="periods", action="store_const", const=False, help="fold no mode")
+    kinds = "plain, log, degrees, intermittent, cumulative or discrete"
+    add("--kind", **_list(str, action=_Keyed), metavar="[VARIABLE=]KIND", help=kinds)
+    add("--max-gap", **lengths, help="longer gaps stay missing: 6 or 6h")
     add("--loss", choices=("squared", "huber"), help="huber resists outliers (default: squared)")
     add("--where", metavar="MASK", help="a file that is true or white where entries exist")
     add("--holdout", metavar="MASK", help="'auto', 'random', or a file of entries to validate on")
     add("--max-time", type=float, metavar="SECONDS", help="for the fit (default: no limit)")
     add("--seed", type=int, default=0, help="fixes the split and the start (default: 0)")
+    _reading_flags(command)
 
+
+def _reading_flags(command: argparse.ArgumentParser) -> None:
     reading = command.add_argument_group("reading INPUT")
-    add = reading.add_argument
-    add("--missing", **_list(float, 1), metavar="X", help="a value that means missing; repeatable")
+    add, switch = reading.add_argument, argparse.BooleanOptionalAction
+    add("--missing", **_list(str, 1), metavar="X", help="a number or word for a gap; repeatable")
     add("--mask", metavar="MASK", help="a file that is false or black where entries are missing")
     add("--variable", metavar="NAME", help="the array to read, from a file that holds several")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")

@@ -1,4 +1,4 @@
-"""The two commands. Each returns its exit status."""
+"""The commands. Each returns its exit status."""
 
 import dataclasses
 import inspect
@@ -6,50 +6,83 @@ from argparse import Namespace
 from typing import Any
 
 from trmanifold._base import checks, optional
-from trmanifold._cli import outputs
+from trmanifold._cli import outputs, streaming
 from trmanifold._cli.arguments import PLOT_FORMATS, name_or_number
 from trmanifold._cli.messages import with_flags
 from trmanifold._complete import api
 from trmanifold._complete.result.fit import Fit, summary
 from trmanifold._complete.result.saved import load
+from trmanifold._data.axes import Axes
 from trmanifold._data.observations import axes_of
-from trmanifold._io import labelled, read, write
+from trmanifold._io import formats, labelled, read, write
 from trmanifold._io.queries import read_queries
+from trmanifold._io.source import Source
 
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
 _READING = list(inspect.signature(read.read_observations).parameters)[1:]
-_FITTING = "regularization", "smooth", "local", "scale", "bounds", "loss", "holdout", "max_time"
+_FITTING = {*inspect.signature(api.complete).parameters} - {"missing"}
 
 
 def complete(options: Namespace) -> int:
     """Read a file, fit it, and write the results."""
-    masks = {"mask": options.mask, "where": options.where, "holdout": options.holdout}
+    masks = {"where": options.where, "holdout": options.holdout}
     masks = {key: name for key, name in masks.items() if name not in (None, "auto", "random")}
-    _check_complete(options, list(masks.values()))
+    _check_files(options, list(masks.values()))
+
+    def fitting(shape: tuple[int, ...], axes: Axes | None) -> dict[str, Any]:
+        given = {k: v for k, v in vars(options).items() if k in _FITTING and v is not None}
+        given |= {key: None for key in ("scale", "bounds", "periods") if given.get(key) is False}
+        given |= {key: read.read_mask(key, name, shape, axes) for key, name in masks.items()}
+        given |= {"missing": options.missing} if options.missing else {}  # a model remembers it
+        return given | {"rank": rank[0] if (rank := options.rank) and not rank[1:] else rank}
+
+    if streaming.streamed(options, _reading(options), fitting):
+        return 0
+    source, data = _read(options)
+    return _finish(api.complete(data, **fitting(data.shape, data.axes)), source, options)
+
+
+def apply(options: Namespace) -> int:
+    """Fill a file with the models of a saved fit."""
+    _check_files(options, [options.fit])
+    if not isinstance(fit := load(options.fit), Fit):
+        raise ValueError(f"{options.fit} holds only a ring. Save a fit with complete --model.")
+    options.missing = options.missing or (fit._scope.missing if fit._scope else None)
+    axes = axes_of(fit.observations) if fit.observations else None
+    if axes and "wide" in formats.format_of(options.input).options and not options.value:
+        options.wide |= axes.is_wide
+    source, data = _read(options)
+    return _finish(fit.apply(data, options.mode), source, options)
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
     reading = {name: getattr(options, name) for name in _READING}
     if words := options.value:
         columns = [*map(name_or_number, ",".join(words).split(",") if options.wide else words)]
         reading["value"] = columns if columns[1:] else columns[0]
-    source = read.read_source(options.input, **reading)
+    return reading
+
+
+def _read(options: Namespace) -> tuple[Source, labelled.Unpacked]:
+    source = read.read_source(options.input, **_reading(options))
     if options.output:
         fix = "Use --model FILE in place of -o, then 'trmanifold predict' for the entries you need."
         write.check_room(options.output, source, 3 if options.interval else 1, fix)
-    data = dataclasses.replace(labelled.unpack(source.observations), shape=source.shape)
-    fitting: dict[str, Any] = {k: v for k in _FITTING if (v := getattr(options, k)) is not None}
-    fitting |= {key: None for key in ("scale", "bounds") if fitting.get(key) is False}
-    for key in masks.keys() - {"mask"}:
-        fitting[key] = read.read_mask(key, masks[key], data.shape, data.axes)
+    data = labelled.unpack(source.observations)
+    data = dataclasses.replace(data, shape=source.shape, covariates=source.unused)
     modes = f" ({', '.join(data.axes.names[: len(data.shape)])})" if data.axes else ""
     print(f"Read {len(data.observations):,} entries of shape {data.shape}{modes}.", flush=True)
-    rank = options.rank[0] if options.rank and len(options.rank) == 1 else options.rank
-    fit = api.complete(data, rank, seed=options.seed, **fitting)
+    return source, data
+
+
+def _finish(fit: Fit, source: Source, options: Namespace) -> int:
     outputs.write(fit, source, options)
     print(with_flags(summary(fit), vars(options)))
     return INTERRUPTED if fit.interrupted else 0
 
 
-def _check_complete(options: Namespace, masks: list[str]) -> None:
+def _check_files(options: Namespace, others: list[str]) -> None:
     if not (options.output or options.model):
         raise ValueError("nothing would be saved. Give -o OUTPUT, --model FILE or both.")
     files = {
@@ -63,7 +96,8 @@ def _check_complete(options: Namespace, masks: list[str]) -> None:
         checks.number("interval", options.interval, positive=True, below=1)
         for end, path in write.interval_files(options.output).items():
             files[f"--interval ({end})"] = path, write.TENSOR_FORMATS
-    outputs.check([options.input, *(read.split_variable(mask)[0] for mask in masks)], files)
+    inputs = [read.split_variable(name)[0] for name in [options.mask, *others] if name]
+    outputs.check([options.input, *inputs], files)
     if options.plot:
         optional.require("matplotlib", "--plot")
 

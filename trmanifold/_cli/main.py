@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    command = commands.complete if options.command == "complete" else commands.predict
+    command = getattr(commands, options.command)
 
     def report(kind: str, problem: BaseException | str) -> None:
         line = f"trmanifold: {kind}: {describe(problem, vars(options))}"
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", category)
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
-            return command(options)
+            return int(command(options))
         except KeyboardInterrupt as interrupt:
             report("interrupted", interrupt)
             return commands.INTERRUPTED

@@ -11,7 +11,7 @@ from trmanifold._base import optional
 from trmanifold._complete.result.fit import Fit
 from trmanifold._complete.result.saved import save
 from trmanifold._io.atomic import check_writable, replacing
-from trmanifold._io.read import Source
+from trmanifold._io.source import Source
 from trmanifold._io.write import check_libraries, write_tensors
 
 _LARGEST_SLICE = 10**7  # entries; a larger one is slow to draw, and shows no more
@@ -53,7 +53,7 @@ def write(fit: Fit, source: Source, options: Namespace) -> None:
                 if options.interval:
                     tensors["low"], tensors["high"] = fit.interval(level=options.interval)
             finally:  # too few samples for an interval are no reason to lose the fill
-                write_tensors(options.output, tensors, source)
+                write_tensors(options.output, tensors, source, options.interval)
                 kept = kept or options.output
         if options.plot:
             _write_figure(options.plot, fit)

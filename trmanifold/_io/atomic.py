@@ -9,20 +9,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from trmanifold._io.formats.kinds import is_zarr
+
+def is_zarr(path: Path) -> bool:
+    """Tell whether `path` is the folder of a Zarr group or array."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Open a draft that takes the place of `path` once it is complete and on disk."""
-    with drafting(path) as draft, draft.open("wb") as file:
+    with drafting(path, is_file=True) as draft, draft.open("wb") as file:
         yield file
 
 
 @contextlib.contextmanager
-def drafting(path: Path, *, is_store: bool = False, commit: bool = True) -> Iterator[Path]:
+def drafting(path: Path, *, is_file: bool = False, commit: bool = True) -> Iterator[Path]:
     """Like `replacing`, for a library that wants a name. The draft of a Zarr store is a folder."""
     target = Path(os.path.realpath(path))  # a link stays a link
+    is_store = path.suffix.lower() == ".zarr" and not is_file
     try:
         _check_replaceable(target, is_store)
         draft = target.with_name(f".trmanifold-{secrets.token_hex(8)}.tmp")
@@ -41,7 +45,7 @@ def drafting(path: Path, *, is_store: bool = False, commit: bool = True) -> Iter
 
 def check_writable(path: Path) -> None:
     """Raise now what writing this file or store would raise on opening."""
-    with drafting(path, is_store=path.suffix.lower() == ".zarr", commit=False):
+    with drafting(path, commit=False):
         pass
 
 

@@ -1,8 +1,8 @@
 """The last step of every reader: from what a file stores to Observations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from trmanifold._base.checks import option
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, with_axes
 from trmanifold._data.repeats import find_repeats
+from trmanifold._io.codes import Codes
 from trmanifold._io.errors import Locate
 
 Duplicates: TypeAlias = Literal["raise", "mean"]
@@ -30,6 +31,10 @@ class Entries:
     locate: Locate
     axes: Axes | None = None
     weights: HostArray | None = None
+
+    def locate_label(self, mode: int, index: int) -> str:
+        """Return the place of the first entry that has this index."""
+        return self.locate(int(np.argmax(self.positions[:, mode] == index)))
 
 
 def from_subscripts(
@@ -91,18 +96,22 @@ def stretched(entries: Entries, axes: Axes, moves: Mapping[int, HostArray]) -> E
     return replace(entries, positions=np.stack(columns, 1), shape=shape, axes=axes)
 
 
+def check_listing(count: Any, order: int) -> None:
+    """Refuse samples whose positions and values would not fit, with the copies that check them."""
+    size = int(count) * (24 * max(order, 2) + 48)
+    checks.fits_in_memory(f"listing its {count:,} samples", size, "Save a part of it.")
+
+
 def to_observations(
-    stored: Entries | HostArray, missing: Sequence[float], duplicates: Duplicates
+    stored: Entries | HostArray, codes: Codes, duplicates: Duplicates
 ) -> Observations:
     """Keep the entries that are not missing. A series gets a second mode of size 1."""
     given = stored.values if isinstance(stored, Entries) else stored
     values = np.ma.getdata(given)
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"the values are of type {values.dtype}. Convert them to real numbers.")
-    observed = ~(np.isnan(values) | np.ma.getmask(given))
-    for mark in missing:
-        with np.errstate(over="ignore"):  # compared in the file's precision, as it was written
-            observed &= values != mark
+    if values.dtype.kind not in "biufc":
+        raise ValueError(f"the values are of type {values.dtype}. Convert them to numbers.")
+    observed = ~(codes.gaps(values) | np.ma.getmask(given))
+    check_listing(np.count_nonzero(observed), len(stored.shape))
     if not observed.any():
         raise ValueError("no entry is observed: every value is missing. Check the data.")
     if (infinite := observed & np.isinf(values)).any():

@@ -1,6 +1,7 @@
 """Refusing at once what would run out of memory later."""
 
 import contextlib
+import itertools
 import math
 import mmap
 import os
@@ -65,11 +66,14 @@ def _rooms() -> Iterator[tuple[int, str]]:
 
 def _cgroup_limits() -> Iterator[int]:
     """Yield the limits of this process's groups and of their ancestors, in versions 2 and 1."""
-    files = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+    # Above memory.high a process is not killed, but slowed until it all but stands still.
+    files = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}
     with contextlib.suppress(OSError):
         for line in (_PROCESS / "cgroup").read_text().splitlines():
             _, controller, path = line.split(":", 2)
             group = Path(path.lstrip("/"))
-            for folder in (group, *group.parents) if controller in files else ():
+            for folder, name in itertools.product(
+                (group, *group.parents), files.get(controller, ())
+            ):
                 with contextlib.suppress(OSError, ValueError):  # not mounted here, or "max"
-                    yield int((_CGROUPS / controller / folder / files[controller]).read_text())
+                    yield int((_CGROUPS / controller / folder / name).read_text())

@@ -1,1 +1,79 @@
-"""One reader for each format of file."""
+"""The table of formats: how each is recognized, read and written, and what it can hold."""
+
+import contextlib
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from trmanifold._io.atomic import is_zarr
+from trmanifold._io.formats import copies, images, matlab, netcdf, numpy, sheets, tiff, tns
+from trmanifold._io.source import Output, Source
+
+
+class Format(NamedTuple):
+    """One kind of file."""
+
+    name: str
+    read: Callable[..., Any]  # from a path and the `options`, to data or to `Stored`
+    options: tuple[str, ...] = ()
+    marks: tuple[bytes, ...] = ()  # with which such a file may start
+    suffixes: tuple[str, ...] = ()  # under which it is written
+    write: Callable[[Path, Output], None] | None = None
+    needs: tuple[str, ...] = ()  # the libraries for writing it
+    # Raises what writing so many tensors to this path would, and returns their bytes if it knows.
+    check: Callable[[Path, Source, int], int | None] = lambda *_: None
+    holds_interval: bool = True
+    holds_complex: bool = False
+
+
+_COLUMNS = "index", "value", "weight", "wide", "decimal", "dayfirst", "insert_times", "missing"
+_GRID = "variable", "insert_times"
+
+# fmt: off
+NPY = Format(".npy", numpy.read_npy, (), (b"\x93NUMPY",), (".npy",), numpy.write_npy,
+             holds_interval=False, holds_complex=True)
+NPZ = Format(".npz", numpy.read_npz, ("variable",), (), (".npz",), numpy.write_npz,
+             holds_complex=True)
+MAT = Format(".mat", matlab.read, ("variable",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), (".mat",),
+             matlab.write, check=matlab.check, holds_complex=True)
+TNS = Format(".tns", tns.read, ("base", "shape", "encoding", "missing"), (), (".tns",),
+             tns.write, check=sheets.text_size, holds_interval=False)
+IMAGE = Format("image", images.read, (), (b"\x89PNG\r\n", b"\xff\xd8\xff"), (".png",),
+               images.write_png, ("PIL",), images.check_png, holds_interval=False)
+TIFF = Format("TIFF", tiff.read, (), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff"),
+              tiff.write, ("tifffile",), holds_interval=False)
+NETCDF = Format("NetCDF", netcdf.read, _GRID, (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF\r\n"),
+                (".nc",), copies.write, ("netCDF4", "xarray"), copies.check)
+ZARR = Format("Zarr", netcdf.read, _GRID, (), (".zarr",), copies.write, ("zarr", "xarray"),
+              copies.check)
+TEXT = Format("table", sheets.read_csv, (*_COLUMNS, "header", "encoding"), (), (".csv",),
+              sheets.writer(".csv"), check=sheets.text_size)
+PARQUET = Format("Parquet", sheets.read_parquet, _COLUMNS, (b"PAR1\x15",), (".parquet",),
+                 sheets.writer(".parquet"), ("pandas",))
+EXCEL = Format("Excel", sheets.read_excel, (*_COLUMNS, "header", "sheet"), (), (".xlsx",),
+               sheets.writer(".xlsx"), ("openpyxl", "pandas"), sheets.check_excel)
+FRAME = Format("DataFrame", sheets.read_frame, _COLUMNS)
+# fmt: on
+
+FORMATS = NPY, NPZ, MAT, TNS, IMAGE, TIFF, NETCDF, ZARR, TEXT, PARQUET, EXCEL, FRAME
+BY_SUFFIX = {suffix: form for form in FORMATS for suffix in form.suffixes}
+
+
+def format_of(path: Path) -> Format:
+    """Recognize a file by its first bytes, and else by its name. The rest are text tables."""
+    if is_zarr(path):
+        return ZARR
+    start = b""
+    if path.is_file():  # a pipe can be read only once
+        with path.open("rb") as file:
+            start = file.read(32)
+    if start.startswith(b"PK\x03\x04"):
+        with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in (names := archive.namelist()):
+                return EXCEL
+            if any(name.endswith(".npy") for name in names):
+                return NPZ
+    named = BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    otherwise = named if named and named in (NPY, NPZ, MAT, TNS) else TEXT
+    return next((form for form in FORMATS if start.startswith(form.marks)), otherwise)

@@ -5,6 +5,8 @@ import zlib
 from collections.abc import Iterator
 from typing import IO
 
+from trmanifold._base import checks
+
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -16,13 +18,16 @@ def check_tags(file: IO[bytes]) -> None:
     """Raise an error unless each matrix holds the elements that its class promises."""
     file.seek(0)
     order = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">"
+    total = 0
     while tag := file.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
         content = file.read(size)
         if kind == _COMPRESSED:  # which has a tag of its own inside
-            _check_matrix(memoryview(zlib.decompressobj().decompress(content))[8:], order)
-        else:
-            _check_matrix(memoryview(content), order)
+            size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(content, 8))[1]
+        checks.fits_in_memory("reading it", 2 * (total := total + size), "Save a part of it.")
+        if kind == _COMPRESSED:
+            content = zlib.decompressobj().decompress(content)
+        _check_matrix(memoryview(content)[8 * (kind == _COMPRESSED) :], order)
 
 
 def _check_matrix(content: memoryview, order: str) -> None:

@@ -15,21 +15,23 @@ from trmanifold._io.entries import Entries, declared_shape, from_subscripts
 from trmanifold._io.errors import parsing
 from trmanifold._io.formats.mat_tags import check_tags
 from trmanifold._io.formats.variables import Variable, choose_variable
+from trmanifold._io.source import Output, Source
 
+_LIMIT = 2**31  # bytes in a variable, before v7.3
 _TOOLBOX_FIELDS = {"tensor": ("data", "size"), "sptensor": ("subs", "vals", "size")}
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
 
-def read_mat(path: Path, name: str | None) -> Entries | HostArray:
+def read(path: Path, variable: str | None) -> Entries | HostArray:
     """Read an array, a sparse matrix, or a Tensor Toolbox tensor or sptensor."""
     from scipy.io import matlab  # slow to import
 
     with path.open("rb") as file:
         with parsing("MATLAB"):
             is_hdf5 = matlab.matfile_version(file)[0] == 2
-        stored = _read_hdf5(file, name) if is_hdf5 else _read_classic(file, name)
+        stored = (_read_hdf5 if is_hdf5 else _read_classic)(file, variable)
     if isinstance(stored, Mapping):
         return _from_toolbox(stored)
     if not scipy.sparse.issparse(stored):
@@ -40,6 +42,20 @@ def read_mat(path: Path, name: str | None) -> Entries | HostArray:
         matrix = stored.tocoo()
     shape = declared_shape(np.array(matrix.shape), "the sparse matrix")
     return from_subscripts(np.stack(matrix.coords, 1), matrix.data, _locate, base=0, shape=shape)
+
+
+def check(path: Path, source: Source, tensors: int) -> None:
+    """Refuse a tensor that the format cannot hold."""
+    if math.prod(source.shape) * source.observations.values.itemsize >= _LIMIT:
+        raise ValueError("the tensor is over the 2 GiB limit of a .mat file. Write a .npy file.")
+
+
+def write(draft: Path, output: Output) -> None:
+    """Write the arrays under their names."""
+    from scipy.io import savemat
+
+    with draft.open("wb") as file:
+        savemat(file, output.named)
 
 
 def _locate(row: int) -> str:
@@ -119,4 +135,6 @@ def _load_dataset(dataset: Any) -> HostArray:
         return np.empty((0, 0))
     size = math.prod(dataset.shape) * dataset.dtype.itemsize
     checks.fits_in_memory(f"an array of shape {dataset.shape[::-1]}", size, "Save a part of it.")
-    return np.asarray(dataset[()]).T  # HDF5 lists MATLAB's axes in reverse
+    values = np.asarray(dataset[()])
+    values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+    return values.T  # HDF5 lists MATLAB's axes in reverse

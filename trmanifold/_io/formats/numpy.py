@@ -12,6 +12,7 @@ from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._io.errors import parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
+from trmanifold._io.source import Output
 
 
 def read_npy(path: Path) -> HostArray:
@@ -28,7 +29,7 @@ def read_npy(path: Path) -> HostArray:
             return _load(file, variable)
 
 
-def read_npz(path: Path, name: str | None) -> HostArray:
+def read_npz(path: Path, variable: str | None) -> HostArray:
     """Read one array of a .npz file."""
     with path.open("rb") as file:
         with parsing(".npz"):
@@ -37,9 +38,23 @@ def read_npz(path: Path, name: str | None) -> HostArray:
                 if member.endswith(".npy"):
                     with archive.open(member) as stream:
                         variables[member.removesuffix(".npy")] = _describe(stream)
-        name = choose_variable(variables, name)
+        name = choose_variable(variables, variable)
         with parsing(".npz"), archive.open(f"{name}.npy") as stream:
             return _load(stream, variables[name])
+
+
+def write_npy(draft: Path, output: Output) -> None:
+    """Write the array. numpy.save does not notice when the disk fills up within its last buffer."""
+    tensor = np.ascontiguousarray(output.tensors["value"])
+    with draft.open("wb") as file:
+        npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(tensor))
+        file.write(tensor.data)
+
+
+def write_npz(draft: Path, output: Output) -> None:
+    """Write the arrays under their names."""
+    with draft.open("wb") as file:
+        np.savez(file, **output.named)
 
 
 def _describe(stream: IO[bytes]) -> Variable:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import statistics
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -12,13 +13,16 @@ from trmanifold._base.checks import option
 from trmanifold._data.notation import to_number
 from trmanifold._io.entries import Entries, declared_shape, from_subscripts
 from trmanifold._io.errors import quoted
+from trmanifold._io.formats.sheets import write_lines
+from trmanifold._io.source import Output
+from trmanifold._io.text import read_text
 
 
 class _Lines:
     """The lines that are neither blank nor comments, to be taken from the top."""
 
-    def __init__(self, text: str) -> None:
-        lines = text.split("\n")
+    def __init__(self, text: str, words: Sequence[str]) -> None:
+        lines, self._words = text.split("\n"), words
         self._numbers = [n for n, line in enumerate(lines, 1) if line.lstrip()[:1] not in "#%"]
         self.rest = [lines[n - 1] for n in self._numbers]
 
@@ -53,7 +57,7 @@ class _Lines:
     def _parse(self, lines: Sequence[str], width: int, what: str) -> HostArray:
         rows = []
         for row, line in enumerate(lines):
-            fields = _fields(line)
+            fields = ["NA" if field in self._words else field for field in _fields(line)]
             numbers = [None if "," in field else to_number(field) for field in fields]
             if None in numbers:
                 raise ValueError(
@@ -73,9 +77,23 @@ def _fields(line: str) -> list[str]:
     return line.partition("#")[0].split()
 
 
-def read_tns(text: str, base: int | None, shape: tuple[int, ...] | None) -> Entries | HostArray:
+def write(draft: Path, output: Output) -> None:
+    """Write a line per entry, with indices from 1."""
+    tensor = output.tensors["value"].reshape(output.source.observations.shape)
+    exists = ~np.isnan(tensor)
+    with draft.open("wb") as file:
+        write_lines(file, np.argwhere(exists) + 1, [None] * tensor.ndim, [tensor[exists]], " ")
+
+
+def read(
+    path: Path,
+    base: int | None,
+    shape: tuple[int, ...] | None,
+    encoding: str | None,
+    missing: Sequence[str],
+) -> Entries | HostArray:
     """Read either format. Indices count from 1 unless a 0 occurs or `base` says otherwise."""
-    lines = _Lines(text)
+    lines = _Lines(read_text(path, encoding).decode(), missing)
     if not lines.rest:
         raise ValueError("the file holds only comments. Export it again.")
     kind = lines.rest[0].strip().lower()

@@ -35,7 +35,9 @@ def unpack(data: Any, *, fold: bool = False, missing: Any = None) -> Unpacked:
         frames.warn_if_long(data)
     unpacked = _unpack(data, fold, Codes.of(missing))
     if unpacked.axes:
-        warn_of_absent_times(unpacked.axes, _library(data))
+        is_indexed = _library(data) != "pandas" or data.index.dtype.kind == "M"
+        is_table = arrow.is_table(data) or not is_indexed  # whose times no one call inserts
+        warn_of_absent_times(unpacked.axes, "table" if is_table else _library(data))
     if unpacked.axes and _library(data):  # a reader has warned of its own labels
         warn_of_lookalikes(unpacked.axes)
     return unpacked

@@ -76,7 +76,11 @@ def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
 
     aside = tuple(map(str, frame.columns[others]))
     mode = None if is_series else len(sizes) - 1
-    return Unpacked(with_axes(found, axes), sizes[: len(indexes)], restore, mode, aside)
+    is_whole = dict(
+        zip(across[:, -1:].flat, (d.kind in "biu" for d in dtypes.values()), strict=False)
+    )
+    whole = () if is_series else tuple(is_whole[k] for k in range(sizes[-1]))
+    return Unpacked(with_axes(found, axes), sizes[: len(indexes)], restore, mode, aside, whole)
 
 
 def _without_words(frame: Any, words: tuple[str, ...]) -> Any:

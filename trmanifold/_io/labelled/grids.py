@@ -102,7 +102,8 @@ def unpack_variables(dataset: Any, names: Sequence[Hashable], codes: Codes) -> U
 
     aside = tuple(str(name) for name in measured(dataset) if name not in names)
     found = observed(values, gaps, axes_for(dataset, names))
-    return Unpacked(found, values.shape, restore, values.ndim - 1, aside)
+    whole = tuple(part.dtype.kind in "iu" for part in parts)
+    return Unpacked(found, values.shape, restore, values.ndim - 1, aside, whole)
 
 
 def _filled(array: Any, gaps: HostArray, fills: HostArray) -> Any:

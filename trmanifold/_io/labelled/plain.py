@@ -26,6 +26,7 @@ class Unpacked:
     restore: Callable[[Array], Any] | None = None
     variable_mode: int | None = None  # the mode of a table's columns or a Dataset's variables
     covariates: tuple[str, ...] = ()  # the columns or variables that were left aside
+    whole: tuple[bool, ...] = ()  # for each variable, whether `restore` rounds its fills
 
     @property
     def axes(self) -> Axes | None:

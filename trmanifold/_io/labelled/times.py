@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import re
+from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._data import order
 from trmanifold._data.axes import Axes, Coordinate
+from trmanifold._data.notation import stamp_form
 from trmanifold._io.errors import pass_either
 from trmanifold._io.labelled.indexes import index_of, texts_of
 
@@ -21,6 +23,7 @@ _SPARSEST = 100  # steps for each one that is present; beyond it, the times are 
 _ISO = re.compile(r"(\d{4}-[\d-]+(?:([T ])[\d:]+)?)(Z?)")
 _DAY = 86400
 _MONTH = 30.44 * _DAY
+_MISTYPED = 300 * _DAY  # from the others, for a time that stands alone
 
 
 def clocks(axes: Axes, mode: int) -> tuple[HostArray, HostArray] | None:
@@ -41,36 +44,70 @@ def clocks(axes: Axes, mode: int) -> tuple[HostArray, HostArray] | None:
     return utc, local
 
 
-def _slots(axes: Axes, mode: int) -> tuple[HostArray, HostArray, float] | None:
-    """If a mode is a regular series with holes, return its times, their slots and the step."""
+class _Series(NamedTuple):
+    """Times that are regular, apart from holes."""
+
+    moments: HostArray
+    slots: HostArray  # of each time, counted in steps
+    step: float
+    jump: int | None  # the first time that is no whole number of steps after the one before
+    stray: int | None  # a time that lies about a year or more from all others
+
+    @property
+    def absent(self) -> int:
+        return int(self.slots.max()) + 1 - len(self.slots)
+
+
+def _series(axes: Axes, mode: int) -> _Series | None:
     _, values, _, extras = axes.coordinate(mode)
     moments = None if extras.get("freq") or len(values) < 3 else order.times(values, axes.dayfirst)
     if moments is None or (places := order.places(moments)) is None:
         return None
-    steps = np.diff(np.sort(places))
-    step = float(np.median(steps[steps < (1 + _SLACK) * steps.min()]))
+    steps = np.diff(places[ranks := places.argsort()])
+    usual = np.quantile(steps, 0.5, method="lower")
+    step = float(np.median(steps[np.abs(steps / usual - 1) < _SLACK]))
     counts = np.rint(steps / step)
-    is_regular = (
-        np.abs(steps / step - counts) < _SLACK + 0.02 * counts * bool(_months(step))
-    ).all()
-    if is_regular and np.mean(counts == 1) >= 0.5 and 1 < counts.mean() < _SPARSEST:
-        return moments, np.r_[0, np.cumsum(counts, dtype=int)][places.argsort().argsort()], step
-    return None
+    is_off = np.abs(steps / step - counts) > _SLACK + 0.02 * counts * bool(_months(step))
+    is_off |= counts == 0
+    if step == _DAY and moments.dtype.kind == "M":  # business days lack no weekends
+        days = (clocks(axes, mode) or [moments])[-1][ranks].astype("M8[D]")
+        if np.is_busday(days).all() and np.ptp(days).astype(int) > 10:
+            counts = np.busday_count(days[:-1], days[1:])
+    is_alone = (steps > max(_MISTYPED, 10 * step))[[0, -1]]
+    inner = counts[int(is_alone[0]) : len(counts) - is_alone[1]]
+    if np.mean(counts == 1) < 0.5 or np.mean(is_off) > 0.2 or inner.mean() >= _SPARSEST:
+        return None
+    slots = np.r_[0, np.cumsum(np.maximum(counts, 1), dtype=int)][ranks.argsort()]
+    jump, stray = (next(map(int, k), None) for k in (ranks[1:][is_off], ranks[[0, -1]][is_alone]))
+    return _Series(moments, slots, step, jump, stray)
+
+
+def _stray(label: str) -> str:
+    return f"the time {label} lies far from all others. Correct its year, or remove it."
 
 
 def warn_of_absent_times(axes: Axes, library: str) -> None:
     """Say so if a regular series lacks some times, and how the data's library inserts them."""
-    for mode, name in enumerate(axes.names):
-        if found := _slots(axes, mode):
-            _, slots, step = found
-            last = axes.labels[name][np.where(np.isin(slots + 1, slots), np.inf, slots).argmin()]
-            fix = {
-                "pandas": f"pass data.asfreq({_rule(step)!r}), or reindex the data.",
-                "xarray": f"pass data.resample({{{name!r}: {_rule(step)!r}}}).first().",
-            }.get(library, "read it with " + option("insert_times", True) + ".")
+    for mode, (name, labels) in enumerate(axes.labels.items()):
+        if (found := _series(axes, mode)) and found.stray is not None:
+            warn(f"In mode {name!r}, " + _stray(labels[found.stray]))
+        elif found and found.absent:
+            last = np.where(np.isin(found.slots + 1, found.slots), np.inf, found.slots).argmin()
+            fix: str = "read it with " + option("insert_times", True)
+            if library:
+                rule = _rule(index_of(axes, mode), found, library == "xarray")
+                calls = {
+                    "pandas": f"asfreq({rule!r})",
+                    "xarray": f"resample({{{name!r}: {rule!r}}}).first()",
+                }
+                fix = (
+                    f"pass data.{calls[library]}"
+                    if rule and library in calls
+                    else "reindex the data"
+                )
             warn(
-                f"Mode {name!r} is a regular series, but {slots.max() + 1 - len(slots):,} of its "
-                f"times are absent, the first after {last}. To insert and fill them, " + fix
+                f"Mode {name!r} is a regular series, but {found.absent:,} of its times are absent, "
+                f"the first after {labels[last]}. To insert and fill them, " + fix + "."
             )
 
 
@@ -78,43 +115,85 @@ def _months(step: float) -> int:
     return round(step / _MONTH) if step > 0.9 * _MONTH and step % (7 * _DAY) else 0
 
 
-def _rule(step: float) -> str:
-    """Write a step as pandas does."""
+def _rule(index: Any, series: _Series, resampled: bool = False) -> str | None:
+    """Find a frequency of pandas that inserts just the absent times, and keeps all the others."""
     units = (("D", _DAY), ("h", 3600), ("min", 60), ("s", 1), ("us", 1e-6))
-    unit, size = next((unit for unit in units if step % unit[1] == 0), units[-1])
-    return f"{_months(step)}MS" if _months(step) else f"{round(step / size)}{unit}"
+    unit, size = next((unit for unit in units if series.step % unit[1] == 0), units[-1])
+    rules = [f"{round(series.step / size)}{unit}", *["B"] * (series.step == _DAY)]
+    if months := _months(series.step):
+        rules = [f"{months}{anchor}" for anchor in ("MS", "ME", "BMS", "BME")]
+    pandas = optional.require("pandas", "Inserting times")
+    for rule in rules if isinstance(index, pandas.DatetimeIndex) else ():
+        probe = pandas.Series(1.0, index).sort_index()
+        with contextlib.suppress(ValueError):  # a time that daylight saving leaves out
+            full = (probe.resample(rule).first() if resampled else probe.asfreq(rule)).index
+            if len(full) == len(index) + series.absent and index.isin(full).all():
+                return rule
+    return None
 
 
-def with_absent_times(axes: Axes) -> tuple[Axes, dict[int, HostArray]]:
+def with_absent_times(
+    axes: Axes, locate: Callable[[int, int], str]
+) -> tuple[Axes, dict[int, HostArray]]:
     """Insert the absent times. Also return, for each mode that grew, where its indices went."""
-    pandas, moves = optional.require("pandas", option("insert_times")), {}
-    for mode, name in enumerate(axes.names):
-        if not (found := _slots(axes, mode)):
+    regular = {k: found for k in range(len(axes.names)) if (found := _series(axes, k))}
+    if not regular and not any(c.pandas.get("freq") for c in axes.coordinates.values()):
+        warn(option("insert_times") + " found no mode whose times are regular, and inserted none.")
+    for mode, series in regular.items():
+        labels = axes.labels[name := axes.names[mode]]
+        if series.stray is not None:
+            raise ValueError(f"{locate(mode, series.stray)}: " + _stray(labels[series.stray]))
+        if series.jump is not None:
+            warn(
+                f"{locate(mode, series.jump)}: the clock jumps at {labels[series.jump]}. All times "
+                f"stay as they are, and the {series.absent:,} absent ones are spaced between them."
+            )
+        if not series.absent:
             continue
-        moments, moves[mode], step = found
-        old = axes.coordinate(mode)
-        if axes.dayfirst is None and order.may_be_dayfirst_or_not(old.values):
+        if axes.dayfirst is None and order.may_be_dayfirst_or_not(axes.coordinate(mode).values):
             raise ValueError(
-                f"dates such as {axes.labels[name][-1]!r} may start with the day or the month. "
+                f"dates such as {labels[-1]!r} may start with the day or the month. "
                 + pass_either("dayfirst", True, False)
             )
-        known: dict[int, Any] = dict(zip(moves[mode].tolist(), pandas.Index(moments), strict=True))
-        slots, full = sorted(known), []
-        months = _months(step) if moments.dtype.kind == "M" else 0
-        for slot, later in zip(slots, [*slots[1:], slots[-1]], strict=True):
-            full.append(first := known[slot])
-            for k in range(1, later - slot):
-                even = (known[later] - first) / (later - slot) * k
-                full.append(first + (pandas.DateOffset(months=k * months) if months else even))
-        is_typed = old.values.dtype.kind == "M" or moments.dtype == object
-        is_zoned = re.search(r":\d\d(Z|[+-][\d:]+)$", axes.labels[name][0])
-        extras = old.pandas if is_typed else {"dtype": "datetime64[us, UTC]"} if is_zoned else {}
-        kept = {key: c for key, c in axes.coordinates.items() if name not in c.modes}
-        new = Coordinate((name,), np.array(full, moments.dtype), old.attributes, extras)
-        axes = dataclasses.replace(axes, coordinates={**kept, name: new})
-        texts = texts_of(index_of(axes, mode))
-        if like := not is_typed and _ISO.fullmatch(axes.labels[name][0]):  # keep its spelling
-            short = [text[: len(like[1])].replace(" ", like[2] or " ") + like[3] for text in texts]
-            texts = tuple(short) if set(axes.labels[name]) <= set(short) else texts
-        axes = dataclasses.replace(axes, labels={**axes.labels, name: texts})
-    return axes, moves
+        axes = _with_times(axes, name, _all_times(index_of(axes, mode), series))
+    return axes, {mode: series.slots for mode, series in regular.items() if series.absent}
+
+
+def _all_times(index: Any, series: _Series) -> HostArray:
+    pandas, moments = optional.require("pandas", option("insert_times")), series.moments
+    index = index if isinstance(index, pandas.DatetimeIndex) else pandas.Index(moments)
+    if rule := _rule(index, series):
+        return pandas.date_range(index.min(), index.max(), freq=rule).to_numpy(moments.dtype)  # type: ignore[no-any-return]
+    known = dict(zip(series.slots.tolist(), pandas.Index(moments), strict=True))
+    slots, full = sorted(known), []
+    months = _months(series.step) if moments.dtype.kind == "M" else 0
+    for slot, later in zip(slots, [*slots[1:], slots[-1]], strict=True):
+        full.append(first := known[slot])
+        for k in range(1, later - slot):
+            even = (known[later] - first) / (later - slot) * k
+            even = even.round("s") if series.step > 60 and hasattr(even, "round") else even
+            full.append(first + (pandas.DateOffset(months=k * months) if months else even))
+    return np.array(full, moments.dtype)
+
+
+def _with_times(axes: Axes, name: str, times: HostArray) -> Axes:
+    """Give a mode these times, and spell them as its labels were if that is ISO 8601."""
+    mode, labels = axes.names.index(name), axes.labels[name]
+    old = axes.coordinate(mode)
+    is_typed = old.values.dtype.kind == "M" or times.dtype == object
+    is_zoned = re.search(r":\d\d(Z|[+-][\d:]+)$", labels[0])
+    extras = old.pandas if is_typed else {"dtype": "datetime64[us, UTC]"} if is_zoned else {}
+    kept = {key: c for key, c in axes.coordinates.items() if name not in c.modes}
+    new = Coordinate((name,), times, old.attributes, extras)
+    axes = dataclasses.replace(axes, coordinates={**kept, name: new})
+    texts = alike = texts_of(index := index_of(axes, mode))
+    if like := not is_typed and _ISO.fullmatch(labels[0]):
+        alike = tuple(text[: len(like[1])].replace(" ", like[2] or " ") + like[3] for text in texts)
+    elif form := stamp_form(labels[0]):
+        alike = tuple(index.strftime(form))
+    texts = (
+        alike
+        if len(set(alike)) == len(texts) and (not like or set(labels) <= set(alike))
+        else texts
+    )
+    return dataclasses.replace(axes, labels={**axes.labels, name: texts})

@@ -39,7 +39,7 @@ def clean(text: str) -> str:
 
 def name_key(name: str) -> str:
     """Return the form in which column names are compared."""
-    return clean(name).casefold()
+    return clean(name).casefold().removeprefix("#")
 
 
 def mode_names(labels: Labels | None, order: int) -> list[str]:

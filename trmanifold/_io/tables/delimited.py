@@ -19,23 +19,40 @@ import pyarrow.compute as compute
 import pyarrow.csv as arrow_csv
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._data.notation import to_number
 from trmanifold._io.tables.columns import Column
 from trmanifold._io.tables.formulas import unguarded
 from trmanifold._io.tables.layout import DOUBLE_COLON, Layout
-from trmanifold._io.tables.numbers import to_numbers
+from trmanifold._io.tables.numbers import Spelling, to_numbers
 
 
 class TextTable:
     """A table in CSV, TSV or a like form."""
 
     def __init__(self, text: bytes, layout: Layout) -> None:
-        self._separator, self.names, self._lines_above = layout
+        self._separator, self.names, self._lines_above, *_ = layout
         if self._separator == DOUBLE_COLON:
             text = text.replace(b"::", DOUBLE_COLON.encode())
         above = sum(map(len, itertools.islice(io.BytesIO(text), self._lines_above)))
+        self.comments: list[list[str]] = []
+        self._has_comments = layout.has_comments
+        if text.find(b"\n#", max(above - 1, 0)) >= 0 and (layout.has_comments or b'"' not in text):
+            text, above = re.sub(rb"(?m)^#.*", self._without_comment, text[above:]), 0
         self._body = arrow.py_buffer(text)[above:]
         self._is_quoted = text.find(b'"', above) >= 0
         self._has_runs = self._separator == " " and b"  " in text
+
+    def _without_comment(self, match: re.Match[bytes]) -> bytes:
+        """Blank a line that starts with #, unless that may be an entry's label, as in #7."""
+        fields = next(csv.reader([line := match[0].decode()], delimiter=self._separator))
+        is_entry = (
+            len(fields) == len(self.names) and to_number(fields[-1].replace(",", ".")) is not None
+        )
+        is_prose = not is_entry if self._has_comments else len(fields) == 1 < len(self.names)
+        if not (is_prose or re.match(r"#\s*\d+[-/.]\d+[-/.]\d", line)):
+            return match[0]
+        self.comments.append([line])
+        return b""
 
     def locate(self, row: int) -> str:
         """Return the line of a row."""
@@ -52,7 +69,7 @@ class TextTable:
             return Column(name, texts.take(order).to_pylist(), codes, self.locate, is_sorted=True)
         return Column(name, list(map(unguarded, texts.to_pylist())), codes, self.locate)
 
-    def numbers(self, positions: Sequence[int], decimal: str | None, fix: str) -> HostArray:
+    def numbers(self, positions: Sequence[int], spelling: Spelling, fix: str) -> HostArray:
         """Read columns of numbers, which share a decimal mark, as the rows of a matrix."""
 
         def locate(cell: int) -> str:
@@ -61,7 +78,7 @@ class TextTable:
 
         chunks = [chunk for k in positions for chunk in self._cells[k].chunks]
         usual_mark = "," if self._separator == ";" else "."
-        return to_numbers(chunks, locate, decimal, usual_mark, fix).reshape(len(positions), -1)
+        return to_numbers(chunks, locate, spelling, usual_mark, fix).reshape(len(positions), -1)
 
     @functools.cached_property
     def _cells(self) -> Any:

@@ -8,7 +8,7 @@ import pyarrow as arrow
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._io.tables.columns import Column, clean
-from trmanifold._io.tables.numbers import to_numbers
+from trmanifold._io.tables.numbers import Spelling, to_numbers
 
 
 class FrameTable:
@@ -44,16 +44,15 @@ class FrameTable:
         typed = None if distinct.inferred_type == "string" else distinct.rename(name)
         return Column(name, texts, codes, self.locate, has_order, typed)
 
-    def numbers(self, positions: Sequence[int], decimal: str | None, fix: str) -> HostArray:
+    def numbers(self, positions: Sequence[int], spelling: Spelling, fix: str) -> HostArray:
         """Read columns of numbers as the rows of a masked matrix."""
-        return np.ma.stack([self._numbers(k, decimal, fix) for k in positions])
+        return np.ma.stack([self._numbers(k, spelling, fix) for k in positions])
 
-    def _numbers(self, position: int, decimal: str | None, fix: str) -> HostArray:
-        if (series := self._series[position]).dtype.kind in "biuf":
+    def _numbers(self, position: int, spelling: Spelling, fix: str) -> HostArray:
+        if (series := self._series[position]).dtype.kind in "biufc":
             dtype = getattr(series.dtype, "numpy_dtype", getattr(series.dtype, "subtype", None))
             values = series.copy().to_numpy(dtype, na_value=False)  # which may write into it
             return np.ma.array(values, mask=series.isna())
         column = self.column(position)
-        return to_numbers([arrow.array(column.texts)], column.locate, decimal, ".", fix)[
-            column.codes
-        ]
+        texts = [arrow.array(column.texts, "string")]
+        return to_numbers(texts, column.locate, spelling, ".", fix)[column.codes]

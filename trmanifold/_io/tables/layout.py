@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -16,6 +17,9 @@ DOUBLE_COLON = "\x1f"  # stands in for MovieLens's "::", since csv splits at one
 _SEPARATORS = ("\t", DOUBLE_COLON, ";", "|", ",", " ")  # the least likely inside a field first
 HEAD_ROWS = 200
 _HEAD_SIZE = 2**17 - 1  # characters: within csv's limit on a field, whatever the quotes
+_COMMENTS = re.compile(rb"(?:(?:#.*|\s*)\n)*(?=[^#\n])")
+_WORDY_TIME = re.compile(r"\d{4}-\d\d-\d\d|.*\d:\d\d|\d\d?[ -][a-z]{3,9}[ -]\d\d", re.IGNORECASE)
+_TIME_NAME = re.compile(r"#?(dat[eu]|time|year|yy|day$|zeit)", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
@@ -24,6 +28,9 @@ class Layout(NamedTuple):
     separator: str
     names: list[str]
     lines_above: int  # above the first row of data
+    above: Sequence[Sequence[str]] = ()  # titles and comments
+    below: Sequence[Sequence[str]] = ()  # rows of units and the like, under the header
+    has_comments: bool = False  # whether a line that starts with # is likely to be one
 
 
 class _Row(NamedTuple):
@@ -43,9 +50,12 @@ def detect_layout(
     header: bool | None,
     wide: bool = False,
     min_columns: int = 0,
+    missing: Collection[str] = (),
 ) -> Layout:
     """Find the table. A row that holds all the `names` is its header; else `header` decides."""
-    text = data[: 4 * _HEAD_SIZE].decode(errors="ignore")[:_HEAD_SIZE]
+    start = found.end() if (found := _COMMENTS.match(data[: 2**20])) else 0
+    comments = data[:start].decode().split("\n")[:-1]
+    text = data[start : start + 4 * _HEAD_SIZE].decode(errors="ignore")[:_HEAD_SIZE]
     heads = {separator: _head(text, separator) for separator in _SEPARATORS}
     fewest = min_columns or 2
     min_columns = min_columns or (2 if wide or _is_series(text, heads) else 3)
@@ -53,21 +63,104 @@ def detect_layout(
     if not _support(head, min_columns):
         raise ValueError(
             f"no table of at least {fewest} columns was found from line "
-            f"{head[0].first_line if head else 1} on. Give each entry a row, separate its fields "
-            "with commas, semicolons, tabs or '::', and close every quote."
+            f"{len(comments) + (head[0].first_line if head else 1)} on. Give each entry a row, "
+            "separate its fields with commas, semicolons, tabs or '::', and close every quote."
         )
     length = _usual_length(head, min_columns)
     width = max(row.extent for row in head if len(row.cells) == length)
+    head = _with_comments(head, comments, separator, width)
+    data_like = _Data(head, length, {*MISSING_WORDS, *map(str.casefold, missing)})
+    lines = [*comments, *text.split("\n")]
+
+    def layout(names: list[str], first: int, last: int, below: Sequence[_Row] = ()) -> Layout:
+        above = [_cells(line, separator) for line in lines[: first - 1] if line[:4] != "sep="]
+        has_comments = 0 in data_like.columns or any(row[:1] and row[0][:1] == "#" for row in above)
+        return Layout(separator, names, last, above, [row.cells for row in below], has_comments)
+
     full_rows = [row for row in head if row.extent >= width]
-    top = _row_with(names, full_rows)
-    if top is None:
-        top = next(row for row in full_rows if row.extent <= length)
+    if (top := _row_with(names, full_rows)) is None:
+        first = next(row for row in full_rows if row.extent <= length)
+        top = (header is not False and data_like.heading(names)) or first
         below = [row.cells for row in head if row.first_line > top.last_line]
         if not (_is_header(top, below, wide) if header is None else header):
             # Without a header, a short row may be damaged data: only a plain title is passed over.
-            first = next(row for row in head if row is top or not _is_title(row))
-            return Layout(separator, [""] * max(width, min_columns), first.first_line - 1)
-    return Layout(separator, _names(top), top.last_line)
+            line = next(row for row in head if row is first or not _is_title(row)).first_line
+            return layout([""] * max(width, min_columns), line, line - 1)
+    notes = list(itertools.takewhile(data_like.is_note, head[head.index(top) + 1 :]))
+    return layout(_names(top), top.first_line, [top, *notes][-1].last_line, notes)
+
+
+class _Data:
+    """What the rows of data look like, to tell them from the rows around the header."""
+
+    def __init__(self, head: Sequence[_Row], length: int, missing: Collection[str]) -> None:
+        rows = [row for row in head if len(row.cells) == length]
+        later = [row for row in rows[len(rows) // 2 :] if row.cells[0][:1] != "#"] or rows
+        self._head, self._missing, self._length = head, missing, length
+        self._extent = max(row.extent for row in later)
+        self.columns = [  # of numbers or times
+            k
+            for k, cells in enumerate(zip(*(row.cells for row in later), strict=True))
+            if sum(map(_is_datum, cells)) > sum(map(self._is_word, cells))
+        ]
+
+    def _is_word(self, cell: str) -> bool:
+        return not _is_datum(cell) and cell.casefold() not in self._missing
+
+    def _has_words(self, row: _Row) -> bool:
+        return any(self._is_word(cell) for k in self.columns for cell in row.cells[k : k + 1])
+
+    def heading(self, names: Collection[str]) -> _Row | None:
+        """Choose among several rows above the data, such as a station, names and units."""
+
+        def merit(row: _Row) -> list[bool]:
+            cells = row.cells[: row.extent]
+            return [
+                bool(_row_with(names, [row])),
+                any(map(_TIME_NAME.match, cells[:3])),
+                len({*cells[1:], ""}) == len(cells),
+                not any(map(is_number, cells)),
+                not cells[0].startswith("#"),
+            ]
+
+        full = (row for row in self._head if self._extent <= row.extent <= self._length)
+        rows = list(itertools.takewhile(self._has_words, full))
+        return max(rows, key=merit) if len(rows) > 1 else None
+
+    def is_note(self, row: _Row) -> bool:
+        """Recognize units, statistics or formats. Such a row holds no value that could be lost."""
+        first = row.cells[0]
+        data = {cell for cell in row.cells if _is_datum(cell)}
+        if data - ({"1"} if 0 in self.columns and first not in data else set()):
+            return False  # 1 is a unit too
+        is_clear = len(self.columns) > 1 or not first
+        return (
+            is_clear
+            and self._has_words(row)
+            and (len(row.cells) == self._length or first[:1] != "#")
+        )
+
+
+def _with_comments(
+    head: list[_Row], comments: Sequence[str], separator: str, width: int
+) -> list[_Row]:
+    """Put in front the last comments, if they have the form of a header or an entry."""
+    shift = len(comments)
+    head = [_Row(cells, first + shift, last + shift) for cells, first, last in head]
+    for line, text in reversed([(k, text) for k, text in enumerate(comments, 1) if text.strip()]):
+        rows = _head(re.sub("^# +", "#\xa0", text) if separator == " " else text, separator)
+        is_prose = text.startswith("# ") and any(is_number(c) for row in rows for c in row.cells)
+        if not rows or rows[0].extent != width or is_prose:
+            break
+        head.insert(0, _Row(rows[0].cells, line, line))
+    return head
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """Split a line above the header, unless it is prose."""
+    if line.startswith("#") or separator in (" ", DOUBLE_COLON):
+        return [line.strip()]
+    return [cell for row in _head(line, separator) for cell in row.cells[: row.extent]]
 
 
 def _likeliest(heads: Mapping[str, Sequence[_Row]], min_columns: int) -> str:
@@ -125,7 +218,7 @@ def _row_with(names: Collection[str], rows: Sequence[_Row]) -> _Row | None:
 
 def _names(row: _Row) -> list[str]:
     first, *others = map(unguarded, row.cells[: row.extent])
-    return [first.removeprefix("# "), *others]  # numpy.savetxt writes a header as a comment
+    return [re.sub(r"^#\s+", "", first), *others]  # as numpy.savetxt writes a header
 
 
 def _is_title(row: _Row) -> bool:
@@ -135,7 +228,11 @@ def _is_title(row: _Row) -> bool:
 def _is_datum(cell: str) -> bool:
     """Tell a number, a date or a time from a word."""
     has_digits, has_letters = any(map(str.isdigit, cell)), any(map(str.isalpha, cell))
-    return (has_digits and not has_letters) or is_number(cell)
+    return (
+        has_digits
+        and cell[0] != "["
+        and (not has_letters or is_number(cell) or bool(_WORDY_TIME.match(cell)))
+    )
 
 
 def _is_header(row: _Row, below: Sequence[list[str]], wide: bool) -> bool:

@@ -3,34 +3,43 @@
 import contextlib
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as arrow
 import pyarrow.compute as compute
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
 from trmanifold._data.notation import OTHER_MARK, is_number, to_number
 from trmanifold._io.errors import Locate, pass_either, quoted
+
+Spelling: TypeAlias = tuple[str | None, Sequence[str]]  # the decimal mark, and words for a gap
 
 _USUAL_GAPS = "", "NA", "N/A", "#N/A", "NULL", "null"
 
 
 def to_numbers(
-    chunks: Sequence[Any], locate: Locate, decimal: str | None, usual_mark: str, fix: str
+    chunks: Sequence[Any], locate: Locate, spelling: Spelling, usual_mark: str, fix: str
 ) -> HostArray:
-    """Read Arrow's texts with one decimal mark: `decimal`, or else the one that fits them all.
+    """Read Arrow's texts with one decimal mark: the one given, or else the one that fits them all.
 
     If both fit and the less usual mark occurs, as in 1,234, the user must choose.
     """
+    decimal, words = spelling
+    if words:
+        coded = (compute.is_in(compute.utf8_trim_whitespace(c), arrow.array(words)) for c in chunks)
+        chunks = [compute.if_else(gaps, "", c) for gaps, c in zip(coded, chunks, strict=True)]
     texts, unusual_mark = arrow.chunked_array(chunks), OTHER_MARK[usual_mark]
     readings = {mark: _leading(chunks, mark) for mark in decimal or (usual_mark, unusual_mark)}
     best = max(readings, key=lambda mark: len(readings[mark]))
     if (k := len(readings[best])) < len(texts):
-        like = f" with the decimal mark {best!r}" if is_number(str(texts[k])) else ""
+        like = (
+            f" with the decimal mark {best!r}" if is_number(word := str(texts[k]).strip()) else ""
+        )
         raise ValueError(
-            f"{locate(k)}: {quoted(str(texts[k]).strip())} is not a number{like}. Correct it, or "
-            "write NA if it is missing." + fix
+            f"{locate(k)}: {quoted(word)} is not a number{like}. Correct it, or if it means "
+            "missing, pass " + option("missing", word[:60]) + "." + fix
         )
     if [len(numbers) for numbers in readings.values()] == [k, k]:
         k = compute.index(compute.match_substring(texts, unusual_mark), True).as_py()

@@ -1,25 +1,29 @@
 """Tables: long, with a row per entry, or wide, with a column per index of the last mode."""
 
+import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._base.checks import option
+from trmanifold._base.checks import option, warn
 from trmanifold._data.axes import Axes
-from trmanifold._data.notation import is_number, to_number
+from trmanifold._data.notation import is_number, stamp_form, to_number
 from trmanifold._data.repeats import find_repeats
 from trmanifold._io.entries import Entries
 from trmanifold._io.labelled.indexes import coordinate_of, distinct
+from trmanifold._io.source import Stored
+from trmanifold._io.tables import clock
 from trmanifold._io.tables.columns import Column, Selector, find, listing, name_key
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.frame import FrameTable
 from trmanifold._io.tables.labels import index_labels
 from trmanifold._io.tables.layout import HEAD_ROWS, Layout, detect_layout
+from trmanifold._io.tables.rows import Margins
 
 _UNIX_TIMES = (6e8, 4e9)  # seconds, from 1989 to 2096
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\W*", re.IGNORECASE)
@@ -34,31 +38,38 @@ class Request(NamedTuple):
     value: Sequence[Selector]
     weight: Selector | None
     wide: bool
-    header: bool | None
     decimal: str | None
     dayfirst: bool | None
+    missing: Sequence[str]
+    header: bool | None = None
 
     def layout(self, text: bytes) -> Layout:
         """Find the table in a text, with the help of the columns that are named."""
         keys = () if self.header is False else (*(self.index or ()), *self.value, self.weight)
-        return detect_layout(text, [k for k in keys if isinstance(k, str)], self.header, self.wide)
+        names = [key for key in keys if isinstance(key, str)]
+        return detect_layout(text, names, self.header, self.wide, missing=self.missing)
 
 
-def read_delimited(text: bytes, request: Request) -> Entries:
+def read_delimited(text: bytes, request: Request) -> Stored:
     """Read a table in CSV, TSV or a like form."""
-    return _read(TextTable(text, request.layout(text)), request)
+    table = TextTable(text, layout := request.layout(text))
+    return _read(table, request, [*layout.above, *table.comments], layout.below)
 
 
-def read_cells(cells: Any, request: Request) -> Entries:
+def read_cells(cells: Any, request: Request) -> Stored:
     """Read the table that lies among the cells of a sheet."""
-    head = cells[:HEAD_ROWS].fillna("").astype(str).replace(r"[\r\n]", " ", regex=True)
-    _, names, above = request.layout(head.to_csv(sep="\t", header=False, index=False).encode())
-    body = cells.iloc[above:, : len(names)].dropna(how="all").infer_objects()
-    return _read(FrameTable(body.set_axis(names, axis=1), body.index.tolist()), request)
+    comments = int(cells.iloc[:, 0].astype(str).str.startswith("#").cummin().sum())
+    head = cells[: comments + HEAD_ROWS].fillna("").astype(str).replace(r"[\r\n]", " ", regex=True)
+    layout = request.layout(head.to_csv(sep="\t", header=False, index=False).encode())
+    body = cells.iloc[layout.lines_above :, : len(layout.names)].dropna(how="all").infer_objects()
+    table = FrameTable(body.set_axis(layout.names, axis=1), body.index.tolist())
+    return _read(table, request, layout.above, layout.below)
 
 
-def read_frame(frame: Any, request: Request) -> Entries:
+def read_frame(frame: Any, request: Request) -> Stored:
     """Read a DataFrame. As in pandas, a number picks the column of that name if there is one."""
+    if frame.index.names == [None] and _is_only_key(frame, request):
+        frame = frame.rename_axis("index")
     table = FrameTable(frame)
 
     def label(key: Any) -> Any:
@@ -68,17 +79,56 @@ def read_frame(frame: Any, request: Request) -> Entries:
     return _read(table, request._replace(index=index, value=value, weight=label(request.weight)))
 
 
-def _read(table: TextTable | FrameTable, request: Request) -> Entries:
+def _is_only_key(frame: Any, request: Request) -> bool:
+    """Tell whether an unnamed index labels the rows, because the first column cannot."""
+    if request.index is not None or frame.empty or frame.shape[1] == 1:
+        return frame.shape[1] == 1 or "index" in {*(request.index or ())}.difference(frame)
+    first = frame.iloc[:, 0]
+    is_key = first.dtype.kind not in "iuf" or (
+        first.is_unique
+        and not first.hasnans
+        and (
+            first.is_monotonic_increasing or frame.index.equals(frame.reset_index(drop=True).index)
+        )
+    )
+    return request.wide and not is_key
+
+
+def _read(
+    table: TextTable | FrameTable,
+    request: Request,
+    above: Sequence[Sequence[str]] = (),
+    below: Sequence[Sequence[str]] = (),
+) -> Stored:
     """Read the entries. By default the column "value", or the last, holds the values."""
-    names, listed = table.names, listing(table.names)
+    names, listed, column = table.names, listing(table.names), functools.cache(table.column)
     choose = "Choose with " + option("index", ...) + " and " + option("value", ...) + f". {listed}"
     modes, measured, weighing = _choose_columns(names, request, choose)
+    modes, parts, stamps = _with_time(names, column, modes, measured, request)
+    measured = [k for k in measured if request.value or k not in [*modes, *stamps]] or measured
     wide = "" if request.wide else "; for several, pass " + option("wide", True)
     fix = "" if request.value else " Or the values are in another column" + wide + ". " + choose
-    values = table.numbers(measured, request.decimal, fix)
-    weights = table.numbers(weighing, request.decimal, "")[0] if weighing else None
-    columns = [table.column(k) for k in modes]
-    if request.wide and any(names) and not names[modes[0] if modes else 0]:
+    values = table.numbers(measured, (request.decimal, request.missing), fix)
+    weights = (
+        table.numbers(weighing, (request.decimal, request.missing), "")[0] if weighing else None
+    )
+    columns, name = (
+        [column(k) for k in modes],
+        distinct([*(names[k] for k in modes if k not in parts.values()), "time"])[-1],
+    )
+    time = (
+        clock.joined({p: column(k) for p, k in parts.items()}, name, request.dayfirst)
+        if parts
+        else None
+    )
+    if time:
+        first = next(iter(parts.values()))
+        columns = [
+            time[0] if k == first else column(k)
+            for k in modes
+            if k == first or k not in parts.values()
+        ]
+    elif request.wide and any(names) and not names[modes[0] if modes else 0]:
         columns[:1] = [replace(column, name="index") for column in columns[:1]]
     if request.index is None and not request.wide:
         if any(names) and modes and not names[modes[0]] and _numbers_rows(columns[0]):
@@ -89,7 +139,7 @@ def _read(table: TextTable | FrameTable, request: Request) -> Entries:
                 raise ValueError(
                     "the table looks wide, with several values in a row. " + hint + choose
                 )
-            _refuse_doubtful_defaults(columns, np.ma.filled(values[0], 0), choose)
+            _refuse_doubtful_defaults(columns, np.ma.filled(values[0], 0).real, choose)
     if not columns:
         raise ValueError("the table needs a column of labels. " + choose)
     if len(columns) == 1:  # with more, the other labels of such a row are empty
@@ -97,7 +147,50 @@ def _read(table: TextTable | FrameTable, request: Request) -> Entries:
     series = [names[k] or str(k) for k in measured]
     if len({column.name for column in columns}) < len(columns) or len(set(series)) < len(series):
         raise ValueError(f"two columns have the same name. Rename one. {listed}")
-    return _entries(table, request, columns, series, values, weights)
+    notes = [dict(zip(names, row, strict=False)) for row in below]
+    notes = [note | {"": note.get(series[0], "")} for note in notes]  # that of the values
+    unused = tuple(
+        name for k, name in enumerate(names) if name and k not in modes + measured + weighing
+    )
+    entries = _entries(table, request, columns, series, values, weights)
+    return Stored(entries, Margins(above, notes, time[1] if time else None), unused)
+
+
+def _with_time(
+    names: Sequence[str],
+    column: Callable[[int], Column],
+    modes: list[int],
+    measured: Sequence[int],
+    request: Request,
+) -> tuple[list[int], dict[str, int], list[int]]:
+    """Return the columns of labels; the parts of a time among them, and others that are no series."""
+    is_chosen = request.index is not None
+    tried = modes if is_chosen or not request.wide else range(len(names))
+    tried = [k for k in tried if not (request.value and k in measured)]
+    parts = clock.find_parts({k: names[k] for k in tried}, column, is_chosen, request.dayfirst)
+    if not request.wide:
+        if {"%Y", "%m", "%d"} <= parts.keys() and all(names[k] for k in parts.values()):
+            warn(
+                "Year, month and day are three modes, in which every month has the same days. "
+                "For one mode of time, pass " + option("wide", True) + "."
+            )
+        return modes, {}, []
+    if is_chosen:
+        return modes, parts, []
+    is_counter = len(column(0).texts) == len(column(0).codes)
+    is_whole = clock.is_time(column(0)) and (
+        "%H:%M" not in parts and (is_counter or 0 not in parts.values())
+    )
+    if not parts or is_whole:
+        # The end of an interval may follow its start.
+        is_end = (
+            names[1:]
+            and all(map(stamp_form, column(0).texts[:9]))
+            and all(map(stamp_form, column(1).texts))
+        )
+        return modes, {}, [1] if is_end else []
+    is_counter |= not names[0] or names[0].startswith("Unnamed")
+    return [*([] if 0 in parts.values() or is_counter else [0]), *parts.values()], parts, [0]
 
 
 def _entries(

@@ -1,0 +1,68 @@
+"""NetCDF and Zarr of any size, filled and written block by block."""
+
+import itertools
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from trmanifold._base import optional
+from trmanifold._complete import api
+from trmanifold._data.axes import Axes
+from trmanifold._io import formats, read, write
+from trmanifold._io.atomic import drafting
+from trmanifold._io.codes import Codes
+from trmanifold._io.errors import naming
+from trmanifold._io.formats import copies, netcdf
+from trmanifold._io.labelled import grids
+
+LARGE = 2 * 10**7  # entries; fewer are fitted in memory, which gives a summary
+_BLOCK_BYTES = 2**24
+_NEED_A_WHOLE_FIT = "model", "plot", "interval", "mask", "insert_times"
+
+Fitting = Callable[[tuple[int, ...], Axes | None], dict[str, Any]]  # the options, for such data
+
+
+def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> bool:
+    """Fill the input piece by piece if it is large and the flags allow that, and tell whether."""
+    form, path = formats.format_of(options.input), options.output
+    if any(getattr(options, flag) for flag in _NEED_A_WHOLE_FIT) or not optional.has("dask"):
+        return False
+    if not {form, formats.BY_SUFFIX[path.suffix.lower()]} <= {formats.NETCDF, formats.ZARR}:
+        return False
+    read.checked(form, reading)
+    opened = netcdf.open_variable(options.input, options.variable, lazy=True)
+    with naming(options.input), opened as (array, original, _):
+        if array.size <= LARGE:
+            return False
+        axes = grids.axes_for(array)
+        plan = copies.Plan(original, axes, array.shape, np.result_type(array.dtype, np.float32))
+        write.check_disk(path, copies.rehearse(path, plan))
+        print(f"Streaming {array.size:,} entries of shape {array.shape}.", flush=True)
+        stored = array.encoding.get("chunks") or array.encoding.get("chunksizes")
+        chunks = optional.require("dask.array", "Streaming").core.normalize_chunks
+        array = array.chunk(chunks("auto", array.shape, _BLOCK_BYTES, plan.dtype, stored))
+        gaps = grids.gaps_of(array, Codes.of(options.missing))
+        gappy = array.astype(plan.dtype).where(~gaps).assign_attrs(array.attrs)
+        filled = api.fill(gappy, lazy=True, **fitting(array.shape, axes))
+        with drafting(path) as draft:
+            copies.write_blocks(draft, plan, _blocks(filled.data, gaps.rechunk(filled.chunks)))
+    print(f"Wrote {path}.")
+    return True
+
+
+def _blocks(filled: Any, gaps: Any) -> Iterator[copies.Block]:
+    """Compute a block for each core at a time, so that none waits in memory to be written."""
+    dask, cores = optional.require("dask", "Streaming"), min(os.cpu_count() or 1, 8)
+    places = zip(
+        np.ndindex(filled.numblocks), dask.array.core.slices_from_chunks(filled.chunks), strict=True
+    )
+    with tqdm(total=filled.npartitions, desc="Filling", unit=" blocks", disable=None) as bar:
+        while batch := list(itertools.islice(places, cores)):
+            pairs = dask.compute(*((filled.blocks[k], gaps.blocks[k]) for k, _ in batch))
+            for (_, place), (values, lost) in zip(batch, pairs, strict=True):
+                yield place, {"value": values, "filled": lost & ~np.isnan(values)}
+            bar.update(len(batch))

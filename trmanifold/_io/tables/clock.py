@@ -1,0 +1,164 @@
+"""A time that is spread over several columns, as loggers write it."""
+
+import contextlib
+import re
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from trmanifold._base import optional
+from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import warn
+from trmanifold._data import order
+from trmanifold._data.notation import leading_moments
+from trmanifold._io.errors import pass_either, quoted
+from trmanifold._io.tables.columns import Column, name_key
+
+# A part's form for strftime: its names, its least and greatest number, and its length in seconds.
+_PARTS = {
+    "%Y": ("year|yr|yy|yyyy|jahr|ann[eé]e|año|ano", 0, 2200, 0),
+    "%m": ("month|mon|mo|mm|mth|monat|mois|mes", 1, 12, 0),
+    "%d": ("day|dy|dd|da|tag|jour|d[ií]a", 1, 31, 86400),
+    "%j": ("doy|jday|yday|day|julian.?day|day.of.year", 1, 366, 86400),
+    "%H": ("hour|hr|hh|time|stunde|heure|hora", 0, 24, 3600),
+    "%H%M": ("hour|hour.?min.*|hhmm|time|utc|gmt|[a-z]{1,2}[sd]t", 0, 2400, 0),
+    "%M": ("minute|min|mn|mm|mi", 0, 59, 60),
+    "%S": ("second|sec|ss", 0, 60, 1),
+}
+_DATE, _CLOCK = "%Y-%m-%d", "%H:%M"
+_DAYS, _HOURS = {"%d", "%j", _DATE}, {"%H", "%H%M", _CLOCK}
+_FOLLOWS = {**dict.fromkeys(_HOURS, _DAYS), "%M": {"%H"}, "%S": {"%M", "%H%M"}}
+_LATEST_START = 6  # columns from the left
+
+
+class Clock(NamedTuple):
+    """How to split the labels of a mode into the columns that they came from."""
+
+    mode: str
+    forms: Mapping[str, str]  # of each column, by its name
+    texts: Mapping[str, Mapping[str, str]]  # of each column, by label
+
+    def columns(self, labels: Sequence[str]) -> dict[str, list[str]]:
+        """Return each column's texts. Inserted times are spelled like the others."""
+        found = {}
+        for name, known in self.texts.items():
+            form = _form_of(self.forms[name], known) if len(labels) > len(known) else ""
+            new = {k: f"{datetime.fromisoformat(k):{form}}" for k in labels if k not in known}
+            if self.forms[name] in _PARTS and min(map(len, known.values())) == 1:
+                new = {label: str(int(text)) for label, text in new.items()}
+            found[name] = [known.get(label) or new[label] for label in labels]
+        return found
+
+
+def _form_of(part: str, known: Mapping[str, str]) -> str:
+    label, text = max(known.items(), key=lambda item: item[0][8:10])  # late in its month
+    if part != _DATE:
+        is_exact = part == _CLOCK and text.count(":") == 2
+        return "%y" if part == "%Y" and len(text) <= 2 else part + ":%S" * is_exact
+    guess = optional.require("pandas", "Inserting times").tseries.api.guess_datetime_format
+    is_dayfirst = re.split(r"\D", text)[0].zfill(2) == label[8:10]
+    return str(guess(text, dayfirst=is_dayfirst) or part)
+
+
+def find_parts(
+    names: Mapping[int, str],
+    column: Callable[[int], Column],
+    is_chosen: bool,
+    dayfirst: bool | None,
+) -> dict[str, int]:
+    """Find a run of columns that make up a time, and return the position of each part.
+
+    Two columns that the user has chosen stay two modes, such as day × hour, unless one is a clock.
+    """
+    for start in range(min(len(names), _LATEST_START)):
+        parts: dict[str, int] = {}
+        for k, name in list(names.items())[start:]:
+            key = re.sub(r"\s*[(\[].*", "", name_key(name))
+            tried = [
+                p for p in _PARTS if re.fullmatch(_PARTS[p][0], key) or (is_chosen and not key)
+            ]
+            tried += [_CLOCK] if parts else [_DATE] * (not start or "dat" in key)
+            fits = (
+                p
+                for p in tried
+                if _may_join(p, parts) and _read(p, column(k), dayfirst) is not None
+            )
+            if (part := next(fits, None)) is None:
+                break
+            parts[part] = k
+        is_dated = _DATE in parts or ("%Y" in parts and ("%m" in parts or "%j" in parts))
+        if is_dated and len(parts) >= 2 + (is_chosen and _CLOCK not in parts):
+            return parts
+    return {}
+
+
+def is_time(column: Column) -> bool:
+    """Tell whether a column holds whole times by itself."""
+    return order.times(np.array(column.texts[:9], object), None) is not None
+
+
+def _may_join(part: str, parts: Mapping[str, int]) -> bool:
+    if part in parts or (part in _HOURS and parts.keys() & _HOURS):
+        return False
+    if part in _FOLLOWS:
+        return bool(parts.keys() & _FOLLOWS[part])
+    return not parts.keys() & {_DATE, *_HOURS} and not (part == "%j" and "%m" in parts)
+
+
+def _read(part: str, column: Column, dayfirst: bool | None) -> HostArray | None:
+    """Return the number that each text stands for: a count, or microseconds."""
+    texts = [text.strip() for text in column.texts]
+    if part == _DATE:
+        days = order.times(np.array(texts, object), dayfirst)
+        return None if days is None or (days != days.astype("M8[D]")).any() else days.astype(int)
+    if part == _CLOCK:
+        texts = [re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text) for text in texts]
+        read = leading_moments(texts, "") if all(":" in text for text in texts) else []
+        return np.rint([1e6 * s for _, s in read]).astype(int) if len(read) == len(texts) else None
+    with contextlib.suppress(ValueError, OverflowError):
+        numbers = np.array([int(text.removesuffix(".0")) for text in texts])
+        if _PARTS[part][1] <= numbers.min() and numbers.max() <= _PARTS[part][2]:
+            return numbers
+    return None
+
+
+def joined(
+    parts: Mapping[str, Column], name: str, dayfirst: bool | None
+) -> tuple[Column, Clock] | None:
+    """Make one column of times. If some row names no day of the calendar, warn and return None."""
+    if (
+        (date := parts.get(_DATE))
+        and dayfirst is None
+        and order.may_be_dayfirst_or_not(np.array(date.texts, object))
+    ):
+        raise ValueError(
+            f"{date.locate(0)}: the date {quoted(date.texts[0])} may start with the day or the "
+            "month. " + pass_either("dayfirst", True, False)
+        )
+    n: dict[str, HostArray] = {p: _read(p, c, dayfirst)[c.codes] for p, c in parts.items()}  # type: ignore[index]
+    n = {p: numbers for p, numbers in n.items() if "%j" not in n or p not in ("%m", "%d")}
+    year, first = n.get("%Y", np.array(1970)), next(iter(parts.values()))
+    year = np.where(year < 100, (year + 31) % 100 + 1969, year)
+    months = (12 * (year - 1970) + n.get("%m", 1) - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (n.get("%d", n.get("%j", 1)) - 1)
+    unit = "M8[M]" if "%m" in n else "M8[Y]"
+    if (wrong := days.astype(unit) != months.astype(unit)).any():
+        warn(
+            f"{first.locate_row(int(wrong.argmax()))} names no day of the calendar, so the parts "
+            "of the time are not joined."
+        )
+        return None
+    seconds = sum(n.get(p, 0) * _PARTS[p][3] for p in ("%H", "%M", "%S"))
+    seconds += n.get("%H%M", 0) // 100 * 3600 + n.get("%H%M", 0) % 100 * 60
+    times = days.astype("M8[us]") + (10**6 * seconds + n.get(_DATE, 0) + n.get(_CLOCK, 0))
+    times, rows, codes = np.unique(times, return_index=True, return_inverse=True)
+    unit = next(u for u in ("D", "s", "ms", "us") if (times == times.astype(f"M8[{u}]")).all())
+    labels = np.char.replace(times.astype(f"M8[{unit}]").astype(str), "T", " ").tolist()
+    texts = {
+        c.name: dict(zip(labels, (c.texts[k].strip() for k in c.codes[rows]), strict=True))
+        for c in parts.values()
+    }
+    clock = Clock(name, {c.name: part for part, c in parts.items()}, texts)
+    return Column(name, labels, codes.astype(np.int32), first.locate_row, is_sorted=True), clock

@@ -163,7 +163,7 @@ def _with_time(
     measured: Sequence[int],
     request: Request,
 ) -> tuple[list[int], dict[str, int], list[int]]:
-    """Return the columns of labels; the parts of a time among them, and others that are no series."""
+    """Return the columns of labels; the parts of a time among them, and others to leave out."""
     is_chosen = request.index is not None
     tried = modes if is_chosen or not request.wide else range(len(names))
     tried = [k for k in tried if not (request.value and k in measured)]

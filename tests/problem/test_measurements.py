@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pymanopt
@@ -260,3 +262,11 @@ def vast(kind):
 def test_bad_input_names_the_fix(make, values, error, cause):
     with pytest.raises(error, match=cause):
         trm.RecoveryProblem(MANIFOLD, make(), values)
+
+
+def test_the_cosine_transform_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(Path(__file__).parents[2] / "docs/examples/cosine_transform.py"))
+    names["plt"].close()
+    assert names["errors"]["preconditioned"] < min(0.045, 0.9 * names["errors"]["Euclidean"])
+    assert (tmp_path / "cosine_transform.png").read_bytes().startswith(b"\x89PNG")

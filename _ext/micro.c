@@ -637,4 +637,6 @@ static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Sta
     }
 }
 
-const Micro NAME = {multiply, dots, spread, subtract, weigh, inner, combine};
+#include "products.h"
+
+const Micro NAME = {multiply, dots, spread, subtract, weigh, inner, combine, products};

@@ -35,6 +35,16 @@ typedef struct {
     const int32_t *hubs, *samples; /* of each of its members */
 } ByLeaf;
 
+/* A ring and features for each of its modes. Samples come in blocks, whose real parts take
+   CHAIN_BYTES for each feature, as do their imaginary parts if there are two `planes`. */
+#define CHAIN_BYTES 256
+typedef struct {
+    ptrdiff_t order, planes, features_per_sample, largest; /* rank */
+    const ptrdiff_t *sizes, *ranks; /* with the first rank again at the end */
+    const char *features, *tables;  /* the unfoldings, one after another */
+    char *numbers;                  /* one per sample */
+} Chain;
+
 /* Arrays with a number per sample start at the first fibre's first sample. */
 typedef struct {
     /* out[t] = (or +=) left[t] @ right[t] for t < count, up to as many terms as `out` has. Rows of
@@ -58,6 +68,10 @@ typedef struct {
        start <= i < stop. The sources have the same steps. */
     void (*combine)(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Stack *sources,
                     ptrdiff_t count, double scale, int add);
+    /* For the blocks from `start` to before `stop`, write the chain's values to its numbers. Or,
+       if `sums` has a vector for each number of the tables, add the gradient of numbers @ values.
+       `room` has CHAIN_BYTES * (order + planes * (2 order + 4) * largest²) bytes. */
+    void (*products)(const Chain *chain, ptrdiff_t start, ptrdiff_t stop, char *sums, char *room);
 } Micro;
 
 /* The size in bytes of the widest vectors that this build and this processor both support. */

@@ -3,8 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, TypeAlias, cast
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.statistics import at_home, robust_spread
 from trmanifold._complete.stored import Stored, transient
 from trmanifold._complete.tuning.search import HUBER_THRESHOLD, OUTLYING, TAPER
-from trmanifold._data.samples import Samples
+from trmanifold._data.samples import LocalSamples, Samples, Summary
 from trmanifold._problem.losses import HuberLoss, Loss
 
 AnyLoss: TypeAlias = Literal["squared", "huber"] | Loss
 Scorer: TypeAlias = Callable[[HostArray], HostArray]
+
+_ENOUGH = 20_000  # samples for one constant
+_FARTHEST = 50.0  # the logarithm of the largest prediction that a loss may call for
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,13 @@ class Likelihood(Stored):
         """Return what a ring minimises, given the RMS error to expect."""
         return None
 
-    def centre(self, samples: Samples) -> float:
+    def centre(self, samples: Samples) -> complex:
         """Return the best constant."""
-        return samples.summary.mean
+        return cast(complex, samples.summary.mean)
+
+    def linearised(self, samples: Samples) -> tuple[Summary, float]:
+        """Return the summary of what a ring should predict, and the loss's curvature there."""
+        return samples.summary, 1.0
 
     def outlying(self, misses: HostArray) -> float:
         """Return the size beyond which a miss is that of an outlier."""
@@ -53,16 +60,17 @@ class Robust(Likelihood):
 
     def scorer(self, values: HostArray) -> Scorer:
         def misses(predictions: HostArray) -> HostArray:
-            limit = self.outlying(found := predictions - values)
-            return np.asarray(found.clip(-limit, limit))
+            return np.asarray(shortened(found := predictions - values, self.outlying(found)))
 
         return misses
 
     def loss(self, noise: float) -> Loss:
         return HuberLoss(self.threshold) if self.threshold else _Tapered(HUBER_THRESHOLD * noise)
 
-    def centre(self, samples: Samples) -> float:
-        return float(np.median(at_home(samples).values))
+    def centre(self, samples: Samples) -> complex:
+        values = at_home(samples).values
+        real, imaginary = (float(np.median(part)) for part in (values.real, values.imag))
+        return complex(real, imaginary) if imaginary else real
 
     def outlying(self, misses: HostArray) -> float:
         return OUTLYING * robust_spread(misses)
@@ -77,20 +85,63 @@ class Custom(Robust):
     in_units = False
 
     def scorer(self, values: HostArray) -> Scorer:
-        """Misses are deviance residuals, above the least loss among some likely predictions."""
-        grid = np.geomspace(0.05, 30, 20)
-        with np.errstate(all="ignore"):
-            tried = values, np.log(values), *(np.full_like(values, x) for x in (*grid, *-grid))
-        least = functools.reduce(np.fmin, (self._losses(x, values) for x in tried))
-        return lambda predictions: np.sqrt(2 * (self._losses(predictions, values) - least).clip(0))
+        """Misses are deviance residuals, above the least loss that any prediction has."""
+        loss = functools.partial(self._called, "value", values)
+        best = _crossing(functools.partial(self._called, "derivative", values), len(values))
+        least = np.fmin(loss(best), loss(values))
+        return lambda predictions: np.sqrt(2 * (loss(predictions) - least).clip(0))
 
     def loss(self, noise: float) -> Loss:
+        if self.given is None:
+            raise ValueError("A saved fit does not keep a loss of your own. Fit the data again.")
         return self.given
 
-    def _losses(self, predictions: HostArray, values: HostArray) -> HostArray:
+    def centre(self, samples: Samples) -> complex:
+        return self._constant(at_home(samples, _ENOUGH), 0.0)
+
+    def linearised(self, samples: Samples) -> tuple[Summary, float]:
+        """Take one step of Newton's from the best constant, with a secant for the curvature."""
+        home, summary = at_home(samples, _ENOUGH), samples.summary
+        if arrays.is_complex(home.values):
+            return summary, 1.0
+        centre = self._constant(home, 0.0)
+        slopes = self._called("derivative", home.values, np.full(len(home), centre))
+        rise = 0.1 * float(np.abs(slopes).mean())
+        run = self._constant(home, rise) - self._constant(home, -rise)
+        curvature = 2 * rise / run if rise > 0 and run > 0 else 1.0
+        wanted = home.with_values(np.nan_to_num(centre - slopes / curvature)).summary
+        total, norm = wanted.mean * len(samples), wanted.rms * math.sqrt(len(samples))
+        return replace(summary, total=total, norm=norm), curvature
+
+    def _constant(self, home: LocalSamples, slope: float) -> float:
+        """Return the prediction at which the mean loss has a given slope."""
+
+        def excess(constant: HostArray) -> HostArray:
+            slopes = self._called("derivative", home.values, constant.repeat(len(home)))
+            with np.errstate(all="ignore"):
+                return np.asarray(np.average(slopes, weights=home.weights) - slope)
+
+        return float(_crossing(excess, 1)[0])
+
+    def _called(self, method: str, values: HostArray, predictions: HostArray) -> HostArray:
         pair = (arrays.floats_like(array, self.like) for array in (predictions, values))
         with np.errstate(all="ignore"):
-            return arrays.to_host(self.given.value(*pair)).astype(np.float64)
+            return arrays.to_host(getattr(self.given, method)(*pair)).real.astype(np.float64)
+
+
+def _crossing(slopes: Scorer, count: int) -> HostArray:
+    """Find where each slope turns positive, by bisection. Where one is 0 or NaN, go towards 0."""
+    place = np.full(count, 1e-9)
+    for step in _FARTHEST / 2 ** np.arange(1, 40):
+        signs = np.sign(np.nan_to_num(slopes(np.sinh(place))))
+        place -= step * np.where(signs, signs, np.sign(place))
+    return np.asarray(np.sinh(place))
+
+
+def shortened(misses: Array, limit: float) -> Array:
+    """Cut real or complex numbers down to a modulus of at most `limit`."""
+    xp = arrays.namespace(sizes := abs(misses))
+    return misses / xp.maximum(sizes / limit, xp.ones_like(sizes)) if limit else 0 * misses
 
 
 def likelihood_of(loss: AnyLoss, like: Array) -> Likelihood:

@@ -12,6 +12,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
+from trmanifold._complete.likelihood import shortened
 from trmanifold._complete.statistics import at, dense
 from trmanifold._complete.stored import Stored, transient
 from trmanifold._data.samples import LocalSamples, Samples
@@ -49,7 +50,7 @@ class RingModel(Model):
     def mean(self, positions: HostArray | None) -> HostArray:
         if positions is None:
             return arrays.to_host(self.ring.full())
-        return arrays.to_host(self.ring.at(positions)).astype(np.float64)
+        return arrays.to_host(self.ring.at(positions)) * np.float64(1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,5 +87,4 @@ def tamed(samples: Samples, ring: TensorRing, limit: float) -> Samples:
 
 def _tamed(ring: TensorRing, limit: float, part: LocalSamples) -> LocalSamples:
     fitted = ring.at(part.positions)
-    xp = arrays.namespace(fitted)
-    return part.with_values(fitted + xp.clip(part.values - fitted, -limit, limit))
+    return part.with_values(fitted + shortened(part.values - fitted, limit))

@@ -1,5 +1,7 @@
 """The mixture of named models that predicts the held-out samples best."""
 
+import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -11,10 +13,12 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
 from trmanifold._complete.models.field import Field
+from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.task import Entry, Task
 from trmanifold._complete.validate.judge import Judge
 
 _LEAST_SHARE = 0.02  # a smaller one does not repay its refit
+_REWEIGHTINGS = 6
 _EXACT_ENOUGH = 0.01  # of the mean's error
 
 
@@ -37,14 +41,15 @@ class Blend(Model):
         name, judge = task.compact_name, task.judge
         ring = task.found[name]
         entries = {k: e for k, e in task.found.items() if not isinstance(e.model, RingModel)}
+        shares = {name: 1.0}
         if judge.is_blind and task.train.ordered and "field" in entries:
             exact = ring.error < _EXACT_ENOUGH * task.found["mean"].error
             shares = {name if exact and len(judge.samples) > 1 else "field": 1.0}  # interpolates
-        else:
-            shares = _shares({name: ring, **entries}, judge)
-            mixed = sum(share * task.found[k].predictions for k, share in shares.items())
-            if not judge.error(np.asarray(mixed)) < (1 - judge.margin) * ring.error:
-                shares = {name: 1.0}
+        elif entries:
+            blended = _shares({name: ring, **entries}, judge)
+            mixed = np.asarray(sum(s * task.found[k].predictions for k, s in blended.items()))
+            if task.score(mixed) < (1 - judge.margin) * task.score(ring.predictions):
+                shares = blended
         parts = {k: (share, task.found[k].model) for k, share in shares.items()}
         field = next((e.model for e in entries.values() if isinstance(e.model, Field)), None)
         return cls(name, task.compact, parts, field)
@@ -63,9 +68,16 @@ class Blend(Model):
 
     def _conditioned(self, data: Data, clock: Clock) -> "Blend":
         done = {model: model for model in (self.compact, *self.models)}
-        for number, model in enumerate(done):
-            with clock.stage("Refitting", 1 / (len(done) - number)):
-                done[model] = model.condition(data, clock)
+        waiting = list(done)
+
+        def refit(rings: bool, clock: Clock) -> None:
+            for model in [m for m in done if isinstance(m, RingModel) == rings]:
+                with clock.stage("Refitting", 1 / len(waiting)):
+                    done[model] = model.condition(data, clock)
+                waiting.remove(model)
+
+        jobs = [functools.partial(refit, rings) for rings in (True, False)[: len(done)]]
+        side_by_side(jobs, clock, math.prod(data.shape), data.samples.summary.like)
         compact = done[self.compact]
         assert isinstance(compact, RingModel)
         parts = {name: (share, done[model]) for name, (share, model) in self.parts.items()}
@@ -74,12 +86,21 @@ class Blend(Model):
 
 
 def _shares(entries: Mapping[str, Entry], judge: Judge) -> dict[str, float]:
-    """Minimise ‖M s‖ over s ≥ 0 of sum 1, for the misses M: that is ‖M s‖² + (Σ s - 1)², scaled."""
+    """Minimise the product of the RMS and the mean absolute miss, over shares ≥ 0 of sum 1.
+
+    That is reweighted least squares, in which ‖M s‖² + (Σ s - 1)² has the minimiser up to scale.
+    """
     misses = np.stack([judge.misses(entry.predictions) for entry in entries.values()], axis=1)
-    misses *= np.sqrt(judge.weights)[:, None]
-    triangle = np.linalg.qr(misses / (np.linalg.norm(misses, axis=0).min() or 1), mode="r")
-    system = np.vstack([triangle, np.ones(len(entries))])
-    shares = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
+    misses, weights = misses / (np.abs(misses).mean(axis=0).min() or 1), judge.weights
+    for _ in range(_REWEIGHTINGS):
+        triangle = np.linalg.qr(misses * np.sqrt(weights / weights.sum())[:, None], mode="r")
+        system = np.vstack([triangle, np.ones(len(entries))])
+        shares = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
+        sizes = np.abs(misses @ shares) + 1e-12
+        mean = judge.weights @ sizes
+        weights = judge.weights * (
+            1 / (judge.weights @ sizes**2) + 1 / (mean * sizes.clip(mean / 10))
+        )
     shares[shares < _LEAST_SHARE * shares.sum()] = 0
     pairs = zip(entries, (shares / shares.sum()).tolist(), strict=True)
     return {name: share for name, share in pairs if share}

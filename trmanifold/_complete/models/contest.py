@@ -1,9 +1,15 @@
 """The contest between the learners on one split of the samples."""
 
+import functools
+import math
+from collections.abc import Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 
+from trmanifold._complete.clock import Clock
 from trmanifold._complete.models.additive import AdditiveLearner
 from trmanifold._complete.models.field import FieldLearner
+from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
 from trmanifold._complete.models.smoother import SmootherLearner
@@ -13,25 +19,41 @@ from trmanifold._complete.streams import Streams
 
 _EXACT = 1e-14
 
-# From the quickest on. One that is listed twice may decline at first, and come after the rings.
-LEARNERS: tuple[Learner, ...] = (
-    AdditiveLearner(),
-    SmootherLearner(),
-    FieldLearner(),
-    SteeredLearner(),
-    RingLearner(),
-    RingOnEffectsLearner(),
-    FieldLearner(),
-    SteeredLearner(),
-)
+# After the quick ones, the fields and the rings run side by side. A field that declines at first
+# has another turn after the rings.
+QUICK: tuple[Learner, ...] = (AdditiveLearner(),)
+FIELDS: tuple[Learner, ...] = SmootherLearner(), FieldLearner(), SteeredLearner()
+RINGS: tuple[Learner, ...] = RingLearner(), RingOnEffectsLearner()
 
 
 def contest(task: Task, streams: Streams) -> Task:
     """Return the task with each learner's last model, or the reason why it has none."""
     mean = task.entry(Mean.of(task.train.samples, task.judge.likelihood))
-    task = replace(task, found={"mean": mean, **task.found})
-    is_constant = mean.error < _EXACT and not task.judge.is_blind
-    for learner in LEARNERS:
+    run = functools.partial(_in_turn, streams=streams)
+    task = run(QUICK, replace(task, found={"mean": mean, **task.found}))
+    fields: Future[Task] = Future()
+    entries = 0 if FieldLearner().declines(task) else math.prod(task.train.shape)
+
+    def learn_fields(clock: Clock) -> Task:
+        found = task
+        try:
+            return (found := run(FIELDS, replace(task, clock=clock)))
+        finally:
+            fields.set_result(found)
+
+    def learn_rings(clock: Clock) -> Task:
+        rival = (lambda: fields.result().field_error) if entries else None
+        return run(RINGS, replace(task, clock=clock, rival=rival))
+
+    like = task.train.samples.summary.like
+    first, second = side_by_side([learn_fields, learn_rings], task.clock, entries, like)
+    found, absent = {**first.found, **second.found}, {**first.absent, **second.absent}
+    return run(FIELDS, replace(task, found=found, absent=absent))
+
+
+def _in_turn(learners: Sequence[Learner], task: Task, streams: Streams) -> Task:
+    is_constant = task.found["mean"].error < _EXACT and not task.judge.is_blind
+    for learner in learners:
         if learner.name not in task.found:
             reason = "the data is constant" if is_constant else learner.declines(task)
             turn = replace(task, generator=streams(learner.name))

@@ -127,11 +127,8 @@ class FieldLearner(Learner):
     def declines(self, task: Task) -> str | None:
         if task.no_field:
             return task.no_field
-        samples, insists = task.train.samples, task.request.local
-        promising = insists or samples.summary.inverse_rate <= tuning.DENSE
-        costly = (
-            math.prod(samples.shape) > tuning.LARGE_GRID and task.judge.is_random and not insists
-        )
+        promising = task.request.local or task.train.samples.summary.inverse_rate <= tuning.DENSE
+        costly = task.is_costly
         if not (promising or task.train.ordered):
             return "the samples are sparse and have no order"
         if "ring" not in task.tried:

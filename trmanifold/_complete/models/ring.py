@@ -1,6 +1,5 @@
 """A ring whose rank and penalties are searched for, alone or on top of the additive model."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -58,7 +57,7 @@ class RingLearner(Learner):
     name = "ring"
 
     def share(self, task: Task) -> float:
-        return 1.0 if task.no_field or "field" in task.found else TIME_SHARE
+        return 1.0 if task.no_field or task.rival or "field" in task.found else TIME_SHARE
 
     def learn(self, task: Task) -> Iterator[Ring]:
         return _searched(task, None)
@@ -102,8 +101,9 @@ def _searched(task: Task, base: RingModel | None) -> Iterator[Ring]:
         return
     judge = task.judge.minus(base.mean(task.judge.positions)) if base else task.judge
     fitter, unit = Fitter(rest, judge, request.smooth, task.clock), judge.unit / task.judge.unit
-    local = [entry.error for entry in task.found.values() if not isinstance(entry.model, RingModel)]
-    rival = Rival(min(local, default=math.inf) / unit, not judge.is_random)
+    rival = Rival(
+        lambda: (task.rival() if task.rival else task.field_error) / unit, not judge.is_random
+    )
     with task.clock.stage("Searching"):
         Search(fitter, request, task.generator, rival).run(task.initial)
     if best := fitter.best:

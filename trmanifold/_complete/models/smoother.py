@@ -35,7 +35,9 @@ class SmootherLearner(Learner):
     name = "smoother"
 
     def declines(self, task: Task) -> str | None:
-        return task.no_field or (None if task.train.ordered else "no mode has an order")
+        if task.no_field or not task.train.ordered:
+            return task.no_field or "no mode has an order"
+        return "the grid is large" if task.is_costly and "field" not in task.found else None
 
     def learn(self, task: Task) -> Iterator[Smoother]:
         (values, weights), ordered, least = on_grid(task.train.samples), task.train.ordered, np.inf

@@ -1,5 +1,6 @@
 """A field that follows edges: at each place, the direction along which the data is smoothest."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import TensorModel
 from trmanifold._complete.models.field import Field, Fill
+from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.task import Learner, Task
 from trmanifold._complete.statistics import along
 from trmanifold._complete.stored import transient
@@ -38,25 +40,26 @@ class Steered(TensorModel):
 
     def steered(self, clock: Clock) -> "Steered":
         """Return this model with its fill."""
-        plain, shape = self.field.fill, self.field.fill.kriging.seen.shape
-        channels = tuple(k for k, size in enumerate(shape) if size <= tuning.MOST_CHANNELS)
-        offsets = list(self.offsets if self.offsets and not self.field.new else [0.0] * DIRECTIONS)
-        total: HostArray = np.zeros(shape)
-        weights = np.zeros(1)
-        for number, offset in enumerate(offsets):
-            fill = self._stretched(number * math.pi / DIRECTIONS, plain.solution + offset)
-            # Short of time, every direction gets fewer steps: without one, all would be lost.
-            with clock.stage("Local field", 1 / (DIRECTIONS - number + 0.5)):
-                fill = fill.solved(tuning.DIRECTION_STEPS, clock)
-            offsets[number], covariance = fill.solution - plain.solution, fill.kriging.covariance
-            white = fill.kriging.cropped(
-                covariance.filter(fill.solution, covariance.spectrum**-0.5)
-            )
-            energy = np.square(white, dtype=float).sum(channels, keepdims=True)
-            energy = scipy.ndimage.gaussian_filter(energy, tuning.RADIUS, axes=self.plane)
-            weight = (energy + 1e-12) ** -tuning.SHARPNESS
-            total, weights = total + weight * fill.tensor, weights + weight
-        return replace(self, tensor=total / weights, offsets=offsets)
+        plain, is_refit = self.field.fill, self.offsets and not self.field.new
+        starts = (plain.solution + x for x in (self.offsets if is_refit else [0] * DIRECTIONS))
+        jobs = [functools.partial(self._along, *pair) for pair in enumerate(starts)]
+        found = side_by_side(jobs, clock, plain.kriging.seen.size, plain.solution)
+        total, weights = sum(w * fill.tensor for fill, w in found), sum(w for _, w in found)
+        offsets = [fill.solution - plain.solution for fill, _ in found]
+        return replace(self, tensor=np.asarray(total / weights), offsets=offsets)
+
+    def _along(self, number: int, start: Array, clock: Clock) -> tuple[Fill, HostArray]:
+        """Return one direction's fill and weight."""
+        fill = self._stretched(number * math.pi / DIRECTIONS, start)
+        # Short of time, every direction gets fewer steps: without one, all would be lost.
+        with clock.stage("Local field", 1 / (DIRECTIONS - number + 0.5)):
+            fill = fill.solved(tuning.DIRECTION_STEPS, clock)
+        covariance = fill.kriging.covariance
+        white = fill.kriging.cropped(covariance.filter(fill.solution, covariance.spectrum**-0.5))
+        channels = tuple(k for k, size in enumerate(white.shape) if size <= tuning.MOST_CHANNELS)
+        energy = np.square(white, dtype=float).sum(channels, keepdims=True)
+        energy = scipy.ndimage.gaussian_filter(energy, tuning.RADIUS, axes=self.plane)
+        return fill, (energy + 1e-12) ** -tuning.SHARPNESS
 
     def _stretched(self, angle: float, start: Array) -> Fill:
         kriging = self.field.fill.kriging

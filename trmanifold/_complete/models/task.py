@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
 from trmanifold._complete.request import Request
+from trmanifold._complete.tuning.field import LARGE_GRID
 from trmanifold._complete.validate.judge import Judge
 from trmanifold._ring.ring import TensorRing
 
@@ -38,11 +40,23 @@ class Task:
     no_field: str  # why no model may hold the whole tensor, if that is so
     found: Mapping[str, Entry] = field(default_factory=dict)
     absent: Mapping[str, str] = field(default_factory=dict)  # why a learner has no entry
+    rival: Callable[[], float] | None = None  # waits for the error of a field that runs beside
 
     @property
     def tried(self) -> set[str]:
         """The learners that have had their turn."""
         return {*self.found, *self.absent}
+
+    @property
+    def field_error(self) -> float:
+        """The least error of a field of any kind; infinite without one."""
+        return min((e.error for k, e in self.found.items() if "field" in k), default=math.inf)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a model that holds every entry takes far longer than a ring."""
+        is_large = math.prod(self.train.shape) > LARGE_GRID and not self.request.local
+        return is_large and self.judge.is_random
 
     def entry(self, model: Model) -> Entry:
         predictions = model.mean(self.judge.positions)
@@ -50,6 +64,11 @@ class Task:
 
     def error(self, model: Model) -> float:
         return self.entry(model).error
+
+    def score(self, predictions: HostArray) -> float:
+        """Return the geometric mean of the RMS and the mean absolute error, which is steadier."""
+        sizes = np.abs(self.judge.misses(predictions))
+        return math.sqrt(self.judge.rms(sizes)) * math.sqrt(self.judge.weights @ sizes)
 
     def outlying(self, model: Model) -> float:
         """Return the miss of a model beyond which a sample is an outlier."""

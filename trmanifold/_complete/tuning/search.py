@@ -7,6 +7,7 @@ OPENING_FACTOR = 1.25  # just below the collapse the penalty smooths out most lo
 NO_SIGNAL = 0.9  # a validation error above which a ring has fitted noise
 OPENINGS, OPENING_SAMPLES = 10, 200_000  # the most fresh starts, and their samples in all
 FORGETTING = 10.0  # times its training error: the noise that is added to a caller's ring
+RACE_WORK = 2.0  # a race may take this much work, or as much as the search before it
 
 # The path of λ
 PATH_FACTOR = 3.0  # the validation error is flat over about this range

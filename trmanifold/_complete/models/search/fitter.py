@@ -1,6 +1,7 @@
 """Fitting one choice of rank and penalties, and judging it on held-out samples."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from trmanifold._complete.tuning.search import (
     FLOAT32_ERROR,
     HEADWAY,
     PRECISE,
+    RACE_WORK,
     WINDOW,
 )
 from trmanifold._complete.validate.judge import Judge
@@ -32,6 +34,7 @@ from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 from trmanifold._solvers.lbfgs import LBFGS
 from trmanifold._solvers.loop import Progress
 from trmanifold._solvers.result import Result
+from trmanifold._starts.race import race
 
 
 def step_work(samples: Samples, rank: Sequence[int], penalty: Penalty) -> float:
@@ -50,9 +53,12 @@ class Fitter:
         self, train: Samples, judge: Judge, smooth: tuple[int, ...] | None, clock: Clock
     ) -> None:
         self.train, self._judge, self._smooth, self._clock = _Planned(train), judge, smooth, clock
-        self._coarse = _coarse(train) or self.train
+        self._coarse = (judge.likelihood.in_units and _coarse(train)) or self.train
+        self.wanted, self.curvature = judge.likelihood.linearised(train)
         self.margin, self.work = judge.margin, 0.0
-        self._spread = float(judge.samples.values.std()) / judge.unit
+        self._spread = judge.error(
+            np.full(len(judge.samples), judge.likelihood.centre(judge.samples))
+        )
         self.best: Candidate | None = None
         self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
         # A solver's own training error is that of least squares.
@@ -69,6 +75,17 @@ class Fitter:
         self.work += WINDOW * step_work(self.train, rank, penalty)
         setting = self._samples(), rank, penalty.scaled(0.1), self._loss()
         return list(_descend(*setting, start, self._clock, WINDOW, 0.0, 0.0).point)
+
+    def raced(
+        self, rank: tuple[int, ...], penalty: Penalty, generator: np.random.Generator
+    ) -> Point:
+        """Return the best end of several descents from other starts."""
+        self._clock.check()
+        problem = _problem(self.train, rank, penalty, self._loss())
+        steps = itertools.count(
+            int(max(self.work, RACE_WORK) / step_work(self.train, rank, penalty)), -1
+        )
+        return race(problem, generator, lambda: self._clock.step() or next(steps) <= 0)
 
     def fit(
         self,
@@ -134,7 +151,21 @@ def _coarse(samples: Samples) -> Samples | None:
 
 
 def _at(ring: TensorRing, judge: Judge) -> HostArray:
-    return arrays.to_host(ring.at(judge.positions)).astype(np.float64)
+    return arrays.to_host(ring.at(judge.positions)) * np.float64(1)
+
+
+def _problem(
+    samples: Samples, rank: tuple[int, ...], penalty: Penalty, loss: Loss | None
+) -> CompletionProblem:
+    is_complex = arrays.is_complex(samples.summary.like)
+    return CompletionProblem(
+        ProductUnfoldingManifold(samples.shape, rank, seed=0, complex_valued=is_complex),
+        samples,
+        penalty.regularization,
+        smoothness=penalty.smoothness,
+        smoothness_order=penalty.order,
+        loss=loss,
+    )
 
 
 def _descend(
@@ -153,14 +184,6 @@ def _descend(
     The whole cost would be a poor yardstick, as the penalty on the largest component may dwarf it.
     So would outliers, which is why under another loss the misfit counts as at most `noise`.
     """
-    problem = CompletionProblem(
-        ProductUnfoldingManifold(samples.shape, rank, seed=0),
-        samples,
-        penalty.regularization,
-        smoothness=penalty.smoothness,
-        smoothness_order=penalty.order,
-        loss=loss,
-    )
     costs: list[float] = []
     summary = samples.summary
     most = noise / (summary.rms or 1) if loss else math.inf
@@ -174,7 +197,9 @@ def _descend(
     tolerance = 50 * arrays.epsilon(summary.like)
     solver = LBFGS(max_iterations=steps, tolerance=tolerance, min_relative_change=0.0)
     try:
-        return solver.run(problem, initial_point=start, callback=done)
+        return solver.run(
+            _problem(samples, rank, penalty, loss), initial_point=start, callback=done
+        )
     except KeyboardInterrupt as interrupt:  # keep this run too; the clock stops the next
         result: Result | None = getattr(interrupt, "result", None)
         if result is None:

@@ -33,7 +33,7 @@ class Moves:
         self._fitter, self._request, self._generator = fitter, request, generator
         self._shape = fitter.train.shape
         self._free_bonds = range(0 if request.rank else len(self._shape))
-        self.unit = fitter.train.summary.full_norm ** (2 - 2 / len(self._shape))  # of λ
+        self.unit = fitter.curvature * fitter.wanted.full_norm ** (2 - 2 / len(self._shape))  # of λ
         self.floor = request.regularization or 0.0
 
     def first_penalty(self, level: float) -> Penalty:

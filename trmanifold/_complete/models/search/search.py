@@ -6,7 +6,7 @@ The rank grows along the path and not after it, since a larger rank wants a larg
 
 import collections
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ from trmanifold._ring.ring import TensorRing, unfoldings
 class Rival(NamedTuple):
     """The local field's validation error, infinite without one, and whether the gaps are wide."""
 
-    error: float
+    error: Callable[[], float]  # may have to wait for it
     wide_gaps: bool
 
 
@@ -74,6 +74,17 @@ class Search:
         else:
             self._settle(current)
         self._polish()
+        if self._request.rank and not initial:
+            self._race()
+
+    def _race(self) -> None:
+        """Look for a better minimum: a ring that may not grow has no other way out of one."""
+        fitter, best = self._fitter, self._fitter.best
+        if best and best.error > math.sqrt(best.exact) and max(best.rank) > 1:
+            least = self._moves.first_penalty(0.0)
+            start = fitter.raced(best.rank, least, self._generator)
+            for penalty in dict.fromkeys([best.penalty, least]):
+                fitter.fit(best.rank, penalty, start, 1000)
 
     def _open(self) -> Candidate:
         """Start afresh at ever lower λ until the ring survives.
@@ -86,7 +97,7 @@ class Search:
         rank = self._request.rank or (next(fitting, 1),) * order
 
         def afresh(level: float) -> Candidate:
-            start = random_start(fitter.train.summary, rank, self._generator)
+            start = random_start(fitter.wanted, rank, self._generator)
             return fitter.fit(rank, moves.first_penalty(level), start)
 
         # A dense ring collapses above the first level, but one that fits a few samples survives.
@@ -161,12 +172,12 @@ class Search:
 
     def _has_work_left(self) -> bool:
         """Work on only briefly behind the field, and long where that is likely to pay."""
-        best, (error, wide_gaps), effort = self._fitter.best, self._rival, 1.0
-        if best and error < math.inf:
-            effort = EFFORT_AHEAD if wide_gaps and best.error < 1.05 * error else EFFORT_BEHIND
-        if self._fitter.is_precise:
-            effort = min(max(len(self._fitter.train) / PLENTY, 1), EFFORT_PRECISE)
-        return self._fitter.work < effort * self._work_limit
+        fitter, spent = self._fitter, self._fitter.work / self._work_limit
+        if fitter.is_precise:
+            return spent < min(max(len(fitter.train) / PLENTY, 1), EFFORT_PRECISE)
+        if spent < EFFORT_BEHIND or not fitter.best or (error := self._rival.error()) == math.inf:
+            return spent < 1
+        return spent < EFFORT_AHEAD and self._rival.wide_gaps and fitter.best.error < 1.05 * error
 
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:
         """Repeat each move while it helps, the lately best first. One that fails sits out."""

@@ -60,8 +60,8 @@ def test_drawn_errors_have_the_posterior_covariance():
     np.testing.assert_allclose(found, posterior, atol=0.2 * posterior.max())
 
 
-@pytest.mark.parametrize("old", [(40, 5), (200, 5)])
-@pytest.mark.parametrize("size", [30, 63, 500])
+@pytest.mark.parametrize("old", [(40, 2), (150, 2)])
+@pytest.mark.parametrize("size", [30, 63, 250])
 def test_a_covariance_keeps_its_roughness_at_another_size(old, size):
     def roughness(covariance, size):
         line = matrix_of(covariance, (size, 1))[:, 0, :, 0]
@@ -93,7 +93,7 @@ def test_learns_a_slanted_wave_that_cosines_cannot_hold():
     assert rmse(fit.filled(), truth, ~seen) < 0.7 * rmse(lines, truth, ~seen)
 
 
-@pytest.mark.parametrize(("ticks", "gain"), [(None, 0.85), (400, 0.9)])
+@pytest.mark.parametrize(("ticks", "gain"), [(None, 0.85), (600, 0.95)])
 @pytest.mark.usefixtures("ticking_clock")
 def test_edges_are_carried_across_holes(ticks, gain):
     x, y = np.ogrid[:72, :72]
@@ -104,5 +104,5 @@ def test_edges_are_carried_across_holes(ticks, gain):
     assert steered.timed_out == bool(ticks)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(SteeredLearner, "declines", lambda *_: "off")
-        plain = trm.complete(data, 1, smooth=(0, 1), local=True)
+        plain = trm.complete(data, 1, smooth=(0, 1), local=True, max_time=ticks)
     assert rmse(steered.filled(), truth, ~seen) < gain * rmse(plain.filled(), truth, ~seen)

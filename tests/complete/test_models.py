@@ -1,0 +1,129 @@
+"""Weights, losses, hard rings, complex values and threads, from `complete` down."""
+
+import _thread
+import threading
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.special
+
+import trmanifold as trm
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.models import lanes
+
+
+def rms(misses):
+    return np.sqrt(np.mean(np.abs(misses) ** 2))
+
+
+def smooth_field(shape, width, rng):
+    field = scipy.ndimage.gaussian_filter(rng.normal(size=shape), width)
+    return field / field.std()
+
+
+def normal_ring(shape, rank, rng):
+    full = trm.TensorRing([rng.normal(size=(rank, n, rank)) for n in shape]).full()
+    return full / full.std()
+
+
+@pytest.mark.parametrize(("share", "other"), [(0.03, 0.002), (0.3, 2.0)])
+def test_right_weights_never_hurt(share, other):
+    rng = np.random.default_rng(0)
+    truth = smooth_field((60, 60), 4, rng)
+    seen, noise = rng.random(truth.shape) < 0.5, np.where(rng.random((60, 60)) < share, other, 0.2)
+    values = (truth + noise * rng.normal(size=truth.shape))[seen]
+    weighted, plain = (
+        trm.complete(trm.Observations(np.argwhere(seen), values, truth.shape, weights=weights))
+        for weights in (noise[seen] ** -2, None)
+    )
+    errors = [rms((fit.filled() - truth)[~seen]) for fit in (weighted, plain)]
+    assert errors[0] < (1.02 if other < 0.2 else 0.6) * errors[1]
+
+
+class Poisson(trm.Loss):
+    def value(self, predictions, observed):
+        return np.exp(predictions) - observed * predictions
+
+    def derivative(self, predictions, observed):
+        return np.exp(predictions) - observed
+
+
+class Gamma(trm.Loss):
+    def value(self, predictions, observed):
+        return observed * np.exp(-predictions) + predictions
+
+    def derivative(self, predictions, observed):
+        return 1 - observed * np.exp(-predictions)
+
+
+class Logistic(trm.Loss):
+    def value(self, predictions, observed):
+        return np.logaddexp(0, predictions) - observed * predictions
+
+    def derivative(self, predictions, observed):
+        return scipy.special.expit(predictions) - observed
+
+
+@pytest.mark.parametrize(
+    ("loss", "level", "most"),
+    [
+        (Poisson(), 1, 0.5),
+        (Poisson(), 4, 0.1),
+        (Poisson(), 12, 0.01),
+        (Gamma(), -15, 0.1),
+        (Logistic(), 0, 0.7),
+    ],
+)
+def test_a_loss_of_ones_own_works_at_any_scale(loss, level, most):
+    rng = np.random.default_rng(0)
+    signal = normal_ring((16, 16, 16), 1, rng) * (4 if isinstance(loss, Logistic) else 0.5)
+    logs = level + signal
+    data = {
+        Poisson: lambda: rng.poisson(np.exp(logs)),
+        Gamma: lambda: rng.gamma(100, np.exp(logs) / 100),
+        Logistic: lambda: rng.random(logs.shape) < scipy.special.expit(logs),
+    }[type(loss)]()
+    fit = trm.complete(np.where(rng.random(logs.shape) < 0.5, data, np.nan), 2, loss=loss)
+    assert rms(fit.ring.full() - logs) < most * rms(signal)
+
+
+def test_a_named_rank_escapes_the_minima_of_ill_conditioned_cores():
+    def core(rng):
+        left, right = (np.linalg.qr(rng.normal(size=(n, 4)))[0] for n in (14, 4))
+        return (left * np.geomspace(1, 0.01, 4) @ right).reshape(14, 2, 2).transpose(1, 0, 2)
+
+    recovered = 0
+    for rng in map(np.random.default_rng, range(4)):
+        truth = trm.TensorRing([core(rng) for _ in range(3)]).full()
+        fit = trm.complete(np.where(rng.random(truth.shape) < 0.6, truth, np.nan), 2)
+        recovered += rms(fit.filled() - truth) < 1e-6 * rms(truth)
+    assert recovered >= 3
+
+
+@pytest.fixture
+def two_cores(monkeypatch):
+    monkeypatch.setattr(lanes, "threads", type("Threads", (), {"available": lambda: 2}))
+    monkeypatch.setattr(lanes, "_LEAST_ENTRIES", 1)
+
+
+def test_lanes_change_no_result(request):
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((64, 64)) < 0.3, smooth_field((64, 64), 2, rng), np.nan)
+    alone = trm.complete(data, 1, local=True).filled()
+    request.getfixturevalue("two_cores")
+    np.testing.assert_array_equal(trm.complete(data, 1, local=True).filled(), alone)
+
+
+@pytest.mark.usefixtures("two_cores")
+def test_ctrl_c_stops_every_lane_and_keeps_its_work():
+    met, clock = threading.Barrier(2, action=_thread.interrupt_main), Clock(60, False)
+
+    def job(clock):
+        met.wait(30)
+        while not clock.is_over():
+            pass
+        return "so far"
+
+    assert lanes.side_by_side([job, job], clock, 1, np.zeros(1)) == ["so far"] * 2
+    assert (clock.interrupted, clock.timed_out) == (True, False)

@@ -8,7 +8,6 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._base.checks.entries import numeric_array
 from trmanifold._data.axes import Axes
 from trmanifold._data.repeats import averaged, find_repeats
 from trmanifold._data.samples import LocalSamples, Observed
@@ -61,7 +60,7 @@ class Observations(Observed):
         checks.choice("duplicates", duplicates, ("raise", "mean"))
         sizes = checks.shape(shape)
         texts = checks.labels(labels, sizes)
-        values = numeric_array("values", values)
+        values = checks.numeric_array("values", values)
         samples = checked_samples(indices, values, sizes, weights, duplicates)
         if not len(samples):
             cause = "indices and values hold" if weights is None else "the weights leave"
@@ -88,7 +87,7 @@ class Observations(Observed):
             The entries in row-major order.
         """
         array, hidden = checks.unmasked("array", array)
-        array = numeric_array("array", array)
+        array = checks.numeric_array("array", array)
         host = _on_host(array)
         shape = checks.shape(host.shape, "array.shape")
         observed = ~np.isnan(host)
@@ -240,7 +239,7 @@ def checked_samples(
 def _checked_rows(rows: Array | slice, count: int) -> HostArray:
     if isinstance(rows, slice):
         rows = np.arange(*rows.indices(count))
-    found = arrays.to_host(checks.real_array("rows", rows))
+    found = arrays.to_host(rows if type(rows) is np.ndarray else checks.real_array("rows", rows))
     if found.dtype == bool and found.shape == (count,):
         found = np.flatnonzero(found)
     if not found.size:
@@ -250,10 +249,11 @@ def _checked_rows(rows: Array | slice, count: int) -> HostArray:
             f"rows must be a vector of integers, a mask of length {count} or a slice, got "
             f"{found.dtype} of shape {found.shape}."
         )
-    for row in int(found.min()), int(found.max()):
+    lowest = int(found.min())
+    for row in lowest, int(found.max()):
         if not -count <= row < count:
             raise ValueError(f"rows has {row}, but there are {count} samples. Count from 0.")
-    return found.astype(np.int64) % count
+    return found.astype(np.intp, copy=False) if lowest >= 0 else found.astype(np.intp) % count
 
 
 def _on_host(array: Array) -> HostArray:

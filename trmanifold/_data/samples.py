@@ -11,7 +11,6 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
-from trmanifold._base.checks.structure import permutation
 from trmanifold._kernels.contractions import Contractions, Sums
 
 Wrap: TypeAlias = Callable[[Contractions], Sums]
@@ -37,21 +36,23 @@ class Summary:
     @classmethod
     def of(cls, samples: "LocalSamples") -> "Summary":
         positions, values, shape = samples.positions, samples.values, samples.shape
-        checks.room_to_fit(shape, [1] * len(shape))  # before counting along a vast mode
+        if sum(shape) > _CHUNK:  # before counting along a vast mode
+            checks.room_to_fit(shape, [1] * len(shape))
         weights = None if samples.weights is None else arrays.to_host(samples.weights)
         host, total, norm = arrays.to_host(values), 0.0, 0.0
-        counts = tuple(np.zeros(size, np.int64) for size in shape)
-        for start in range(0, len(host), _CHUNK):  # chunks bound the widened copies
-            chunk = host[start : start + _CHUNK].astype(np.result_type(host, np.float64))
-            largest = float(np.abs(chunk).max()) or 1.0
-            chunk /= largest  # so that no square overflows or vanishes
+        counts: tuple[HostArray, ...] = ()
+        for start in range(0, len(host) or 1, _CHUNK):  # chunks bound the widened copies
+            chunk = host[start : start + _CHUNK]
+            largest = np.float64(np.abs(chunk).max(initial=0) or 1.0)
+            chunk = chunk / largest  # so that no square overflows or vanishes
             weighted = chunk if weights is None else chunk * weights[start : start + _CHUNK]
-            total += largest * weighted.sum().item()
+            total += (largest * weighted.sum()).item()
             norm = math.hypot(
                 norm, largest * math.sqrt(arrays.real(weighted * arrays.conj(chunk)).sum())
             )
-            for seen, column in zip(counts, positions[start : start + _CHUNK].T, strict=True):
-                seen += np.bincount(column, minlength=len(seen))
+            columns = zip(positions[start : start + _CHUNK].T, shape, strict=True)
+            seen = [np.bincount(column, minlength=size) for column, size in columns]
+            counts = tuple(map(np.add, counts, seen) if start else seen)
         return cls(len(host), total, norm, counts, arrays.copy(values[: min(len(host), 1)]))
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -67,7 +68,7 @@ class Summary:
     def rms(self) -> float:
         return self.norm / math.sqrt(self.count)
 
-    @property
+    @functools.cached_property
     def inverse_rate(self) -> float:
         """1/p. The tensor's size may overflow every fixed-width type, but not Python's integers."""
         if self.rate is not None:
@@ -163,7 +164,9 @@ class LocalSamples(Samples):
     def take(self, rows: HostArray) -> Self:
         """Return the samples in these rows."""
         ids = arrays.from_host(rows, like=self.values)
-        part = type(self)(self.positions[rows], arrays.take(self.values, ids), self.shape)
+        part = type(self)(
+            self.positions.take(rows, axis=0), arrays.take(self.values, ids), self.shape
+        )
         if self.weights is None:
             return part
         return part.with_weights(arrays.to_host(self.weights)[rows], self.weight_unit)
@@ -232,7 +235,7 @@ class Observed:
         Of this type, with the samples in the same order.
         """
         axes = getattr(self, "_axes", None)
-        modes = permutation(order, len(self.shape), axes and axes.names)
+        modes = checks.permutation(order, len(self.shape), axes and axes.names)
         samples = self._samples.map(functools.partial(_transposed, modes))
         return self._holding(samples, _axes=axes and axes.transposed(modes))
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
 from trmanifold._kernels.cores import Arc, permuted, reshaped
-from trmanifold._problem.products import Products
+from trmanifold._kernels.products import Products
 from trmanifold._ring.ring import TensorRing
 
 
@@ -196,14 +196,14 @@ class ProductMeasurements(Measurements):
     def apply(self, ring: TensorRing) -> Array:
         """Return the m values."""
         products, cores = self._prepared(self._cores(ring))
-        return products.values(cores)
+        return products(cores)
 
     def adjoint(self, ring: TensorRing, weights: Array) -> list[Array]:
         """Return the gradient of ``weights @ apply(ring)``, as d cores."""
         cores = self._cores(ring)
         weights = _checked_weights(weights, self._features[0].shape[0], cores[0])
         products, (*cores, weights) = self._prepared([*cores, weights])
-        return [arrays.conj(core) for core in products.gradients(cores, arrays.conj(weights))]
+        return [arrays.conj(core) for core in products(cores, arrays.conj(weights))]
 
     def _cores(self, ring: TensorRing) -> list[Array]:
         cores = _cores_of(ring, self._features[0])

@@ -30,6 +30,8 @@ from trmanifold._problem.measured import Measured, needs_complex
 from trmanifold._problem.penalty import Penalty
 
 Switch: TypeAlias = bool | Literal["auto"]
+# Pymanopt asks for a decorated cost, which `cost` replaces. Decorating takes as long as a gradient.
+_UNUSED = pymanopt.function.numpy(pymanopt.manifolds.Euclidean(1))(lambda *_: math.nan)
 
 
 class RingProblem(pymanopt.Problem):  # type: ignore[misc]
@@ -42,9 +44,8 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
         """Set the attributes that cannot be pickled, and note which they are."""
         given = {*vars(self), "manifold"}
         cost = self._function = Cost(manifold, self._observations, *self._cost_terms)
-        function = pymanopt.function.numpy(manifold)(lambda *point: cost(point))
         damped = Damping(cost).precondition if cost.damped else None
-        super().__init__(manifold, function, preconditioner=damped)
+        super().__init__(manifold, _UNUSED, preconditioner=damped)
         self._derived = {*vars(self), "_derived"} - given
 
     def _on(self, manifold: ProductUnfoldingManifold, penalty: Penalty) -> "RingProblem":

@@ -97,7 +97,7 @@ def weights(name: str, value: object, order: int, names: Names = None) -> tuple[
             raise ValueError(subject(name) + f" names a mode twice: {list(value)}. Keep one.")
         value = [given.get(mode, 0.0) for mode in range(order)]
     elif isinstance(value, numbers.Number | str):
-        value = [value] * order
+        return (number(name, value),) * order
     listed = sequence(name, value, "numbers")
     if len(listed) != order:
         raise ValueError(

@@ -1,8 +1,9 @@
 """`complete` and `fill`."""
 
+import contextlib
 import datetime
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 from trmanifold._base import checks
@@ -11,13 +12,18 @@ from trmanifold._base.checks import option
 from trmanifold._complete import pipeline
 from trmanifold._complete import request as requests
 from trmanifold._complete.clock import Clock
+from trmanifold._complete.groups import Options, for_group
 from trmanifold._complete.likelihood import AnyLoss
 from trmanifold._complete.request import Auto, Request
 from trmanifold._complete.result.fit import Fit
 from trmanifold._complete.scope import Scope
+from trmanifold._complete.size import needs_tiles
 from trmanifold._complete.streams import Streams
+from trmanifold._complete.tiles import held
+from trmanifold._complete.tiles.lazy import lazily
 from trmanifold._data import cluster
-from trmanifold._data.samples import Observed
+from trmanifold._data.axes import Axes
+from trmanifold._data.samples import Observed, samples_of
 from trmanifold._io import labelled
 from trmanifold._kernels.cores import bonds
 from trmanifold._kernels.threads import serial_blas
@@ -130,55 +136,91 @@ def complete(
     >>> np.allclose(complete(gappy).filled(), truth)
     True
     """
-    limit = checks.time_limit(max_time)
-    clock = Clock(limit, progress)
-    with clock.bar, cluster.waiting_at_most(limit), serial_blas:
-        unpacked = labelled.unpack(data, missing=missing)
-        request = requests.checked(
-            unpacked,
-            rank=rank,
-            regularization=regularization,
-            smooth=smooth,
-            holdout=holdout,
-            local=local,
-            scale=scale,
-            bounds=bounds,
-            loss=loss,
-            where=where,
-        )
-        start = (
-            None if initial is None else _as_start(initial, unpacked.observations.shape, request)
-        )
-        _check_step_time(request.rank or (start.rank if start else ()), limit)
-        scope = Scope.of(unpacked, missing, request.where, max_gap)
-        return pipeline.run(unpacked, request, scope, start, clock, Streams.of(seed))
+    options = dict(locals())
+    with _timed(options) as clock:
+        return _fitted(labelled.unpack(data, missing=missing), options, clock)
 
 
-def fill(data: _Data, **options: Any) -> _Data:
+def fill(data: _Data, *, lazy: bool = False, **options: Any) -> _Data:
     """Return a copy of the data with its gaps filled by `complete`.
 
     Observed values, coordinates, attributes, the order of rows and the time zone stay as they are.
 
     Parameters
     ----------
-    data : array, masked array, DataArray, Dataset, DataFrame or Series
+    data : array, masked array, DataArray, Dataset, DataFrame, Series, or Polars or Arrow table
         A Dataset's variables with the same dimensions are fitted together, each in its own unit.
         A DataFrame has a column per series. Each level of a MultiIndex is a mode.
+    lazy : bool
+        Whether to return a Dask-backed result, for a Dask array or an object of xarray. The models
+        are learned at once, on a few blocks. Each tile is filled when it is computed, so the data
+        need not fit in memory. `max_time` then bounds only the learning.
     **options
-        Those of `complete`.
+        Those of `complete`. A Dataset's groups of variables share `max_time`, and each takes the
+        modes and variables that it has from the other options.
 
     Returns
     -------
     The type of `data`
+
+    Warns
+    -----
+    UserWarning
+        If `max_time` or Ctrl-C cut the work short, and as `complete` does.
 
     Examples
     --------
     >>> fill(np.where(np.arange(30) == 12, np.nan, np.arange(30.0)))[11:14].round()
     array([11., 12., 13.])
     """
-    inspect.signature(complete).bind(data, **options)  # also where there is nothing to fill
-    filled: _Data = labelled.refill(data, lambda part: complete(part, **options).filled())
+    bound = inspect.signature(complete).bind(data, **options)  # also where there is nothing to fill
+    bound.apply_defaults()
+    given = bound.arguments
+    checks.instance("lazy", lazy, bool, "Pass True or False.")
+    with _timed(given) as clock:
+
+        def whole(source: labelled.Unpacked, share: float) -> Array:
+            with clock.allowing(share):
+                return _fitted(source, for_group(given, source.axes), clock).filled()
+
+        def tiled(values: Array, axes: Axes | None) -> Array:
+            return lazily(values, axes, _checked, for_group(given, axes), clock)
+
+        refill = labelled.refill_lazily if lazy else labelled.refill
+        filled: _Data = refill(data, tiled if lazy else whole, missing=given["missing"])
+    if clock.interrupted:
+        checks.warn("Interrupted: these are the best fills so far, and may be poor.")
+    elif clock.timed_out:
+        checks.warn(
+            "Cut short by the time limit: these are the best fills so far, and may be poor. Raise "
+            + option("max_time")
+            + "."
+        )
     return filled
+
+
+@contextlib.contextmanager
+def _timed(options: Options) -> Iterator[Clock]:
+    limit = checks.time_limit(options["max_time"])
+    clock = Clock(limit, options["progress"])
+    with clock.bar, cluster.waiting_at_most(limit), serial_blas:
+        yield clock
+
+
+def _checked(source: labelled.Unpacked, options: Options) -> tuple[Request, Scope]:
+    request = requests.checked(source, **{k: v for k, v in options.items() if k != "data"})
+    return request, Scope.of(source, options["missing"], request.where, options["max_gap"])
+
+
+def _fitted(source: labelled.Unpacked, options: Options, clock: Clock) -> Fit:
+    (request, scope), initial = _checked(source, options), options["initial"]
+    start = None if initial is None else _as_start(initial, source.observations.shape, request)
+    limit = checks.time_limit(options["max_time"])
+    _check_step_time(request.rank or (start.rank if start else ()), limit)
+    run = (
+        held.run if needs_tiles(samples_of("data", source.observations), request) else pipeline.run
+    )
+    return run(source, request, scope, start, clock, Streams.of(options["seed"]))
 
 
 def _as_start(initial: TensorRing | Fit, shape: tuple[int, ...], request: Request) -> TensorRing:

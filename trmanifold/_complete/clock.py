@@ -1,13 +1,11 @@
 """The clock and the progress bar of one call."""
 
 import contextlib
-import sys
 import time
 from collections.abc import Iterator
 
-from tqdm.auto import tqdm
-
 from trmanifold._base.checks import warn
+from trmanifold._base.progress import progress_bar
 from trmanifold._data.cluster import ClusterError
 
 
@@ -21,9 +19,7 @@ class Clock:
     def __init__(self, max_time: float, progress: bool | None) -> None:
         self._began, self._limit = time.perf_counter(), max_time
         self.timed_out = self.interrupted = False
-        if progress is None:
-            progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        self.bar = tqdm(desc="Searching", unit=" steps", disable=not progress, leave=False)
+        self.bar = progress_bar("Searching", "steps", progress)
 
     @property
     def elapsed(self) -> float:
@@ -34,13 +30,22 @@ class Clock:
         return self.timed_out or self.interrupted
 
     @contextlib.contextmanager
-    def stage(self, name: str, share: float = 1.0) -> Iterator[None]:
-        """Give a block a share of the time that is left. If it is cut short, the caller goes on."""
+    def allowing(self, share: float) -> Iterator[None]:
+        """Give a block a share of the time that is left."""
         outer, now = self._limit, self.elapsed
         try:
             self._limit = now + share * (outer - now)
-            self.bar.set_description(name, refresh=False)
             yield
+        finally:
+            self._limit = outer
+
+    @contextlib.contextmanager
+    def stage(self, name: str, share: float = 1.0) -> Iterator[None]:
+        """Do as `allowing` does, but if the block is cut short, the caller goes on."""
+        try:
+            with self.allowing(share):
+                self.bar.set_description(name, refresh=False)
+                yield
         except OutOfTimeError:
             pass
         except KeyboardInterrupt:
@@ -49,8 +54,6 @@ class Clock:
             if not self.interrupted:
                 warn(f"{error} This is the best fit so far.")
             self.interrupted = True
-        finally:
-            self._limit = outer
 
     def is_over(self) -> bool:
         over = self.elapsed >= self._limit

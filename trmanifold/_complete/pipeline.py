@@ -1,5 +1,6 @@
 """One call of `complete`: prepare, hold out, learn, calibrate, condition on all, and report."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +34,9 @@ def run(
     initial: TensorRing | None,
     clock: Clock,
     streams: Streams,
+    barred: Collection[str] = (),
 ) -> Fit:
-    """Fit the caller's data."""
+    """Fit the caller's data, without the learners that are `barred`."""
     given, rows = scope.data(source)
     listed = source.observations
     dtype = stored_dtype(listed) if isinstance(listed, Observations) else float
@@ -42,7 +44,7 @@ def run(
     scene = Scene.of(given, preparation, bool(request.local))
     if len(given.samples) > 1:
         initial = initial and moved(preparation.forward_ring(initial), scene.data.samples)
-        learned, validation = _learn(scene, preparation, request, initial, clock, streams)
+        learned, validation = _learn(scene, preparation, request, initial, clock, streams, barred)
     else:
         blend = Blend.alone("mean", Mean.of(scene.data.samples, request.likelihood))
         learned, validation = Learned(preparation, blend, None, not scene.no_grid), None
@@ -62,6 +64,7 @@ def _learn(
     initial: TensorRing | None,
     clock: Clock,
     streams: Streams,
+    barred: Collection[str],
 ) -> tuple[Learned, Validation]:
     """Hold out some samples, blend the models of the rest, and measure the blend's errors."""
     wanted = request.holdout
@@ -72,6 +75,7 @@ def _learn(
     no_field = "it is switched off" if request.local is False else scene.no_grid
     no_field = no_field if request.likelihood.in_units else "it cannot take this loss"
     task = Task(train, judge, request, clock, streams("contest"), initial, no_field)
+    task = replace(task, absent=dict.fromkeys(barred, "it cannot be carried to other tiles"))
     with clock.stage("Searching", SEARCH_SHARE):
         task = contest(task, streams)
     blend, calibration = Blend.of(task), None

@@ -19,8 +19,9 @@ from trmanifold._data.samples import LocalSamples, samples_of
 from trmanifold._io.codes import Codes
 from trmanifold._io.labelled import Unpacked
 
-_SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+_SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800, "y": 31556952}
 _SECONDS |= {"sec": 1, "second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
+_SECONDS["year"] = _SECONDS["y"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,9 @@ class Scope(Stored):
         if max_gap is not None and not isinstance(max_gap, Mapping):
             max_gap = {next((k for k in range(order) if source.times(k)), 0): max_gap}
         modes = [checks.modes("max_gap", [key], order, names)[0] for key in max_gap or ()]
-        limits = dict(zip(modes, map(_length, (max_gap or {}).values()), strict=True))
+        limits = dict(
+            zip(modes, (length("max_gap", v) for v in (max_gap or {}).values()), strict=True)
+        )
         return cls(sum(Codes.of(missing), ()), where, limits)
 
     def data(self, source: Unpacked) -> tuple[Data, dict[str, str]]:
@@ -68,16 +71,17 @@ class Scope(Stored):
         return Data(samples, exists & ~long, source.axes), {"gaps left": row}
 
 
-def _length(value: Any) -> tuple[float, bool]:
+def length(name: str, value: Any) -> tuple[float, bool]:
+    """Check a number or a duration, and tell whether it is in seconds."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         seconds = np.timedelta64(value) / np.timedelta64(1, "s")
-        return checks.number("max_gap", float(seconds), positive=True), True
+        return checks.number(name, float(seconds), positive=True), True
     if isinstance(value, numbers.Real):
-        return checks.number("max_gap", value, positive=True), False
+        return checks.number(name, value, positive=True), False
     found = re.fullmatch(r"(\d+\.?\d*)?\s*(ms|[a-z]+?)s?", str(value).strip().lower())
     if not (isinstance(value, str) and found and found[2] in _SECONDS):
         raise ValueError(
-            option("max_gap") + f" must be a number, or a duration such as '30min', '6h' or '2D', "
+            option(name) + f" must be a number, or a duration such as '30min', '6h' or '2D', "
             f"or a mapping of modes to those; got {value!r}."
         )
     return float(found[1] or 1) * _SECONDS[found[2]], True

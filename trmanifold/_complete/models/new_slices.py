@@ -14,7 +14,7 @@ from trmanifold._problem.penalty import Penalty
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 from trmanifold._solvers.linear import conjugate_gradients
 
-_SWEEPS = 6  # where several modes are new, or the loss is not squared; one serves otherwise
+_STEPS = 6  # of Newton's method, where the loss is not squared
 _ACCURACY, _MOST_STEPS, _HALVINGS = 1e-3, 50, 12
 
 
@@ -36,7 +36,7 @@ def solved(
     means = unfoldings(moved(ring, samples, modes))
     sums = samples.sums(ring.rank, functools.partial(LossSums, loss) if loss else None)
     point = list(means)
-    for _ in range(_SWEEPS if loss or len(modes) > 1 else 1):
+    for _ in range(_STEPS if loss else 1):
         for mode in modes:
             point[mode] = _newton(sums, point, mode, means[mode], penalty)
     return as_ring(point, ring.rank)

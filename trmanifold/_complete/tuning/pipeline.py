@@ -4,6 +4,7 @@
 SEARCH_SHARE, REFIT_SHARE = 0.72, 0.85
 
 BYTES_PER_ENTRY = 200  # the peak of a field with its twin and the intervals' clues
+TILED_BYTES_PER_ENTRY = 40  # the values, the fills and their widths, with a copy of each
 SPARSE = 300  # entries per sample, from which neighbours say too little to repay holding the grid
 LARGEST_GRID = 3 * 10**7  # entries; a field on more would take minutes and gigabytes in one piece
 

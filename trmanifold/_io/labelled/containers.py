@@ -43,24 +43,29 @@ def unpack(data: Any, *, fold: bool = False, missing: Any = None) -> Unpacked:
     return unpacked
 
 
-def refill(data: Any, fill: Callable[[Unpacked], Array], *, missing: Any = None) -> Any:
+def refill(data: Any, fill: Callable[..., Array], *, missing: Any = None) -> Any:
     """Return a copy of `data` with the gaps taken from the tensor that `fill` computes.
 
-    It is called for each group of a Dataset's variables, and not at all where nothing is missing.
+    It is called for each group of a Dataset's variables, with the group's share of the entries that
+    are still to be fitted, and not at all where nothing is missing.
     """
     if is_instance(data, "xarray", "Dataset"):
-        for names in grids.groups_of(data := data.compute(), Codes.of(missing)):
-            data = data.assign(_refilled(unpack(data[names], missing=missing), fill).data_vars)
+        groups = grids.groups_of(data := data.compute(), Codes.of(missing))
+        groups.sort(key=lambda names: data[names].nbytes)  # the largest inherits the spare time
+        sizes = [len(names) * data[names[0]].size for names in groups]
+        for k, names in enumerate(groups):
+            part = unpack(data[names], missing=missing)
+            data = data.assign(_refilled(part, fill, sizes[k] / sum(sizes[k:])).data_vars)
         return data.copy(deep=True)
-    return _refilled(unpack(data, fold=True, missing=missing), fill)
+    return _refilled(unpack(data, fold=True, missing=missing), fill, 1.0)
 
 
-def _refilled(unpacked: Unpacked, fill: Callable[[Unpacked], Array]) -> Any:
+def _refilled(unpacked: Unpacked, fill: Callable[..., Array], share: float) -> Any:
     data = unpacked.observations
     if not (unpacked.restore and isinstance(data, Observations)):
         raise TypeError("data lists only its samples, so it has no gaps to fill. Use complete.")
     if len(data) < math.prod(data.shape):
-        return unpacked.restore(fill(unpacked))
+        return unpacked.restore(fill(unpacked, share))
     return unpacked.restore(arrays.from_host(_dense(unpacked), like=data.values))
 
 

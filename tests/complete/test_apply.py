@@ -1,0 +1,136 @@
+"""Filling new slices with the models of an earlier fit."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.ndimage
+import xarray as xr
+from gap_cases import outside_blobs
+
+import trmanifold as trm
+
+FOLDER = Path(__file__).parent
+
+
+def hide(array, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(array.shape) < share, np.nan, array)
+
+
+def rmse(filled, truth, gappy):
+    return np.sqrt(np.mean(np.asarray(filled - truth)[np.isnan(np.asarray(gappy))] ** 2))
+
+
+@pytest.fixture(scope="module")
+def weather():
+    """Hourly variables in their own units, which share a slow and a daily signal."""
+    rng, hours = np.random.default_rng(0), np.arange(720)
+    slow = scipy.ndimage.gaussian_filter1d(rng.normal(size=720), 10)
+    signal = slow / slow.std() + np.sin(hours * np.pi / 12) + 0.3 * rng.normal(size=720)
+    values = (signal[:, None] + 0.1 * rng.normal(size=(720, 4))) * [4, 3, -600, -9]
+    times = pd.date_range("2024-01-01", periods=720, freq="h")
+    truth = pd.DataFrame(values + np.array([15, 8, 101300, 60]), times, ["t", "dew", "p", "rh"])
+    gappy = truth.mask(np.isnan(hide(values, 0.15)))
+    return truth, gappy, trm.complete(gappy.iloc[:480])
+
+
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_new_slices_of_an_exact_ring_are_exact(mode):
+    truth = trm.TensorRing.random((16, 16, 16), 2, seed=0).full()
+    (old, new), wanted = np.split(hide(truth, 0.5), [11], mode), np.split(truth, [11], mode)[1]
+    applied = trm.complete(old, 2).apply(new)
+    np.testing.assert_allclose(applied.filled(), wanted, rtol=1e-7)
+    np.testing.assert_allclose(applied.ring.full(), wanted, rtol=1e-7)
+    assert (applied.shape, applied.rank, applied.held_out) == (new.shape, (2, 2, 2), None)
+
+
+def test_later_rows_are_filled_about_as_well_as_by_a_new_fit(weather):
+    truth, gappy, fit = weather
+    truth, gappy, units = truth.iloc[480:], gappy.iloc[480:], truth.std()
+    applied = fit.apply(gappy)
+    ours, fresh = (
+        rmse(f / units, truth / units, gappy) for f in (applied.to_pandas(), trm.fill(gappy))
+    )
+    assert ours < 1.05 * fresh
+    low, high = applied.interval()
+    assert 0.8 < ((low <= truth) & (truth <= high)).to_numpy()[gappy.isna()].mean() < 0.98
+
+
+def test_one_new_row_follows_its_other_columns(weather):
+    truth, _, fit = weather
+    rows = [truth.iloc[[k]] for k in range(500, 720, 20)]
+    misses = [fit.apply(row.assign(t=np.nan)).filled()[0, 0] - row["t"].item() for row in rows]
+    assert np.sqrt(np.mean(np.square(misses))) < 0.3 * truth["t"].std()
+
+
+def test_columns_are_matched_by_label_and_come_back_in_the_callers_order(weather, tmp_path):
+    _, gappy, fit = weather
+    new, names = gappy.iloc[480:540], ["rh", "t", "p", "dew"]
+    plain, turned = fit.apply(new), fit.apply(new[names])
+    trm.save(tmp_path / "fit.npz", turned)
+    for other in turned, trm.load(tmp_path / "fit.npz"), turned.apply(new[names]):
+        found = other.to_pandas(interval=0.8)
+        for end in "value", "low", "high":
+            wanted = plain.to_pandas(interval=0.8)[end][names]
+            pd.testing.assert_frame_equal(found[end], wanted, rtol=1e-4)
+        np.testing.assert_allclose(other.predict([[3, 0]]), plain.predict([[3, 3]]), rtol=1e-4)
+        np.testing.assert_allclose(other.ring.full(), plain.ring.full()[:, [3, 0, 2, 1]], rtol=1e-4)
+
+
+def test_a_saved_or_pickled_fit_applies_alike(weather, tmp_path):
+    _, gappy, fit = weather
+    trm.save(tmp_path / "fit.npz", fit)
+    for other in trm.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit)):
+        found, wanted = (each.apply(gappy.iloc[600:]).interval() for each in (other, fit))
+        np.testing.assert_allclose(found, wanted, rtol=1e-6)
+        np.testing.assert_array_equal(other.held_out.predicted, fit.held_out.predicted)
+
+
+def test_other_months_keep_the_land_and_the_codes():
+    shape = (16, 24, 26)
+    truth = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), (0, 3, 3))
+    sea, clear = outside_blobs(shape[1:], 3, 0.2, seed=1), outside_blobs(shape, (0, 2, 2), 0.3, 2)
+    data = xr.DataArray(np.where(clear, truth, -999), {"month": range(16)}, ("month", "y", "x"))
+    filled = trm.complete(data[:12], where=sea, missing=-999).apply(data[12:]).to_xarray()
+    assert (filled.isnull() == ~sea).all()
+    assert list(filled.month) == [12, 13, 14, 15]
+    assert np.abs(filled - truth[12:]).where(~clear[12:]).mean() < 0.25 * truth.std()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: table.rename(columns={"p": "wind"}), "'wind' in 'columns'"),
+        (lambda table: table.drop(columns="p"), "lacks 'p'"),
+        (lambda table: table.to_numpy()[:, :3], r"shape \(480, 3\)|\(9, 3\)"),
+        (lambda table: table.iloc[0].to_numpy(), "single row"),
+    ],
+)
+def test_data_that_does_not_match_is_named(weather, change, message):
+    with pytest.raises(ValueError, match=message):
+        weather[2].apply(change(weather[1].iloc[480:489]))
+
+
+def test_predict_past_the_end_points_to_apply(weather):
+    with pytest.raises(ValueError, match=r"480 in mode 0.*fit\.apply"):
+        weather[2].predict([[480, 0]])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_fit_says_to_fit_again(version):
+    fit = trm.load(FOLDER / f"version_{version}_fit.npz")
+    assert fit.held_out is None
+    with pytest.raises(ValueError, match="Fit again"):
+        fit.apply(fit.filled())
+
+
+def test_the_held_out_samples_give_the_reported_error():
+    truth = trm.TensorRing.random((12, 12, 12), 2, seed=0).full()
+    data = hide(truth + 0.1 * np.random.default_rng(1).normal(size=truth.shape), 0.5)
+    fit = trm.complete(data, 2)
+    indices, observed, predicted = fit.held_out
+    np.testing.assert_array_equal(observed, data[tuple(indices.T)])
+    error = np.linalg.norm(predicted - observed) / np.linalg.norm(observed)
+    assert (len(indices), error) == (fit.validation_samples, pytest.approx(fit.validation_error))

@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -78,7 +79,9 @@ def test_results_in_memory_survive_saving(ends, gap):
     array = xr.load_dataset("in.nc").v
     tensor = array.fillna(gap).values
     results = refill(array, lambda _: tensor), to_xarray(unpack(array).axes, {"value": tensor})
-    for result in *results, refill(array.where(array < 1e9), lambda _: tensor):
+    with warnings.catch_warnings(action="ignore"):
+        computed = refill(array.where(array < 1e9), lambda _: tensor)
+    for result in *results, computed:
         result.to_netcdf("out.nc")
         np.testing.assert_allclose(by_netcdf4("out.nc"), result)
         np.testing.assert_array_equal(result.where(array.notnull()), array)
@@ -134,6 +137,20 @@ def test_variable_lengths_are_copied_or_refused_in_time():
         assert new["ragged"][1].tolist() == [2, 3]
     with pytest.raises(ValueError, match="varying length"):
         read_observations("in.nc", variable="ragged")
+
+
+def test_plain_hdf5_is_converted():
+    with h5py.File("in.h5", "w") as file:
+        file["v"] = [[1, np.nan], [3, 4]]
+    fill("in.h5", "out.nc", 7)
+    assert by_netcdf4("out.nc").tolist() == [[1, 7], [3, 4]]
+
+
+def test_a_range_that_may_be_stale_is_not_applied_silently():
+    array = xr.load_dataset(saved("f4", valid_max=100.0, gap=-1)).v
+    with pytest.warns(UserWarning, match="count as observed"):
+        assert len(unpack(array.where(array > 1)).observations) == 4
+    assert len(unpack(array + 273).observations) == 5
 
 
 def test_attributes_and_names_that_netcdf_cannot_hold():

@@ -130,6 +130,13 @@ def test_comments_among_the_rows(write):
     assert read_observations(write("#7,x,1\n8,x,2\n#9,x,3")).shape == (3, 1)
 
 
+def test_a_legend_and_a_station_without_a_header(write):
+    path = write(logged("time,a,b", "%Y%m%d:%H%M") + "\nT2m: air temperature (C)\n\nBy someone, 2021\n")
+    assert read_observations(path, wide=True).shape == (7, 2)
+    path = write(logged("Alamosa\n37.7 105.9 m version", "%Y,%m,%d,%H", " "))
+    assert read_observations(path, wide=True, header=False, index=range(4)).shape == (7, 2)
+
+
 def test_remarks_hold_no_formula():
     Path("in.csv").write_text(logged("=A1,+B1\n# see,=C1;@D1\ntime,a,b\n,=E1,-", "%Y-%m-%dT%H:%M"))
     fill("in.csv", "out.csv", 7, wide=True)

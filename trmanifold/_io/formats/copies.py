@@ -26,6 +26,7 @@ from trmanifold._version import __version__
 # Where a block lies; and its "value", where that was "filled", and perhaps "low" and "high".
 Block: TypeAlias = tuple[tuple[slice, ...], Mapping[str, HostArray]]
 
+_FLAG = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "not_filled filled"}
 _BLANKS = {"b": False, "S": b"", "U": "", "T": "", "O": ""}  # for the kinds that have no NaN
 _LARGE = 2**27  # bytes of a variable, above which it is converted in pieces if Dask is there
 
@@ -41,9 +42,15 @@ class Plan(NamedTuple):
 
     def is_copy(self, draft: Path) -> bool:
         """Tell whether the input's bytes can serve."""
-        return bool(
-            self.original and self.original.path.is_dir() == draft.is_dir() and not self.moves
-        )
+        if not self.original or self.moves or self.original.path.is_dir() != draft.is_dir():
+            return False
+        return draft.is_dir() or _is_editable(self.original.path)
+
+
+def _is_editable(path: Path) -> bool:
+    """Tell a file of netCDF from other HDF5, which it reads under made-up dimensions."""
+    with opened(path) as groups:
+        return not any("phony_dim_" in str(d) for group in groups.values() for d in group.dims)
 
 
 def _plan(source: Source) -> Plan:
@@ -112,13 +119,7 @@ def _fill(target: "_File | _Store", plan: Plan, blocks: Iterable[Block], level: 
     if storage and variable.dtype.kind == "f" != storage.dtype.kind:  # for inserted times
         storage = replace(storage, dtype=variable.dtype)
     shared = {key: old[key] for key in ("coordinates", "grid_mapping") if key in old}
-    extras = {
-        "filled": {
-            "long_name": f"whether {bare} was filled in",
-            "flag_values": np.array([0, 1], "i1"),
-            "flag_meanings": "not_filled filled",
-        }
-    }
+    extras = {"filled": {"long_name": f"whether {bare} was filled in", **_FLAG}}
     for end in ("low", "high") if level else ():
         extras[end] = {"long_name": f"{end} end of the {100 * level:g}% interval of {bare}"}
         extras[end] |= {"level": level} | {key: old[key] for key in ("units",) if key in old}
@@ -144,9 +145,7 @@ def _fill(target: "_File | _Store", plan: Plan, blocks: Iterable[Block], level: 
     names += [posixpath.basename(label) for label, _ in added.values()]
     news: dict[str, Any] = {"ancillary_variables": " ".join(names)}
     if storage and "actual_range" in old:
-        dtype = (
-            np.asarray(old.get("scale_factor", 1.0)).dtype if storage.is_packed else storage.dtype
-        )
+        dtype = np.result_type(old.get("scale_factor", 1.0) if storage.is_packed else storage.dtype)
         news["actual_range"] = np.array([np.nanmin(ends), np.nanmax(ends)], dtype)
     target.annotate(name, news)
     now, past = datetime.datetime.now(datetime.UTC), target.attributes("").get("history", "")
@@ -203,16 +202,10 @@ class _Store:
         (self.root[name] if name else self.root).attrs.update(plain)
 
     def create(self, name: str, dims: Any, shape: Any, dtype: Any, attributes: Any) -> Any:
-        is_old, is_float = self.root.metadata.zarr_format == 2, dtype.kind == "f"
-        gap, names = np.nan if is_float else None, None if is_old else dims
-        made = self.root.create_array(
-            name,
-            shape=shape,
-            dtype=dtype,
-            chunks=self._chunks,
-            fill_value=gap,
-            dimension_names=names,
-        )
+        is_old = self.root.metadata.zarr_format == 2
+        form = {"chunks": self._chunks, "dimension_names": None if is_old else dims}
+        gap = np.nan if dtype.kind == "f" else None
+        made = self.root.create_array(name, shape=shape, dtype=dtype, fill_value=gap, **form)
         self.annotate(name, attributes | ({"_ARRAY_DIMENSIONS": dims} if is_old else {}))
         return made
 
@@ -258,12 +251,8 @@ def _stretched(raw: Any, dim: str, places: HostArray, times: Any) -> Any:
     """Make room for inserted times, where every variable is missing."""
     order, marks = places.argsort(), {}
     for name, variable in raw.variables.items():
-        declared = [
-            variable.attrs[k] for k in ("_FillValue", "missing_value") if k in variable.attrs
-        ]
-        marks[name] = (
-            np.ravel(declared[0])[0] if declared else _BLANKS.get(variable.dtype.kind, np.nan)
-        )
+        other = variable.attrs.get("missing_value", _BLANKS.get(variable.dtype.kind, np.nan))
+        marks[name] = np.ravel(variable.attrs.get("_FillValue", other))[0].item()
     grown = raw.assign_coords({dim: places}).reindex({dim: range(len(times))}, fill_value=marks)
     for variable in grown.variables.values():
         if variable.dtype.kind == "f":  # integers that have no mark for a gap now hold NaN

@@ -12,6 +12,7 @@ import numpy as np
 
 from trmanifold._base import optional
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import warn
 from trmanifold._io.labelled.plain import in_dtype
 
 _RANGE = "valid_range", "valid_min", "valid_max"
@@ -36,7 +37,7 @@ class Storage:
         dtype = np.dtype(encoding.get("dtype", array.dtype)).newbyteorder("=")
         if dtype.kind not in "iuf":
             return cls(array.dtype)
-        marks = marks_of(array)
+        marks = _marks(array)
         if is_unsigned := str(encoding.get("_Unsigned")).lower() == "true":
             dtype = np.dtype(f"u{dtype.itemsize}")
         scale, offset = (_numbers(encoding.get(key)) for key in ("scale_factor", "add_offset"))
@@ -107,11 +108,11 @@ class Storage:
         return bool(((stored < held.min) | (stored > held.max)).any())
 
 
-def marks_of(array: Any) -> list[Any]:
-    """Return the stored numbers that stand for a gap, the one to write first."""
+def _marks(array: Any) -> list[Any]:
+    """Return the stored numbers that stand for a gap."""
     said, dtype = array.encoding | array.attrs, np.dtype(array.encoding.get("dtype", array.dtype))
     marks = [*_numbers(said.get("_FillValue")), *_numbers(said.get("missing_value"))]
-    marks += [x for x in _numbers(said.get("fill_value")) if x]  # Zarr 3's, which is 0 by default
+    marks += [x for x in _numbers(array.encoding.get("fill_value")) if x]  # Zarr's, by default 0
     if said.get("_FillValue") is None and "source" in array.encoding and "_Unsigned" not in said:
         # What netCDF leaves in cells that were never written. Bytes have no room for it.
         is_wide = dtype.kind in "iu" and dtype.itemsize > 1
@@ -135,6 +136,16 @@ def unpacked_attributes(array: Any) -> dict[Hashable, Any]:
         ends = {"valid_range": np.array([low, high]), "valid_min": low, "valid_max": high}
         attributes |= {key: end for key, end in ends.items() if key in attributes}
     return attributes
+
+
+def warn_of_a_lost_range(array: Any) -> None:
+    """Say so if a few values lie outside a range that may no longer be meant for them."""
+    low, high = valid_range({} if "dtype" in array.encoding else array.attrs)
+    if np.isfinite([low, high]).any() and 0 < ((array < low) | (array > high)).mean() < 0.5:
+        warn(
+            f"Some values of {array.name or 'data'} lie outside its valid range. They count as "
+            "observed, since it was not read straight from a file. If they are gaps, mask them."
+        )
 
 
 def true_of(values: HostArray, attributes: Mapping[Hashable, Any], check: bool = True) -> Any:

@@ -62,6 +62,7 @@ def axes_for(data: Any, names: Sequence[Hashable] = ()) -> Axes:
 def unpack_array(data: Any, codes: Codes) -> Unpacked:
     """Take a DataArray."""
     gaps = gaps_of(data := data.compute(), codes)
+    cf.warn_of_a_lost_range(data)
     axes = dataclasses.replace(axes_for(data), is_wide=data.ndim == 2)
 
     def restore(tensor: Array) -> Any:
@@ -92,6 +93,8 @@ def unpack_variables(dataset: Any, names: Sequence[Hashable], codes: Codes) -> U
     """Take variables that have the same dimensions. They make up the last mode."""
     parts = [dataset[name].transpose(*dataset[names[0]].dims) for name in names]
     values, gaps = np.stack(parts, -1), np.stack([gaps_of(part, codes) for part in parts], -1)
+    for part in parts:
+        cf.warn_of_a_lost_range(part)
 
     def restore(tensor: Array) -> Any:
         result, fills = dataset.copy(deep=True), arrays.to_host(tensor)

@@ -21,6 +21,10 @@ from trmanifold._io.labelled.indexes import index_of, texts_of
 _SLACK = 0.15  # of a step: months differ by a tenth
 _SPARSEST = 100  # steps for each one that is present; beyond it, the times are merely rounded
 _ISO = re.compile(r"(\d{4}-[\d-]+(?:([T ])[\d:]+)?)(Z?)")
+_CALLS = {
+    "pandas": "pass data.asfreq({rule!r})",
+    "xarray": "pass data.resample({{{name!r}: {rule!r}}}).first()",
+}
 _DAY = 86400
 _MONTH = 30.44 * _DAY
 _MISTYPED = 300 * _DAY  # from the others, for a time that stands alone
@@ -96,15 +100,8 @@ def warn_of_absent_times(axes: Axes, library: str) -> None:
             fix: str = "read it with " + option("insert_times", True)
             if library:
                 rule = _rule(index_of(axes, mode), found, library == "xarray")
-                calls = {
-                    "pandas": f"asfreq({rule!r})",
-                    "xarray": f"resample({{{name!r}: {rule!r}}}).first()",
-                }
-                fix = (
-                    f"pass data.{calls[library]}"
-                    if rule and library in calls
-                    else "reindex the data"
-                )
+                call = _CALLS.get(library) if rule else None
+                fix = call.format(name=name, rule=rule) if call else "reindex the data"
             warn(
                 f"Mode {name!r} is a regular series, but {found.absent:,} of its times are absent, "
                 f"the first after {labels[last]}. To insert and fill them, " + fix + "."
@@ -191,9 +188,6 @@ def _with_times(axes: Axes, name: str, times: HostArray) -> Axes:
         alike = tuple(text[: len(like[1])].replace(" ", like[2] or " ") + like[3] for text in texts)
     elif form := stamp_form(labels[0]):
         alike = tuple(index.strftime(form))
-    texts = (
-        alike
-        if len(set(alike)) == len(texts) and (not like or set(labels) <= set(alike))
-        else texts
-    )
+    is_faithful = len(set(alike)) == len(texts) and (not like or set(labels) <= set(alike))
+    texts = alike if is_faithful else texts
     return dataclasses.replace(axes, labels={**axes.labels, name: texts})

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,8 @@ _PARTS = {
     "%M": ("minute|min|mn|mm|mi", 0, 59, 60),
     "%S": ("second|sec|ss", 0, 60, 1),
 }
-_DATE, _CLOCK = "%Y-%m-%d", "%H:%M"
-_DAYS, _HOURS = {"%d", "%j", _DATE}, {"%H", "%H%M", _CLOCK}
+_DATE, CLOCK = "%Y-%m-%d", "%H:%M"
+_DAYS, _HOURS = {"%d", "%j", _DATE}, {"%H", "%H%M", CLOCK}
 _FOLLOWS = {**dict.fromkeys(_HOURS, _DAYS), "%M": {"%H"}, "%S": {"%M", "%H%M"}}
 _LATEST_START = 6  # columns from the left
 
@@ -55,7 +55,7 @@ class Clock(NamedTuple):
 def _form_of(part: str, known: Mapping[str, str]) -> str:
     label, text = max(known.items(), key=lambda item: item[0][8:10])  # late in its month
     if part != _DATE:
-        is_exact = part == _CLOCK and text.count(":") == 2
+        is_exact = part == CLOCK and text.count(":") == 2
         return "%y" if part == "%Y" and len(text) <= 2 else part + ":%S" * is_exact
     guess = optional.require("pandas", "Inserting times").tseries.api.guess_datetime_format
     is_dayfirst = re.split(r"\D", text)[0].zfill(2) == label[8:10]
@@ -76,21 +76,17 @@ def find_parts(
         parts: dict[str, int] = {}
         for k, name in list(names.items())[start:]:
             key = re.sub(r"\s*[(\[].*", "", name_key(name))
-            tried = [
-                p for p in _PARTS if re.fullmatch(_PARTS[p][0], key) or (is_chosen and not key)
-            ]
-            tried += [_CLOCK] if parts else [_DATE] * (not start or "dat" in key)
-            fits = (
-                p
-                for p in tried
-                if _may_join(p, parts) and _read(p, column(k), dayfirst) is not None
-            )
+            is_bare = is_chosen and not key
+            tried = [p for p in _PARTS if is_bare or re.fullmatch(_PARTS[p][0], key)]
+            tried += [CLOCK] if parts else [_DATE] * (not start or "dat" in key)
+            tried = [p for p in tried if _may_join(p, parts)]
+            fits = (p for p in tried if _read(p, column(k), dayfirst) is not None)
             if (part := next(fits, None)) is None:
                 break
             parts[part] = k
         is_dated = _DATE in parts or ("%Y" in parts and ("%m" in parts or "%j" in parts))
-        if is_dated and len(parts) >= 2 + (is_chosen and _CLOCK not in parts):
-            return parts
+        if is_dated and len(parts) >= 2 + (is_chosen and CLOCK not in parts):
+            return parts if _exist({p: column(k) for p, k in parts.items()}) else {}
     return {}
 
 
@@ -113,7 +109,7 @@ def _read(part: str, column: Column, dayfirst: bool | None) -> HostArray | None:
     if part == _DATE:
         days = order.times(np.array(texts, object), dayfirst)
         return None if days is None or (days != days.astype("M8[D]")).any() else days.astype(int)
-    if part == _CLOCK:
+    if part == CLOCK:
         texts = [re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text) for text in texts]
         read = leading_moments(texts, "") if all(":" in text for text in texts) else []
         return np.rint([1e6 * s for _, s in read]).astype(int) if len(read) == len(texts) else None
@@ -124,35 +120,39 @@ def _read(part: str, column: Column, dayfirst: bool | None) -> HostArray | None:
     return None
 
 
-def joined(
-    parts: Mapping[str, Column], name: str, dayfirst: bool | None
-) -> tuple[Column, Clock] | None:
-    """Make one column of times. If some row names no day of the calendar, warn and return None."""
-    if (
-        (date := parts.get(_DATE))
-        and dayfirst is None
-        and order.may_be_dayfirst_or_not(np.array(date.texts, object))
-    ):
-        raise ValueError(
-            f"{date.locate(0)}: the date {quoted(date.texts[0])} may start with the day or the "
-            "month. " + pass_either("dayfirst", True, False)
-        )
-    n: dict[str, HostArray] = {p: _read(p, c, dayfirst)[c.codes] for p, c in parts.items()}  # type: ignore[index]
-    n = {p: numbers for p, numbers in n.items() if "%j" not in n or p not in ("%m", "%d")}
-    year, first = n.get("%Y", np.array(1970)), next(iter(parts.values()))
+def _numbers(parts: Mapping[str, Column], dayfirst: bool | None) -> dict[str, Any]:
+    """Return each part's number for each row. A day of the year stands for month and day."""
+    used = {p: c for p, c in parts.items() if "%j" not in parts or p not in ("%m", "%d")}
+    return {p: np.asarray(_read(p, c, dayfirst))[c.codes] for p, c in used.items()}
+
+
+def _days(n: Mapping[str, Any]) -> tuple[HostArray, HostArray]:
+    """Return each row's day, and whether it lies past the end of its month or year."""
+    year, unit = n.get("%Y", np.array(1970)), "M8[M]" if "%m" in n else "M8[Y]"
     year = np.where(year < 100, (year + 31) % 100 + 1969, year)
     months = (12 * (year - 1970) + n.get("%m", 1) - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (n.get("%d", n.get("%j", 1)) - 1)
-    unit = "M8[M]" if "%m" in n else "M8[Y]"
-    if (wrong := days.astype(unit) != months.astype(unit)).any():
-        warn(
-            f"{first.locate_row(int(wrong.argmax()))} names no day of the calendar, so the parts "
-            "of the time are not joined."
+    return days, days.astype(unit) != months.astype(unit)
+
+
+def _exist(parts: Mapping[str, Column]) -> bool:
+    if (wrong := _days(_numbers(parts, None))[1]).any():
+        place = parts["%Y"].locate_row(int(wrong.argmax()))
+        warn(f"{place} names no day of the calendar, so the parts of the time are not joined.")
+    return not wrong.any()
+
+
+def joined(parts: Mapping[str, Column], name: str, dayfirst: bool | None) -> tuple[Column, Clock]:
+    """Make one column of times from those of `find_parts`."""
+    n, first = _numbers(parts, dayfirst), next(iter(parts.values()))
+    if _DATE in parts and dayfirst is None and order.may_be_dayfirst_or_not(np.array(first.texts)):
+        raise ValueError(
+            f"{first.locate(0)}: the date {quoted(first.texts[0])} may start with the day or the "
+            "month. " + pass_either("dayfirst", True, False)
         )
-        return None
     seconds = sum(n.get(p, 0) * _PARTS[p][3] for p in ("%H", "%M", "%S"))
     seconds += n.get("%H%M", 0) // 100 * 3600 + n.get("%H%M", 0) % 100 * 60
-    times = days.astype("M8[us]") + (10**6 * seconds + n.get(_DATE, 0) + n.get(_CLOCK, 0))
+    times = _days(n)[0].astype("M8[us]") + (10**6 * seconds + n.get(_DATE, 0) + n.get(CLOCK, 0))
     times, rows, codes = np.unique(times, return_index=True, return_inverse=True)
     unit = next(u for u in ("D", "s", "ms", "us") if (times == times.astype(f"M8[{u}]")).all())
     labels = np.char.replace(times.astype(f"M8[{unit}]").astype(str), "T", " ").tolist()

@@ -25,6 +25,8 @@ from trmanifold._io.tables.formulas import unguarded
 from trmanifold._io.tables.layout import DOUBLE_COLON, Layout
 from trmanifold._io.tables.numbers import Spelling, to_numbers
 
+_LEGEND = re.compile(rb"\n\n(?:[A-Za-z].* \W?[A-Za-z]{2}.*\n?|\n)++\Z")  # after a blank line
+
 
 class TextTable:
     """A table in CSV, TSV or a like form."""
@@ -35,8 +37,10 @@ class TextTable:
             text = text.replace(b"::", DOUBLE_COLON.encode())
         above = sum(map(len, itertools.islice(io.BytesIO(text), self._lines_above)))
         self.comments: list[list[str]] = []
-        self._has_comments = layout.has_comments
-        if text.find(b"\n#", max(above - 1, 0)) >= 0 and (layout.has_comments or b'"' not in text):
+        self._has_comments = layout.has_comments or layout.is_numbered
+        if layout.is_numbered and (legend := _LEGEND.search(text, max(above, len(text) - 4096))):
+            text = text[: legend.start()]
+        if text.find(b"\n#", max(above - 1, 0)) >= 0 and (self._has_comments or b'"' not in text):
             text, above = re.sub(rb"(?m)^#.*", self._without_comment, text[above:]), 0
         self._body = arrow.py_buffer(text)[above:]
         self._is_quoted = text.find(b'"', above) >= 0
@@ -45,9 +49,8 @@ class TextTable:
     def _without_comment(self, match: re.Match[bytes]) -> bytes:
         """Blank a line that starts with #, unless that may be an entry's label, as in #7."""
         fields = next(csv.reader([line := match[0].decode()], delimiter=self._separator))
-        is_entry = (
-            len(fields) == len(self.names) and to_number(fields[-1].replace(",", ".")) is not None
-        )
+        is_value = to_number(fields[-1].replace(",", ".")) is not None
+        is_entry = len(fields) == len(self.names) and is_value
         is_prose = not is_entry if self._has_comments else len(fields) == 1 < len(self.names)
         if not (is_prose or re.match(r"#\s*\d+[-/.]\d+[-/.]\d", line)):
             return match[0]

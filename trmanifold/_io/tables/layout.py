@@ -17,8 +17,10 @@ DOUBLE_COLON = "\x1f"  # stands in for MovieLens's "::", since csv splits at one
 _SEPARATORS = ("\t", DOUBLE_COLON, ";", "|", ",", " ")  # the least likely inside a field first
 HEAD_ROWS = 200
 _HEAD_SIZE = 2**17 - 1  # characters: within csv's limit on a field, whatever the quotes
-_COMMENTS = re.compile(rb"(?:(?:#.*|\s*)\n)*(?=[^#\n])")
-_WORDY_TIME = re.compile(r"\d{4}-\d\d-\d\d|.*\d:\d\d|\d\d?[ -][a-z]{3,9}[ -]\d\d", re.IGNORECASE)
+_COMMENTS = re.compile(rb"(?:(?:#.*|[ \t]*)\n)*(?=[^#\n])")
+_WORDY_TIME = re.compile(
+    r"\d{4}-\d\d-\d\d|(\d.*)?\d:\d\d|\d\d?[ -][a-z]{3,9}[ -]\d\d", re.IGNORECASE
+)
 _TIME_NAME = re.compile(r"#?(dat[eu]|time|year|yy|day$|zeit)", re.IGNORECASE)
 
 
@@ -31,6 +33,7 @@ class Layout(NamedTuple):
     above: Sequence[Sequence[str]] = ()  # titles and comments
     below: Sequence[Sequence[str]] = ()  # rows of units and the like, under the header
     has_comments: bool = False  # whether a line that starts with # is likely to be one
+    is_numbered: bool = False  # whether each row starts with a number or a time
 
 
 class _Row(NamedTuple):
@@ -74,8 +77,8 @@ def detect_layout(
 
     def layout(names: list[str], first: int, last: int, below: Sequence[_Row] = ()) -> Layout:
         above = [_cells(line, separator) for line in lines[: first - 1] if line[:4] != "sep="]
-        has_comments = 0 in data_like.columns or any(row[:1] and row[0][:1] == "#" for row in above)
-        return Layout(separator, names, last, above, [row.cells for row in below], has_comments)
+        has_comments, notes = any(c.startswith("#") for c in comments), [r.cells for r in below]
+        return Layout(separator, names, last, above, notes, has_comments, 0 in data_like.columns)
 
     full_rows = [row for row in head if row.extent >= width]
     if (top := _row_with(names, full_rows)) is None:
@@ -83,8 +86,7 @@ def detect_layout(
         top = (header is not False and data_like.heading(names)) or first
         below = [row.cells for row in head if row.first_line > top.last_line]
         if not (_is_header(top, below, wide) if header is None else header):
-            # Without a header, a short row may be damaged data: only a plain title is passed over.
-            line = next(row for row in head if row is first or not _is_title(row)).first_line
+            line = next(r for r in head if r is first or not data_like.is_title(r)).first_line
             return layout([""] * max(width, min_columns), line, line - 1)
     notes = list(itertools.takewhile(data_like.is_note, head[head.index(top) + 1 :]))
     return layout(_names(top), top.first_line, [top, *notes][-1].last_line, notes)
@@ -134,11 +136,14 @@ class _Data:
         if data - ({"1"} if 0 in self.columns and first not in data else set()):
             return False  # 1 is a unit too
         is_clear = len(self.columns) > 1 or not first
-        return (
-            is_clear
-            and self._has_words(row)
-            and (len(row.cells) == self._length or first[:1] != "#")
-        )
+        is_prose = first[:1] == "#" and len(row.cells) != self._length
+        return is_clear and self._has_words(row) and not is_prose
+
+    def is_title(self, row: _Row) -> bool:
+        """Recognize a row above a table without a header. A row of numbers may be damaged data."""
+        if row.cells[0].startswith("#") or (row.extent == 1 and not _is_datum(row.cells[0])):
+            return True
+        return len(row.cells) != self._length and len(self.columns) > 3 and self._has_words(row)
 
 
 def _with_comments(
@@ -219,10 +224,6 @@ def _row_with(names: Collection[str], rows: Sequence[_Row]) -> _Row | None:
 def _names(row: _Row) -> list[str]:
     first, *others = map(unguarded, row.cells[: row.extent])
     return [re.sub(r"^#\s+", "", first), *others]  # as numpy.savetxt writes a header
-
-
-def _is_title(row: _Row) -> bool:
-    return row.cells[0].startswith("#") or (row.extent == 1 and not _is_datum(row.cells[0]))
 
 
 def _is_datum(cell: str) -> bool:

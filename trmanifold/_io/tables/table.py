@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from trmanifold._io.tables.frame import FrameTable
 from trmanifold._io.tables.labels import index_labels
 from trmanifold._io.tables.layout import HEAD_ROWS, Layout, detect_layout
 from trmanifold._io.tables.rows import Margins
+
+Table: TypeAlias = TextTable | FrameTable
 
 _UNIX_TIMES = (6e8, 4e9)  # seconds, from 1989 to 2096
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\W*", re.IGNORECASE)
@@ -53,7 +55,7 @@ class Request(NamedTuple):
 def read_delimited(text: bytes, request: Request) -> Stored:
     """Read a table in CSV, TSV or a like form."""
     table = TextTable(text, layout := request.layout(text))
-    return _read(table, request, [*layout.above, *table.comments], layout.below)
+    return _read(table, request, layout._replace(above=[*layout.above, *table.comments]))
 
 
 def read_cells(cells: Any, request: Request) -> Stored:
@@ -63,7 +65,7 @@ def read_cells(cells: Any, request: Request) -> Stored:
     layout = request.layout(head.to_csv(sep="\t", header=False, index=False).encode())
     body = cells.iloc[layout.lines_above :, : len(layout.names)].dropna(how="all").infer_objects()
     table = FrameTable(body.set_axis(layout.names, axis=1), body.index.tolist())
-    return _read(table, request, layout.above, layout.below)
+    return _read(table, request, layout)
 
 
 def read_frame(frame: Any, request: Request) -> Stored:
@@ -83,52 +85,23 @@ def _is_only_key(frame: Any, request: Request) -> bool:
     """Tell whether an unnamed index labels the rows, because the first column cannot."""
     if request.index is not None or frame.empty or frame.shape[1] == 1:
         return frame.shape[1] == 1 or "index" in {*(request.index or ())}.difference(frame)
-    first = frame.iloc[:, 0]
-    is_key = first.dtype.kind not in "iuf" or (
-        first.is_unique
-        and not first.hasnans
-        and (
-            first.is_monotonic_increasing or frame.index.equals(frame.reset_index(drop=True).index)
-        )
-    )
-    return request.wide and not is_key
+    first, counts_rows = frame.iloc[:, 0], frame.index.tolist() == [*range(len(frame))]
+    is_key = first.is_unique and (counts_rows or first.is_monotonic_increasing)
+    return request.wide and first.dtype.kind in "iuf" and (first.hasnans or not is_key)
 
 
-def _read(
-    table: TextTable | FrameTable,
-    request: Request,
-    above: Sequence[Sequence[str]] = (),
-    below: Sequence[Sequence[str]] = (),
-) -> Stored:
+def _read(table: Table, request: Request, layout: Layout | None = None) -> Stored:
     """Read the entries. By default the column "value", or the last, holds the values."""
     names, listed, column = table.names, listing(table.names), functools.cache(table.column)
     choose = "Choose with " + option("index", ...) + " and " + option("value", ...) + f". {listed}"
     modes, measured, weighing = _choose_columns(names, request, choose)
-    modes, parts, stamps = _with_time(names, column, modes, measured, request)
-    measured = [k for k in measured if request.value or k not in [*modes, *stamps]] or measured
+    columns, taken, time = _labels(names, column, modes, measured, request)
+    measured = [k for k in measured if k not in taken] or measured
     wide = "" if request.wide else "; for several, pass " + option("wide", True)
     fix = "" if request.value else " Or the values are in another column" + wide + ". " + choose
-    values = table.numbers(measured, (request.decimal, request.missing), fix)
-    weights = (
-        table.numbers(weighing, (request.decimal, request.missing), "")[0] if weighing else None
-    )
-    columns, name = (
-        [column(k) for k in modes],
-        distinct([*(names[k] for k in modes if k not in parts.values()), "time"])[-1],
-    )
-    time = (
-        clock.joined({p: column(k) for p, k in parts.items()}, name, request.dayfirst)
-        if parts
-        else None
-    )
-    if time:
-        first = next(iter(parts.values()))
-        columns = [
-            time[0] if k == first else column(k)
-            for k in modes
-            if k == first or k not in parts.values()
-        ]
-    elif request.wide and any(names) and not names[modes[0] if modes else 0]:
+    values = table.numbers(measured, spelling := (request.decimal, request.missing), fix)
+    weights = table.numbers(weighing, spelling, "")[0] if weighing else None
+    if request.wide and not time and any(names) and not names[modes[0] if modes else 0]:
         columns[:1] = [replace(column, name="index") for column in columns[:1]]
     if request.index is None and not request.wide:
         if any(names) and modes and not names[modes[0]] and _numbers_rows(columns[0]):
@@ -147,54 +120,48 @@ def _read(
     series = [names[k] or str(k) for k in measured]
     if len({column.name for column in columns}) < len(columns) or len(set(series)) < len(series):
         raise ValueError(f"two columns have the same name. Rename one. {listed}")
-    notes = [dict(zip(names, row, strict=False)) for row in below]
+    notes = [dict(zip(names, row, strict=False)) for row in (layout.below if layout else ())]
     notes = [note | {"": note.get(series[0], "")} for note in notes]  # that of the values
-    unused = tuple(
-        name for k, name in enumerate(names) if name and k not in modes + measured + weighing
-    )
-    entries = _entries(table, request, columns, series, values, weights)
-    return Stored(entries, Margins(above, notes, time[1] if time else None), unused)
+    margins = Margins(layout.above if layout else (), notes, time)
+    unused = [name for k, name in enumerate(names) if name and k not in taken + measured + weighing]
+    return Stored(_entries(table, request, columns, series, values, weights), margins, (*unused,))
 
 
-def _with_time(
+def _labels(
     names: Sequence[str],
     column: Callable[[int], Column],
     modes: list[int],
     measured: Sequence[int],
     request: Request,
-) -> tuple[list[int], dict[str, int], list[int]]:
-    """Return the columns of labels; the parts of a time among them, and others to leave out."""
-    is_chosen = request.index is not None
-    tried = modes if is_chosen or not request.wide else range(len(names))
-    tried = [k for k in tried if not (request.value and k in measured)]
-    parts = clock.find_parts({k: names[k] for k in tried}, column, is_chosen, request.dayfirst)
-    if not request.wide:
-        if {"%Y", "%m", "%d"} <= parts.keys() and all(names[k] for k in parts.values()):
-            warn(
-                "Year, month and day are three modes, in which every month has the same days. "
-                "For one mode of time, pass " + option("wide", True) + "."
-            )
-        return modes, {}, []
-    if is_chosen:
-        return modes, parts, []
-    is_counter = len(column(0).texts) == len(column(0).codes)
-    is_whole = clock.is_time(column(0)) and (
-        "%H:%M" not in parts and (is_counter or 0 not in parts.values())
-    )
-    if not parts or is_whole:
-        # The end of an interval may follow its start.
-        is_end = (
-            names[1:]
-            and all(map(stamp_form, column(0).texts[:9]))
-            and all(map(stamp_form, column(1).texts))
+) -> tuple[list[Column], list[int], clock.Clock | None]:
+    """Read the labels, with the parts of a time as one. Also tell which columns that took."""
+    is_open = request.wide and request.index is None
+    free = [k for k in range(len(names)) if not (request.value and k in measured)]
+    tried = {k: names[k] for k in (free if is_open else modes)}
+    parts = clock.find_parts(tried, column, not is_open, request.dayfirst)
+    if not request.wide and {"%Y", "%m", "%d"} <= parts.keys() and any(names):
+        warn(
+            "Year, month and day are three modes, in which every month has the same days. "
+            "For one mode of time, pass " + option("wide", True) + "."
         )
-        return modes, {}, [1] if is_end else []
-    is_counter |= not names[0] or names[0].startswith("Unnamed")
-    return [*([] if 0 in parts.values() or is_counter else [0]), *parts.values()], parts, [0]
+    taken = [*modes, *parts.values()]
+    if is_open:
+        is_unique, is_part = len(column(0).texts) == len(column(0).codes), 0 in parts.values()
+        if clock.is_time(column(0)) and clock.CLOCK not in parts and (is_unique or not is_part):
+            has_end = 1 in free and all(stamp_form(column(k).texts[0]) for k in (0, 1))
+            return [column(0)], [0, 1][: 1 + has_end], None  # of an interval, beside its start
+        is_counter = parts and (is_unique or name_key(names[0]) in ("", "unnamed: 0"))
+        modes = [*([] if is_part or is_counter else [0]), *parts.values()]
+    if not (request.wide and parts):
+        return [*map(column, modes)], taken, None
+    name = distinct([*(names[k] for k in modes if k not in parts.values()), "time"])[-1]
+    joined, time = clock.joined({p: column(k) for p, k in parts.items()}, name, request.dayfirst)
+    first, *others = parts.values()
+    return [joined if k == first else column(k) for k in modes if k not in others], taken, time
 
 
 def _entries(
-    table: TextTable | FrameTable,
+    table: Table,
     request: Request,
     columns: Sequence[Column],
     series: Sequence[str],

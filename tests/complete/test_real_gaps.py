@@ -53,8 +53,23 @@ def test_expects_the_error_that_it_makes(cloudy):
     assert 1 / 1.3 < fit.expected_error / rmse(fit.filled(), truth, ~seen) < 1.3
     assert "in the shape of the gaps" in str(fit)
     flattered = trm.complete(np.where(seen, truth, np.nan), 3, holdout="random")
-    claimed = flattered.validation_error * rmse(0, truth, seen)
-    assert claimed < rmse(flattered.filled(), truth, ~seen) / 1.3
+    _, observed, predicted = flattered.held_out
+    made = rmse(flattered.filled(), truth, ~seen)
+    assert rmse(predicted, observed, ...) < made / 2
+    assert flattered.expected_error > 1.5 * rmse(predicted, observed, ...)  # the clouds are deeper
+
+
+def test_held_out_samples_lie_as_deep_as_the_gaps(cloudy):
+    seen = cloudy[1]
+    held = split(seen)
+
+    def depths(mask):
+        return np.stack([scipy.ndimage.distance_transform_edt(~clear) for clear in mask])
+
+    found = depths(dense(held.train, True))[tuple(held.validation.positions.T)]
+    assert np.average(found, weights=held.validation.weights) == pytest.approx(
+        depths(seen)[~seen].mean(), rel=0.1
+    )
 
 
 @pytest.mark.parametrize(("level", "slack"), [(0.5, 0.07), (0.9, 0.05), (0.99, 0.02)])
@@ -119,6 +134,15 @@ def test_a_single_outage_is_imitated_several_times():
     assert len(split(seen).validation) > 100
 
 
+@pytest.mark.parametrize("lost", [slice(520, None), slice(200, 350)])
+def test_a_gap_too_large_to_repeat_is_imitated_by_parts_that_lie_apart(lost):
+    seen = np.ones((600, 1), bool)
+    seen[lost] = False
+    held = split(seen)
+    assert scipy.ndimage.label(dense(held.validation, True))[1] >= 3
+    assert len(held.validation) < seen.sum() / 3
+
+
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)
 @given(st.lists(st.integers(1, 12), min_size=2, max_size=4), st.floats(0, 0.9), st.integers(0, 99))
 def test_a_split_partitions_the_samples_and_empties_no_slice(shape, share, seed):
@@ -139,8 +163,10 @@ def test_a_split_partitions_the_samples_and_empties_no_slice(shape, share, seed)
 @given(st.integers(2, 9), st.integers(0, 99))
 def test_remoteness_is_the_distance_along_a_fibre(size, seed):
     seen = np.random.default_rng(seed).random((size, 4)) < 0.3
-    for (i, j), found in np.ndenumerate(np.exp(next(gaps.distances(seen)))):
-        assert round(found) == max(min(abs(np.flatnonzero(seen[:, j]) - i), default=size), 1)
+    for (i, j), found in np.ndenumerate(np.exp(gaps.distances(seen)[0])):
+        steps = np.flatnonzero(seen[:, j]) - i
+        sides = 1 if (steps <= 0).any() and (steps >= 0).any() else 2
+        assert round(found) == max(sides * min(abs(steps), default=size), 1)
 
 
 @pytest.mark.filterwarnings("ignore:Some slices")

@@ -7,114 +7,26 @@ regression. Tibshirani, Barber, Candès and Ramdas (2019), Conformal prediction 
 shift.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.data import Data
-from trmanifold._complete.models.base import minus
-from trmanifold._complete.models.blend import Blend
-from trmanifold._complete.prepare.base import Pointwise
-from trmanifold._complete.statistics import along, at, dense
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.statistics import at
 from trmanifold._complete.stored import Stored
-from trmanifold._complete.validate.gaps import Gaps
+from trmanifold._complete.tuning import uncertainty as tuning
+from trmanifold._complete.tuning.holdout import COSTLY
+from trmanifold._complete.uncertainty.copula import Copula
+from trmanifold._complete.uncertainty.evidence import Evidence as Evidence
+from trmanifold._complete.uncertainty.history import History
+from trmanifold._complete.validate.gaps import Boxes
 from trmanifold._complete.validate.judge import Judge
-from trmanifold._data.samples import LocalSamples, Samples
-
-_FOLDS = 4
-_RIDGE = 30.0  # samples' worth of evidence that a clue says nothing
-_WINDOWS = (3, 9)  # entries, along each ordered mode
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """A fit to some samples. The tensors are None where the grid is too large to hold."""
-
-    residuals: Samples  # of its ring
-    ordered: tuple[int, ...]
-    gaps: Gaps | None
-    fill: HostArray | None
-    rivals: Sequence[HostArray]  # what each model would fill
-
-    @classmethod
-    def of(cls, data: Data, blend: Blend, gaps: Gaps | None) -> "Evidence":
-        """Describe a blend that is conditioned on `data`."""
-        residuals = minus(data.samples, blend.compact.ring)
-        if gaps is None:
-            return cls(residuals, data.ordered, None, None, [])
-        rivals = [model.mean(None) for model in dict.fromkeys([blend.compact, *blend.models])]
-        return cls(residuals, data.ordered, gaps, blend.mean(None), rivals)
-
-    def clues(self, positions: HostArray | None) -> Iterator[HostArray]:
-        """Yield logarithms that may foretell the error, at some positions or else on the grid."""
-        order, pick = len(self.residuals.shape), functools.partial(at, positions=positions)
-        for mode, counts in enumerate(self.residuals.summary.slice_counts):
-            sums = sum(self.residuals.collect(functools.partial(_slice_sizes, mode)))
-            yield _log(along(_means(np.asarray(sums), counts), mode, order), positions)
-            yield pick(along(np.log1p(counts), mode, order))
-        if self.gaps and self.fill is not None:
-            assert isinstance(self.residuals, LocalSamples)
-            seen = dense(self.residuals, True)
-            if max(self.gaps.extents) > 1:  # among scattered gaps the counts below say as much
-                yield from map(pick, self.gaps.remoteness(seen))
-            yield from self._local_clues(self.residuals, seen, self.fill, positions)
-
-    def _local_clues(
-        self, residuals: LocalSamples, seen: HostArray, fill: HostArray, positions: HostArray | None
-    ) -> Iterator[HostArray]:
-        def nearby(tensor: HostArray, width: int) -> HostArray:
-            smooth = scipy.ndimage.uniform_filter(tensor, width, axes=self.ordered)
-            return np.asarray(np.abs(smooth, out=smooth))  # a running sum rounds to below 0
-
-        def relative(tensor: HostArray, origin: HostArray) -> HostArray:
-            """Return differences in a unit that keeps float32 in range."""
-            return np.asarray(np.divide(tensor - origin, unit, out=np.empty_like(misfit)))
-
-        sizes, lowest = np.abs(arrays.to_host(residuals.values)), fill.min()
-        unit = float(fill.max() - lowest + sizes.max()) or 1.0
-        misfit = dense(residuals, (sizes / unit).astype(np.float32))
-        present = seen.astype(np.float32)
-        for mode in range(fill.ndim if fill.ndim > 2 else 0):
-            sums, counts = (tensor.sum(mode, keepdims=True) for tensor in (misfit, present))
-            yield _log(_means(sums, counts), positions)
-        if len(self.rivals) > 1:
-            spread = sum(np.abs(relative(rival, fill)) for rival in self.rivals)
-            yield _log(nearby(np.asarray(spread), _WINDOWS[0]), positions)
-        if self.ordered:
-            detail = relative(fill, lowest)
-            detail -= nearby(detail, 3)
-            np.abs(detail, out=detail)
-            for width in _WINDOWS:
-                counts = nearby(present, width) * width ** len(self.ordered)
-                yield np.log(at(counts, positions) + 1)
-                yield _log(nearby(detail, width), positions)
-            yield _log(
-                _means(nearby(misfit, width) * width ** len(self.ordered), counts), positions
-            )
-
-
-def _slice_sizes(mode: int, part: LocalSamples) -> HostArray:
-    sizes = np.abs(arrays.to_host(part.values))
-    return np.bincount(part.positions[:, mode], sizes, part.shape[mode])
-
-
-def _log(sizes: HostArray, positions: HostArray | None) -> HostArray:
-    """Return logarithms relative to the mean, which zeros do not drag to minus infinity."""
-    shares = at(sizes, positions) / (float(sizes.mean()) or 1.0)
-    shares += 0.02
-    return np.asarray(np.log(shares, out=shares))
-
-
-def _means(sums: HostArray, counts: HostArray) -> HostArray:
-    """Return means, each with one more sample of the usual size."""
-    return np.asarray((sums + float(sums.sum()) / float(counts.sum())) / (counts + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +53,13 @@ class Widths:
             )
         return float(self.scores[rank])
 
+    def matching(self, normals: HostArray) -> HostArray:
+        """Return the signed scores that are as rare as some standard normal values."""
+        knots = np.linspace(0, 4, 41)
+        levels = 2 * scipy.special.ndtr(knots) - 1
+        scores = np.interp(levels, np.r_[0, self.levels], np.r_[0, self.scores])
+        return np.asarray(np.copysign(np.interp(np.abs(normals), knots, scores), normals))
+
     def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
         """Return the foretold errors."""
         sizes = np.abs(predictions, dtype=float) + self.offset
@@ -150,16 +69,21 @@ class Widths:
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Stored):
-    """How the clues of a fit to the training samples related to its held-out errors."""
+    """How the clues of a fit to the training samples related to its held-out errors.
 
-    slopes: HostArray
-    centres: HostArray
-    ranges: HostArray
-    offset: float
-    scores: HostArray
-    levels: HostArray
+    The logarithm of the foretold error is that of `history`, plus a linear function of the clues.
+    """
+
+    history: History | None
+    boxes: Boxes
+    usual: Mapping[str, float]
+    slopes: HostArray  # a constant, the power of the prediction, and one for each clue
+    ranges: HostArray  # of the clues
+    law: tuple[float, HostArray, HostArray]  # the offset, scores and levels of the widths
+    copula: Copula
     error: float  # the RMS of the held-out errors, in the data's units
     excess: float  # that over the RMS of the foretold ones
+    blocks: float  # the effective number that was held out
 
     @classmethod
     def of(
@@ -167,66 +91,103 @@ class Calibration(Stored):
         evidence: Evidence,
         judge: Judge,
         predictions: HostArray,
-        units: Pointwise,
+        units: Scaling,
         is_centred: bool,
+        clock: Clock | None = None,
     ) -> "Calibration":
         """Regress the errors. The size of a centred prediction says nothing of them."""
-        offset = 0.05 * float(np.abs(judge.samples.values).mean()) or 1.0
-        size = np.log(np.abs(predictions) + offset) * (not is_centred)
-        clues = np.stack([size, *evidence.clues(judge.positions)], axis=1)
-        ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)
-        centres, weights = judge.weights @ clues, judge.weights
-        design = np.column_stack([np.ones(len(clues)), clues - centres])
-        sizes, unit = np.abs(judge.misses(predictions)), units.slopes(predictions, judge.positions)
-        error = judge.rms(sizes * unit)
-        sizes += 1e-3 * np.abs(predictions - judge.samples.values).mean() * (sizes == 0)
-        slopes = _regression(design, sizes, weights)
-        excess = judge.rms(sizes * unit) / (judge.rms(np.exp(design @ slopes) * unit) or 1)
+        positions, weights, values = judge.positions, judge.weights, judge.samples.values
+        offset = 0.05 * float(np.abs(values).mean()) or 1.0
+        columns = [np.ones(len(values)), np.log(np.abs(predictions) + offset) * (not is_centred)]
+        is_costly = math.prod(evidence.data.shape) > COSTLY
+
+        def in_time(_: object = None) -> bool:
+            return not (is_costly and clock and clock.is_over())
+
+        usual: dict[str, float] = {}
+        history, boxes, (prior, untested) = None, Boxes(), np.zeros((2, len(values)))
+        if evidence.gaps and in_time():
+            history, untested = History.of(evidence, judge, units.mode)
+            columns.append(prior := history.sizes(evidence.distances, positions).astype(float))
+            boxes = evidence.gaps.boxes
+        found = itertools.takewhile(in_time, evidence.clues(boxes, usual)) if in_time() else ()
+        clues = np.column_stack([*columns, *(at(clue, positions) for clue in found)])
+        untested *= np.exp(prior) * np.random.default_rng(0).standard_normal(len(values))
+        misses, unit = values - predictions + untested, units.slopes(predictions, positions)
+        sizes = np.abs(judge.misses(predictions) - untested)
+        error, sizes = judge.rms(sizes * unit), sizes / np.exp(prior)
+        sizes += tuning.FLOOR * (weights @ sizes)
+        ridge = tuning.RIDGE * (weights @ weights) + tuning.BLOCK_RIDGE / judge.blocks
+        slopes = _regression(clues, sizes, weights, ridge)
+        excess = error / (judge.rms(np.exp(prior + clues @ slopes) * unit) or 1)
         # Scored by a regression that has not seen them, or a few large blocks would flatter it.
-        groups = np.unique(judge.groups, return_inverse=True)[1]
-        foretold, folds = np.zeros(len(sizes)), groups % _FOLDS
+        folds, foretold = judge.groups % tuning.FOLDS, np.exp(prior)
         for fold in np.unique(folds):
-            rest = (folds != fold) | (not folds.any())
-            blind = _regression(design[rest], sizes[rest], weights[rest])
-            foretold[folds == fold] = design[folds == fold] @ blind
-        scores = np.abs(predictions - judge.samples.values) / np.exp(foretold)
-        # The conformal correction counts what the samples are worth, as a group's errors are alike.
-        surplus = np.bincount(groups, weights * np.where(scores > np.median(scores), 1, -1))
-        order, count = np.argsort(scores), 1 / max(float(surplus @ surplus), 1 / len(scores))
-        levels = np.cumsum(weights[order]) * count / (count + 1)
-        levels[-1] = len(scores) / (len(scores) + 1)
-        return cls(slopes, centres, ranges, offset, scores[order], levels, error, excess)
+            rest = (folds != fold) | (folds == fold).all()
+            blind = _regression(clues[rest], sizes[rest], weights[rest], ridge)
+            foretold[folds == fold] *= np.exp(clues[folds == fold] @ blind)
+        order = np.argsort(scores := np.abs(misses) / foretold)
+        levels = np.cumsum(weights[order]) / weights.sum() * len(scores) / (len(scores) + 1)
+        # Large errors decide a total, so their correlation counts most.
+        normals = np.sign(misses.real[order]) * scipy.special.ndtri((1 + levels) / 2)
+        copula = Copula.of(evidence, positions[order], normals, (weights * foretold)[order])
+        ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)[2:]
+        law = offset, scores[order], levels
+        return cls(history, boxes, usual, slopes, ranges, law, copula, error, excess, judge.blocks)
 
     def widths(self, evidence: Evidence) -> Widths:
         """Return the widths of another fit."""
-        constant, power, *slopes = self.slopes.tolist()
-        shape = (1,) * len(evidence.residuals.shape)
-        terms = {shape: np.full(shape, constant - self.centres @ self.slopes[1:])}
-        for clue, slope, (low, high) in zip(
-            evidence.clues(None), slopes, self.ranges[1:], strict=True
-        ):
-            # A little beyond what was held out, for the middle of the widest gaps.
-            term = slope * clue.clip(float(low) - 0.5, float(high) + 0.5)
+        (constant, power, *slopes), (offset, scores, levels) = self.slopes.tolist(), self.law
+        shape, clues = (1,) * len(evidence.data.shape), evidence.clues(self.boxes, dict(self.usual))
+        terms = {shape: np.full(shape, constant, np.float32)}
+        if history := self.history:
+            prior = history.sizes(evidence.distances, None)
+            terms[prior.shape] = terms.get(prior.shape, 0) + prior
+            clues = itertools.chain([prior], clues)
+        # Only the clues that there was time for, when the slopes were fitted, are worked out.
+        for slope, (low, high), clue in zip(slopes, self.ranges.tolist(), clues, strict=False):
+            term = slope * clue.clip(low - tuning.MARGIN, high + tuning.MARGIN).astype(np.float32)
             terms[clue.shape] = terms.get(clue.shape, 0) + term
-        kept = tuple(term.astype(np.float32) for term in terms.values())
-        return Widths(kept, self.offset, power, self.scores, self.levels)
+        widths = Widths(tuple(terms.values()), offset, power, scores, levels)
+        if history and self.excess:
+            # Doing better than the history takes proof. It is weak from few blocks, and further out
+            # than they reached, where the error grows as a random walk's does.
+            doubt = math.log1p(tuning.DOUBT / self.blocks)
+            room = prior - np.log(self.excess * widths.sizes(evidence.fill, None))
+            doubts = doubt + history.beyond(evidence.distances) / 2
+            terms[prior.shape] += np.minimum(doubts, room).clip(0)
+        return widths
 
-    def expected_error(self, evidence: Evidence, widths: Widths, units: Pointwise) -> float:
+    def expected_error(self, evidence: Evidence, widths: Widths, units: Scaling) -> float:
         """Return the RMS error to expect in the gaps, in the data's units."""
-        if not (evidence.gaps and evidence.fill is not None and evidence.gaps.targets.any()):
+        if not (evidence.gaps and len(positions := evidence.gaps.probes)):
             return self.error
-        sizes = widths.sizes(evidence.fill, None) * units.slopes(evidence.fill, None)
-        return self.excess * math.sqrt(np.mean(sizes[evidence.gaps.targets] ** 2))
+        fills = evidence.blend.mean(positions)
+        sizes = widths.sizes(fills, positions) * units.slopes(fills, positions)
+        foretold = self.excess * math.sqrt(np.mean(sizes**2))
+        # Nor can few blocks prove that the gaps are far easier than they were.
+        return max(foretold, self.error * min(tuning.DOUBT / math.sqrt(self.blocks), 1))
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What a summary should say of the claims."""
+        if self.blocks >= tuning.FEW_BLOCKS or len(self.copula.normals) < 2 * self.blocks:
+            return ()
+        return (
+            "Few blocks stand behind the expected error and the intervals: the held-out samples "
+            f"are worth {self.blocks:.0f}, as those within a block err alike. Take both as rough.",
+        )
 
 
-def _regression(design: HostArray, sizes: HostArray, weights: HostArray) -> HostArray:
-    """Fit sizes ≈ exp(design @ slopes) under the gamma loss, by Fisher scoring."""
-    weights = weights / weights.sum()
-    ridge = _RIDGE * (weights @ weights) * np.diag(np.arange(design.shape[1]) > 0)
+def _regression(
+    clues: HostArray, sizes: HostArray, weights: HostArray, penalty: float
+) -> HostArray:
+    """Fit sizes ≈ exp(clues @ slopes) under the gamma loss, by Fisher scoring. Clue 0 is 1."""
+    weights, is_slope = weights / weights.sum(), np.arange(clues.shape[1]) > 0
+    design, ridge = clues - (centres := weights @ clues * is_slope), np.diag(penalty * is_slope)
     step = np.linalg.inv((design.T * weights) @ design + ridge)
-    slopes = np.zeros(design.shape[1])
-    slopes[0] = math.log(weights @ sizes or 1e-30)
-    for damping in itertools.repeat(0.7, 15 * bool(sizes.any())):
+    slopes = math.log(weights @ sizes or 1e-30) * ~is_slope
+    for _ in range(15 * bool(sizes.any())):
         pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
-        slopes += damping * step @ ((weights * pulls) @ design - ridge @ slopes)
-    return slopes
+        slopes += 0.7 * step @ ((weights * pulls) @ design - ridge @ slopes)
+    return np.asarray(slopes - centres @ slopes * ~is_slope)

@@ -1,20 +1,19 @@
 """The shape of the gaps in a mask: how far they reach, and how far they lie from samples."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.statistics import along
+from trmanifold._complete.statistics import along, at
+from trmanifold._complete.tuning.holdout import ADJACENT, BOXES, CLUSTERED, FEW, SOLID
+from trmanifold._complete.tuning.uncertainty import PROBES
 
-_CLUSTERED = 0.1  # the correlation of neighbouring gaps, beyond that of distant ones
-_SOLID = 0.5  # a correlation that uneven sampling alone does not reach
-_FEW = 0.05  # of the gaps
+Boxes: TypeAlias = tuple[tuple[int, ...], ...]  # the sides of each
 
 
 class EmptyFibres(NamedTuple):
@@ -44,33 +43,37 @@ class Gaps:
         extents = [self._extent(mode) for mode in range(self.seen.ndim)]
         if self.empty:
             lost = np.count_nonzero(self.targets & self.empty.mask)
-            if lost > _FEW * np.count_nonzero(self.targets):
+            if lost > FEW * np.count_nonzero(self.targets):
                 extents[self.empty.mode] = self.seen.shape[self.empty.mode]
         return tuple(extents)
 
     @functools.cached_property
-    def _reach(self) -> list[float]:
-        """The typical distance from a gap to a sample along each mode; 0 if they are adjacent."""
-        means = (float(logs[self.targets].mean()) for logs in distances(self.seen))
-        return [math.exp(mean) * (mean > 0.4) for mean in itertools.islice(means, self.seen.ndim)]
+    def distances(self) -> list[HostArray]:
+        return distances(self.seen)
 
-    def remoteness(self, seen: HostArray) -> Iterator[HostArray]:
-        """Yield `distances`, and how few samples lie within boxes of the gaps' proportions."""
-        yield from distances(seen)
-        for factor in (2, 5) if max(self.extents) > 1 else ():
-            sides = [round(factor * reach) | 1 for reach in self._reach]
-            density = scipy.ndimage.uniform_filter(seen.astype(np.float32), sides)
-            yield -np.log(density + 0.03 * np.float32(self.seen.mean()))
+    @functools.cached_property
+    def probes(self) -> HostArray:
+        """The positions of the targets, or of enough of them to stand for all."""
+        return some_of(self.targets)
+
+    @functools.cached_property
+    def boxes(self) -> Boxes:
+        """Boxes of the gaps' proportions; none if those are scattered."""
+        if max(self.extents) == 1:
+            return ()
+        means = [float(at(logs, self.probes).mean()) for logs in self.distances]
+        reaches = [math.exp(mean) * (mean > ADJACENT) for mean in means]
+        return tuple(tuple(round(factor * reach) | 1 for reach in reaches) for factor in BOXES)
 
     def _extent(self, mode: int) -> int:
         size = self.seen.shape[mode]
         correlation = functools.partial(_correlation, self.targets, self.exists, mode)
-        if size == 1 or (near := correlation(1)) < _CLUSTERED:
+        if size == 1 or (near := correlation(1)) < CLUSTERED:
             return 1
         pairs = np.count_nonzero(self.exists)
         if near < 4 / math.sqrt(pairs):  # chance
             return 1
-        if near < _SOLID and near - min(map(correlation, {size // 3 or 1, size // 2})) < _CLUSTERED:
+        if near < SOLID and near - min(map(correlation, {size // 3 or 1, size // 2})) < CLUSTERED:
             return 1
         lags = np.unique(np.geomspace(1, size - 1, 12).round().astype(int)).tolist()
         return int(next((lag + 1 for lag in lags if correlation(lag) < near / 4), size))
@@ -91,9 +94,9 @@ class Gaps:
             rate = seen.mean() * math.prod(rates[:mode] + rates[mode + 1 :])
             if size > 1 and empty.sum() > 3 * np.sum((1 - np.minimum(rate, 1)) ** size):
                 whole = np.ones_like(empty)
-                solid = [k for k in range(order) if _correlation(empty, whole, k, 1) > _SOLID]
+                solid = [k for k in range(order) if _correlation(empty, whole, k, 1) > SOLID]
                 passing = int(gaps - np.count_nonzero(empty & self.exists))
-                found.append(EmptyFibres(mode, empty, len(solid) > 1 and passing > _FEW * gaps))
+                found.append(EmptyFibres(mode, empty, len(solid) > 1 and passing > FEW * gaps))
         return max(
             found, key=lambda f: (f.are_permanent, f.mask.sum() * seen.shape[f.mode]), default=None
         )
@@ -108,23 +111,48 @@ def _correlation(mask: HostArray, exists: HostArray, mode: int, lag: int) -> flo
     return (n * both - a * b) / (math.sqrt(a * (n - a) * b * (n - b)) or 1)
 
 
-def distances(seen: HostArray) -> Iterator[HostArray]:
-    """Yield measures of how far each entry is from a sample.
+def some_of(mask: HostArray) -> HostArray:
+    """Return positions where `mask` holds: random ones, as a stride could match a mode."""
+    found = np.flatnonzero(mask)
+    if len(found) > PROBES:
+        found = np.sort(np.random.default_rng(0).choice(found, PROBES))
+    return np.stack(np.unravel_index(found, mask.shape), axis=1)
 
-    They are the logarithm of the distance along each mode, and the two least of those with their
-    squares: the error is mostly that of the few gaps that are wide in every direction.
+
+def distances(seen: HostArray) -> list[HostArray]:
+    """Return the logarithm of each entry's distance to a sample, along each mode.
+
+    It counts double where samples lie on one side only: a random walk is then as uncertain as in
+    the middle of a gap that reaches twice as far. In an empty fibre it is twice the length.
     """
-    far = np.float32(math.log(max(seen.shape)))  # an empty fibre offers no sample, however short
-    least = second = np.full(seen.shape, far)
+    found = []
     for mode, size in enumerate(seen.shape):
-        steps = along(np.arange(size, dtype=np.int32), mode, seen.ndim)
+        steps = along(np.arange(size, dtype=np.min_scalar_type(-4 * size)), mode, seen.ndim)
         behind, ahead = (
-            steps - np.maximum.accumulate(np.where(mask, steps, -size), axis=mode)
+            steps + size - np.maximum.accumulate(mask * (steps + size), axis=mode)
             for mask in (seen, np.flip(seen, mode))
         )
-        distances = np.minimum(behind, np.flip(ahead, mode)).clip(1, size)
-        yield (logs := np.log(distances, dtype=np.float32))
-        reach = np.where(distances < size, logs, far)
+        ahead = np.flip(ahead, mode)
+        near = np.minimum(behind, ahead) << (np.maximum(behind, ahead) >= size)
+        found.append(np.log(near.clip(1, 2 * size), dtype=np.float32))
+    return found
+
+
+def remoteness(
+    seen: HostArray, logs: list[HostArray], boxes: Boxes, positions: HostArray | None = None
+) -> Iterator[HostArray]:
+    """Yield measures of how far some entries, or all, are from the samples.
+
+    They are the `distances`; the two least of those with their squares, as the error is mostly that
+    of the few gaps that are wide in every direction; and how few samples lie within each box.
+    """
+    least = second = far = np.float32(math.log(2 * max(seen.shape)))
+    for size, tensor in zip(seen.shape, logs, strict=True):
+        yield (own := at(tensor, positions))
+        reach = np.where(own < math.log(2 * size - 0.5), own, far)  # an empty fibre offers nothing
         least, second = np.minimum(least, reach), np.minimum(second, np.maximum(least, reach))
-    for logs in (least, second) if seen.ndim > 2 else (least,):
-        yield from (logs, logs**2 / 2)
+    for reach in (least, second) if seen.ndim > 2 else (least,):
+        yield from (reach, reach**2 / 2)
+    for sides in boxes:
+        density = at(scipy.ndimage.uniform_filter(seen, sides, np.float32), positions)
+        yield -np.log(density.clip(0) + 0.03 * np.float32(np.count_nonzero(seen) / seen.size))

@@ -13,17 +13,13 @@ import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
-from trmanifold._complete.statistics import at_home
-from trmanifold._complete.validate.gaps import Gaps
+from trmanifold._complete.clock import Clock
+from trmanifold._complete.statistics import at, at_home
+from trmanifold._complete.tuning import holdout as tuning
+from trmanifold._complete.validate.gaps import Gaps, distances, remoteness
+from trmanifold._complete.validate.judge import effective
+from trmanifold._data.repeats import hashes
 from trmanifold._data.samples import LocalSamples, Samples
-
-_RANDOM_SHARE, _SHAPED_SHARE, _MOST_HELD_OUT = 0.1, 0.12, 100_000
-_BLOCK_FACTORS = (1, 2, 4, 8, 16)  # times the extent of a gap
-_MOST_DOUBLINGS = 12
-_FEWEST_BLOCKS = 5  # held out; fewer would say more about themselves than about the gaps
-_NEAR_ENOUGH = 0.05  # in the logarithm of a distance
-_LEAST_EFFECTIVE = 0.2  # of the samples; more uneven weights would let a handful decide
-_STIFFNESS = 0.1  # of the weights, which trades their bias against their variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +28,17 @@ class Split:
 
     train: Samples
     validation: LocalSamples
-    groups: HostArray  # of the validation samples; errors within one are not independent
+    groups: HostArray  # of the validation samples, from 0 on; errors within one are not independent
     kind: str  # for the summary
     is_random: bool = False
 
 
 def hold_out(
-    samples: Samples, wanted: str | HostArray, gaps: Gaps | str, generator: np.random.Generator
+    samples: Samples,
+    wanted: str | HostArray,
+    gaps: Gaps | str,
+    generator: np.random.Generator,
+    clock: Clock | None = None,
 ) -> Split:
     """Split as the caller `wanted`. In place of the gaps may stand why they are not known."""
     if not isinstance(wanted, str):
@@ -50,20 +50,19 @@ def hold_out(
     if isinstance(gaps, str):
         return at_random(samples, generator, f", as {gaps}")
     assert isinstance(samples, LocalSamples)
-    return like_gaps(samples, gaps, generator)
+    return like_gaps(samples, gaps, generator, clock)
 
 
 def at_random(samples: Samples, generator: np.random.Generator, why: str = "") -> Split:
     """Hold out a tenth."""
-    count = min(max(round(_RANDOM_SHARE * len(samples)), 1), _MOST_HELD_OUT)
+    count = min(max(round(tuning.RANDOM_SHARE * len(samples)), 1), tuning.MOST_HELD_OUT)
     kind = "at random" + why
     if not isinstance(samples, LocalSamples):
         train, validation = samples.split(count, generator)
         return Split(train, at_home(validation), np.arange(count), kind, is_random=True)
-    held = np.arange(len(samples)) < count
-    generator.shuffle(held)
-    spared = _sparing_slices(samples, held)
-    return replace(_split(samples, spared if spared.any() else held, kind), is_random=True)
+    rows = generator.choice(len(samples), count, replace=False)
+    spared = _spared(samples, rows)
+    return replace(_split(samples, rows[spared] if spared.any() else rows, kind), is_random=True)
 
 
 def by_mask(samples: LocalSamples, mask: HostArray) -> Split:
@@ -77,84 +76,97 @@ def by_mask(samples: LocalSamples, mask: HostArray) -> Split:
     return _split(samples, held, "as the mask says")
 
 
-def like_gaps(samples: LocalSamples, gaps: Gaps, generator: np.random.Generator) -> Split:
+def like_gaps(
+    samples: LocalSamples, gaps: Gaps, generator: np.random.Generator, clock: Clock | None = None
+) -> Split:
     """Hold out blocks of the samples that the gaps would cover if they were shifted."""
-    if max(gaps.extents) == 1:
+    if not gaps.boxes:
         return at_random(samples, generator, ", as the gaps are scattered")
-    wanted = np.array([logs[gaps.targets].mean() for logs in gaps.remoteness(gaps.seen)])
-    covered = _shifted(gaps, generator)[tuple(samples.positions.T)]
+    wanted = [r.mean() for r in remoteness(gaps.seen, gaps.distances, gaps.boxes, gaps.probes)]
+    # Gaps that are large beside the data are imitated by parts of them that lie apart.
+    are_large = (
+        tuning.FEWEST_BLOCKS * math.prod(gaps.extents) > tuning.SHAPED_SHARE * gaps.seen.size
+    )
+    cover = _shifted(gaps, tuning.WIDE_COVER if are_large else tuning.SHAPED_SHARE / 2, generator)
+    rows = np.flatnonzero(at(cover, samples.positions))
     attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
-    for factor in _BLOCK_FACTORS:
-        ids = _blocks(samples, gaps.extents, factor, generator)
-        held = _sparing_slices(samples, _thinned(covered, ids, generator), gaps.exists)
-        if not held.any() or held.all():
+    for factor in (tuning.PART_FACTORS if are_large else ()) + tuning.BLOCK_FACTORS:
+        ids = _blocks(samples.positions[rows], gaps, factor, generator)
+        kept = _thinned(ids, len(samples))
+        kept[kept] = _spared(samples, rows[kept], gaps.exists)
+        if not 0 < np.count_nonzero(kept) < len(samples):
             continue
-        if (count := len(np.unique(ids[held]))) < _FEWEST_BLOCKS and attempts:
+        ids = np.unique(ids[kept], return_inverse=True)[1]
+        if (blocks := ids.max() + 1) < tuning.FEWEST_BLOCKS and attempts:
             break
-        left, chosen = gaps.seen.copy(), tuple(samples.positions[held].T)
-        left[chosen] = False
-        excess = np.stack([logs[chosen] for logs in gaps.remoteness(left)], axis=1) - wanted
-        bias, variance = float(np.square(excess.mean(axis=0)).sum()), _FEWEST_BLOCKS / count
-        attempts.append((bias + variance, held, ids, excess))
-        if excess.mean(axis=0).min() > -_NEAR_ENOUGH:  # larger blocks would only be fewer
+        left, chosen = gaps.seen.copy(), samples.positions[rows[kept]]
+        left[tuple(chosen.T)] = False
+        excess = np.stack([*remoteness(left, distances(left), gaps.boxes, chosen)], axis=1) - wanted
+        bias, variance = np.square(excess.mean(axis=0)).sum(), tuning.FEWEST_BLOCKS / blocks
+        attempts.append((bias + variance, rows[kept], ids, excess))
+        if excess.mean(axis=0).min() > -tuning.NEAR_ENOUGH:  # larger blocks would only be fewer
+            break
+        if clock and left.size > tuning.COSTLY and clock.is_over():
             break
     if not attempts:
         return at_random(samples, generator, ", as too few lie under shifted gaps")
     _, held, ids, excess = min(attempts, key=lambda attempt: attempt[0])
-    return _split(samples, held, "in the shape of the gaps", ids[held], _balancing(excess))
+    return _split(samples, held, "in the shape of the gaps", ids, _balancing(excess, ids))
 
 
-def _shifted(gaps: Gaps, generator: np.random.Generator) -> HostArray:
-    """Shift the gaps along the mode where they then cover most samples; repeat few gaps."""
+def _shifted(gaps: Gaps, share: float, generator: np.random.Generator) -> HostArray:
+    """Shift the gaps along the mode where they cover most samples, until they cover this share."""
     cover, moved = np.zeros_like(gaps.seen), gaps.targets
-    for _ in range(_MOST_DOUBLINGS):
+    for _ in range(tuning.MOST_DOUBLINGS):
         shifts = [generator.integers(n // 4, n - n // 4) or 1 for n in cover.shape]
         covers = (cover | np.roll(moved, shift, mode) for mode, shift in enumerate(shifts))
         cover = moved = max(covers, key=lambda mask: np.count_nonzero(mask & gaps.seen))
-        if np.count_nonzero(cover & gaps.seen) > _SHAPED_SHARE / 2 * np.count_nonzero(gaps.seen):
+        if np.count_nonzero(cover & gaps.seen) > share * np.count_nonzero(gaps.seen):
             break
     return cover
 
 
 def _blocks(
-    samples: LocalSamples, extents: tuple[int, ...], factor: int, generator: np.random.Generator
+    positions: HostArray, gaps: Gaps, factor: float, generator: np.random.Generator
 ) -> HostArray:
-    """Return the block of each sample, among blocks of `factor` times the size of a gap."""
-    shape = np.array(samples.shape)
-    sides = np.minimum(np.multiply(extents, factor), shape)
-    corners = (samples.positions + generator.integers(sides) * (sides < shape)) // sides
-    return np.asarray(np.ravel_multi_index(tuple(corners.T), corners.max(axis=0) + 1))
+    """Give each position the random number of its block, `factor` times the size of a gap."""
+    shape, extents = np.array(gaps.seen.shape), np.array(gaps.extents)
+    sides = np.where(extents < shape, np.ceil(extents * factor).clip(max=shape), shape).astype(int)
+    corners = (positions + generator.integers(sides) * (sides < shape)) // sides
+    return hashes(corners, int(generator.integers(2**62)))
 
 
-def _thinned(covered: HostArray, blocks: HostArray, generator: np.random.Generator) -> HostArray:
-    """Keep whole blocks, in a random order, until they hold enough samples."""
-    count = min(math.ceil(_SHAPED_SHARE * len(covered)), _MOST_HELD_OUT)
-    if np.count_nonzero(covered) <= count:
-        return covered
-    turns = generator.permutation(blocks.max() + 1)[blocks]
-    return np.asarray(covered & (turns <= np.partition(turns[covered], count - 1)[count - 1]))
+def _thinned(blocks: HostArray, samples: int) -> HostArray:
+    """Keep whole blocks, in the order of their numbers, until they are enough."""
+    numbers, sizes = np.unique(blocks, return_counts=True)
+    share = sizes[: tuning.ENOUGH_BLOCKS].sum() / samples
+    count = samples * np.clip(share, tuning.SHAPED_SHARE, tuning.LARGEST_SHARE)
+    last = np.searchsorted(sizes.cumsum(), min(count, tuning.MOST_HELD_OUT))
+    return np.isin(blocks, numbers[: last + 1])
 
 
-def _sparing_slices(
-    samples: LocalSamples, held: HostArray, exists: HostArray | None = None
-) -> HostArray:
-    """Give back the samples of a slice that would have none left, unless gaps are like that."""
+def _spared(samples: LocalSamples, rows: HostArray, exists: HostArray | None = None) -> HostArray:
+    """Tell which rows their slices can spare: not their last, unless gaps take whole slices too."""
+    spared = np.ones(len(rows), bool)
     for mode, counts in enumerate(samples.summary.slice_counts):
         others = tuple(k for k in range(len(samples.shape)) if k != mode)
-        if (counts if exists is None else counts[exists.any(axis=others)]).all():
-            column = samples.positions[:, mode]
-            held = held & (np.bincount(column[held], minlength=len(counts)) < counts)[column]
-    return held
+        if counts.all() or (exists is not None and counts[exists.any(axis=others)].all()):
+            column = samples.positions[rows, mode]
+            spared &= (np.bincount(column[spared], minlength=len(counts)) < counts)[column]
+    return spared
 
 
-def _balancing(excess: HostArray) -> HostArray:
+def _balancing(excess: HostArray, blocks: HostArray) -> HostArray:
     """Return weights exp(θ · excess) under which the mean of each column is close to 0."""
-    tilt, ridge = np.zeros(excess.shape[1]), _STIFFNESS * np.eye(excess.shape[1])
+    tilt, ridge = np.zeros(excess.shape[1]), tuning.STIFFNESS * np.eye(excess.shape[1])
     weights, excess = np.ones(len(excess)), excess.astype(np.float64, "F")
+    fewest = min(tuning.FEWEST_BLOCKS, 0.8 * effective(weights, blocks))
     for _ in range(20):  # damped Newton steps on log Σ exp(θ · excess) + stiffness ‖θ‖² / 2
         scores = excess @ tilt
         tilted = np.exp(scores - scores.max())
-        if tilted.sum() ** 2 < _LEAST_EFFECTIVE * len(tilted) * (tilted @ tilted):
+        if tilted.sum() ** 2 < tuning.LEAST_EFFECTIVE * len(tilted) * (tilted @ tilted):
+            break
+        if effective(tilted, blocks) < fewest:
             break
         weights, shares = tilted, tilted / tilted.sum()
         mean = shares @ excess
@@ -165,11 +177,13 @@ def _balancing(excess: HostArray) -> HostArray:
 
 def _split(
     samples: LocalSamples,
-    held: HostArray,
+    rows: HostArray,
     kind: str,
     groups: HostArray | None = None,
     weights: HostArray | None = None,
 ) -> Split:
+    held = np.zeros(len(samples), bool)
+    held[rows] = True
     validation = at_home(samples.subset(held), len(samples))
     if weights is not None:
         own = 1.0 if validation.weights is None else validation.weights

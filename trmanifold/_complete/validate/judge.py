@@ -31,6 +31,11 @@ class Judge:
         return np.full(count, 1 / count) if weights is None else np.asarray(weights / count)
 
     @property
+    def blocks(self) -> float:
+        """How many independent samples, or blocks of them, the weighted ones are worth."""
+        return effective(self.weights, self.groups)
+
+    @property
     def margin(self) -> float:
         """The relative gain that counts: few samples show small gains by chance."""
         return max(1e-3, 0.2 * math.sqrt(np.square(self.weights).sum()))
@@ -66,3 +71,8 @@ class Judge:
     def error(self, predictions: HostArray) -> float:
         """Return the relative error."""
         return self.rms(self.misses(predictions)) / self.unit
+
+
+def effective(weights: HostArray, groups: HostArray) -> float:
+    """Return Kish's effective number of the groups."""
+    return float(weights.sum() ** 2 / np.square(np.bincount(groups, weights)).sum())

@@ -1,0 +1,36 @@
+"""Joint draws of a fit's entries: its intervals' marginals, joined by its copula."""
+
+import numpy as np
+
+from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.data import Data
+from trmanifold._complete.learned import Learned
+from trmanifold._complete.result.estimate import Estimate
+from trmanifold._data.repeats import find_repeats
+from trmanifold._data.samples import LocalSamples
+
+
+def draws(
+    learned: Learned,
+    estimate: Estimate,
+    predicted: LocalSamples,
+    known: LocalSamples,
+    count: int,
+    generator: np.random.Generator,
+) -> HostArray:
+    """Return (count, m) draws around some predictions, which keep the `known` samples."""
+    assert learned.calibration
+    assert estimate.widths
+    values, is_free = np.array(predicted.values), ~np.isnan(predicted.values)
+    later, firsts = find_repeats(np.concat([known.positions, predicted.positions]))
+    rows, firsts = later[firsts < len(known)] - len(known), firsts[firsts < len(known)]
+    values[rows], is_free[rows] = arrays.to_host(known.values)[firsts], False
+    found, free = np.tile(values, (count, 1)), predicted.subset(is_free)
+    if len(free):
+        cells, seen = (learned.preparation.grid.forward(Data(s)).samples for s in (free, known))
+        assert isinstance(cells, LocalSamples)
+        normals = learned.calibration.copula.draws(cells.positions, seen, generator)
+        for draw, scores in zip(found, map(estimate.widths.matching, normals), strict=False):
+            draw[is_free] = estimate.moved(free.values, free.positions, scores)
+    return found

@@ -154,12 +154,14 @@ class FieldLearner(Learner):
         # The power 1 draws straight lines.
         covariance = Covariance.first(data.shape, data.ordered, 1.0 if is_blind else 1.5)
         noise = tuning.FIRST_NOISE * (np.ptp(weights[weights > 0]) > 0 and not is_blind)
-        most = int(np.clip(tuning.WORK / values.size, *tuning.STEPS))
-        field = Field(envelope, covariance, noise, guide, limit, int(tuning.FINAL_PART * most), {})
+        field = Field(envelope, covariance, noise, guide, limit, tuning.STEPS[0], {})
         if is_blind:
             yield field.condition(data, clock)
             return
         _, first, values = field._posed(data, guide)
+        fewest = tuning.SCATTERED_STEPS if first.is_scattered else tuning.STEPS[0]
+        most = int(np.clip(tuning.WORK / values.size, fewest, tuning.STEPS[1]))
+        field = replace(field, steps=int(tuning.FINAL_PART * most))
         known, least, idle = first.padded(values), math.inf, 0
         for kriging, solution in first.rounds(values, most, task.generator, clock.step):
             fill = Fill(envelope, kriging, known, solution)

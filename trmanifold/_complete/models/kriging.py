@@ -38,6 +38,7 @@ class Kriging:
     noise: float
     ordered: tuple[int, ...]
     seen: HostArray
+    is_scattered: bool  # whether gaps are short along every mode
     free: Array
     precision: Array | None
 
@@ -51,7 +52,9 @@ class Kriging:
         doubt: HostArray | None,
     ) -> "Kriging":
         """Take the samples' places, and their relative variances if those are not all 0."""
-        self = cls(covariance, noise, ordered, seen, None, None)
+        ends = (np.count_nonzero(np.diff(seen, axis=k)) for k, n in enumerate(seen.shape) if n > 4)
+        is_scattered = 2 * np.count_nonzero(~seen) < tuning.SHORT_GAP * min(ends, default=0)
+        self = cls(covariance, noise, ordered, seen, bool(is_scattered), None, None)
         if doubt is None:
             return replace(self, free=1 - self.padded(seen))
         noisy = seen & (doubt > 0)
@@ -102,7 +105,10 @@ class Kriging:
             return product if pull is None else product + pull * (x - origin)
 
         x = start + (1 - self.free) * (known - start)
-        for share, count in (tuning.WIDE, steps), (tuning.NARROW, tuning.NARROW_STEPS):
+        stages = (tuning.WIDE, steps), (tuning.NARROW, tuning.NARROW_STEPS)
+        for share, count in (
+            [(tuning.SCATTERED, steps + tuning.NARROW_STEPS)] if self.is_scattered else stages
+        ):
             shift = float(np.quantile(some, share * self.seen.mean()))
             sharpen = self._preconditioner(inverse, shift, pull)
             found = conjugate_gradients(apply, sharpen, apply(x, known), accuracy, count, stop=stop)

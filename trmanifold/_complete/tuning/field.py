@@ -24,6 +24,7 @@ FIRST_NOISE = 0.02  # the variance of a typical doubtful sample, over that of th
 # Learning. Rounds start with few solver steps, as early spectra are not worth many.
 FIRST_STEPS, MORE_STEPS = 1, 2
 WORK, STEPS = 5e7, (130, 500)  # their steps in all are this work over the entries, within a range
+SCATTERED_STEPS = 25  # the low end of that range where the gaps are short
 FINAL_PART = 0.4  # of those, for a solve under the learned covariance
 LEAST_GAIN, PATIENCE = 0.003, 3  # it ends after so many rounds without that gain
 
@@ -32,6 +33,7 @@ ROUGHLY, FINELY = 0.14, 1e-3  # the relative residual at which it ends, in learn
 # The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
 # The first settles the middle of wide gaps quickly, and the second their rims.
 WIDE, NARROW, NARROW_STEPS = 0.02, 0.7, 3
+SHORT_GAP, SCATTERED = 2.5, 0.15  # gaps of a smaller mean length need only one stage, of this share
 
 # Steering
 DIRECTIONS, STRETCH, DIRECTION_STEPS = 4, 2.5, 20

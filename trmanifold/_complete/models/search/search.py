@@ -35,6 +35,7 @@ from trmanifold._complete.tuning.search import (
     POLISHING_SWEEPS,
     SMOOTHING_FACTOR,
     WORK,
+    WORK_BEHIND,
     WORK_PER_SAMPLE,
     WORK_STEPS,
 )
@@ -175,7 +176,8 @@ class Search:
         fitter, spent = self._fitter, self._fitter.work / self._work_limit
         if fitter.is_precise:
             return spent < min(max(len(fitter.train) / PLENTY, 1), EFFORT_PRECISE)
-        if spent < EFFORT_BEHIND or not fitter.best or (error := self._rival.error()) == math.inf:
+        is_early = spent < EFFORT_BEHIND and fitter.work < WORK_BEHIND
+        if is_early or not fitter.best or (error := self._rival.error()) == math.inf:
             return spent < 1
         return spent < EFFORT_AHEAD and self._rival.wide_gaps and fitter.best.error < 1.05 * error
 

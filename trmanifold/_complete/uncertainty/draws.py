@@ -15,7 +15,7 @@ def draws(
     learned: Learned,
     estimate: Estimate,
     predicted: LocalSamples,
-    known: LocalSamples,
+    known: LocalSamples | None,
     count: int,
     generator: np.random.Generator,
 ) -> HostArray:
@@ -23,6 +23,7 @@ def draws(
     assert learned.calibration
     assert estimate.widths
     values, is_free = np.array(predicted.values), ~np.isnan(predicted.values)
+    known = predicted.subset(np.zeros(len(values), bool)) if known is None else known
     later, firsts = find_repeats(np.concat([known.positions, predicted.positions]))
     rows, firsts = later[firsts < len(known)] - len(known), firsts[firsts < len(known)]
     values[rows], is_free[rows] = arrays.to_host(known.values)[firsts], False

@@ -11,13 +11,14 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.base import Transform
+from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.request import Request
 from trmanifold._complete.statistics import is_ordered
+from trmanifold._complete.tuning.prepare import CELLS_PER_INDEX, FEW_SAMPLES, SPARE_CELLS
 from trmanifold._data.axes import Axes
-from trmanifold._data.samples import LocalSamples
+from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._io.labelled.times import clocks
 from trmanifold._ring.ring import TensorRing
-
-_FEW_SAMPLES = 50
-_MOST_CELLS_PER_INDEX, _SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the least step
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,54 +31,66 @@ class Grid(Transform):
     steps: tuple[float, ...]  # the length of a cell in each mode's coordinate; 0 without one
 
     @classmethod
-    def of(
-        cls,
-        home: LocalSamples,
-        axes: Axes | None,
-        smooth: tuple[int, ...] | None,
-        fixed: int | None,
-    ) -> "Grid":
-        """Lay out the modes that `smooth` names, or else those that the samples show to be so.
+    def of(cls, patch: LocalSamples, data: Data, request: Request, units: Scaling) -> "Grid":
+        """Lay out the modes that the caller named, or else those that some samples show to be so.
 
-        The mode `fixed` keeps its indices.
+        The mode of the variables keeps its indices.
         """
-        cells: list[HostArray | None] = [None] * len(home.shape)
-        ordered, steps = [], [0.0] * len(cells)
-        for mode in smooth or range(len(cells)):
-            places = axes.places(mode) if axes and home.shape[mode] > 2 else None
-            if not (
-                smooth or is_ordered(home, mode, places) or _is_likely(home, mode, places, axes)
-            ):
+        axes, smooth, shape = data.axes, request.smooth, data.shape
+        variables = units.mode if units.has_units else None
+        cells: list[HostArray | None] = [None] * len(shape)
+        ordered, steps = [], [0.0] * len(shape)
+        for mode in smooth or range(len(shape)):
+            places = data.places(mode)
+            shown = smooth or mode in (request.periods or ()) or _is_likely(patch, mode, data)
+            if not (shown or is_ordered(patch, mode, places, variables)):
                 continue
-            ordered.append(mode)
-            if places is not None and mode != fixed:
+            if places is not None and mode not in (units.mode, request.variable_mode):
                 steps[mode] = _step(places)
-                cells[mode] = _cells(places, steps[mode])
-            elif places is None and smooth and axes and home.shape[mode] > 2:
+                cells[mode] = _cells(data, mode, steps[mode])
+            elif places is None and smooth and axes and shape[mode] > 2:
                 warn(
                     option("smooth") + f" names {axes.names[mode]!r}, but its labels have no known "
                     f"order, so they are taken as they stand: {', '.join(_first(axes, mode))}, ... "
                     "If that is wrong, label them with numbers or dates."
                 )
-        return cls(tuple(cells), _shape(home.shape, cells), tuple(ordered), tuple(steps))
+            elif mode == variables and not smooth:  # alike neighbours among them are chance
+                continue
+            ordered.append(mode)
+        return cls(tuple(cells), _shape(shape, cells), tuple(ordered), tuple(steps))
 
     def adapted(self, data: Data) -> "Grid":
         """Lay out the new modes of other data, in cells of the same length."""
         cells = list(self.cells)
         for mode in data.new:
-            places = data.axes.places(mode) if data.axes and self.steps[mode] else None
-            cells[mode] = None if places is None else _cells(places, self.steps[mode])
+            cells[mode] = _cells(data, mode, self.steps[mode])
         return replace(self, cells=tuple(cells), shape=_shape(data.shape, cells))
 
     @property
     def _moved(self) -> list[tuple[int, HostArray]]:
         return [(mode, cells) for mode, cells in enumerate(self.cells) if cells is not None]
 
+    def times(self, data: Data) -> dict[int, HostArray]:
+        """Return the cells' seconds in UTC and on the local clock, along the modes of time."""
+        times = {}
+        for mode in self.ordered:
+            if data.axes and (found := clocks(data.axes, mode)):
+                seconds, cells = np.array(found).astype(float) / 1e6, self.cells[mode]
+                if cells is not None:
+                    known, rows = np.unique(cells, return_index=True)
+                    wanted = np.arange(self.shape[mode])
+                    seconds = np.array([np.interp(wanted, known, x[rows]) for x in seconds])
+                times[mode] = seconds
+        return times
+
     def forward(self, data: Data) -> Data:
-        samples = data.samples
-        samples = samples.map(functools.partial(_placed, self)) if self._moved else samples
-        exists = self.place_mask(data.exists)
-        return replace(data, samples=samples, exists=exists, ordered=self.ordered)
+        samples, exists = self.placed(data.samples), self.place_mask(data.exists)
+        times = self.times(data)
+        return replace(data, samples=samples, exists=exists, ordered=self.ordered, times=times)
+
+    def placed(self, samples: Samples) -> Samples:
+        """Move samples to their cells."""
+        return samples.map(functools.partial(_placed, self)) if self._moved else samples
 
     def inverse_positions(self, positions: HostArray) -> HostArray:
         """Return the caller's indices of some cells that have one."""
@@ -113,10 +126,10 @@ class Grid(Transform):
         return tensor
 
 
-def _is_likely(home: LocalSamples, mode: int, places: HostArray | None, axes: Axes | None) -> bool:
+def _is_likely(patch: LocalSamples, mode: int, data: Data) -> bool:
     """Where samples are too few to show an order, trust coordinates, and a plain series."""
-    is_series = axes is None and home.shape[mode] == math.prod(home.shape)
-    return len(home) < _FEW_SAMPLES and (is_series or places is not None)
+    is_series = data.axes is None and data.shape[mode] == math.prod(data.shape)
+    return len(patch) < FEW_SAMPLES and (is_series or data.places(mode) is not None)
 
 
 def _first(axes: Axes, mode: int) -> tuple[str, ...]:
@@ -128,7 +141,7 @@ def _shape(sizes: tuple[int, ...], cells: list[HostArray | None]) -> tuple[int, 
 
 
 def _room(places: HostArray) -> int:
-    return _MOST_CELLS_PER_INDEX * len(places) + _SPARE_CELLS
+    return CELLS_PER_INDEX * len(places) + SPARE_CELLS
 
 
 def _step(places: HostArray) -> float:
@@ -137,7 +150,9 @@ def _step(places: HostArray) -> float:
     return float(max(np.median(steps[steps < 1.5 * steps.min()]), steps.sum() / _room(places)))
 
 
-def _cells(places: HostArray, step: float) -> HostArray | None:
+def _cells(data: Data, mode: int, step: float) -> HostArray | None:
+    if not (step and data.axes) or (places := data.axes.places(mode)) is None:
+        return None
     order = np.argsort(places)
     counts = np.rint(np.diff(places[order]) / step).clip(1)
     while counts.sum() > 2 * _room(places):  # other data than the step was chosen for
@@ -145,7 +160,10 @@ def _cells(places: HostArray, step: float) -> HostArray | None:
     cells = np.zeros(len(places), np.int32)
     cells[order[1:]] = np.cumsum(counts)
     in_place = np.arange(len(places))
-    return None if (cells == in_place).all() or (cells[::-1] == in_place).all() else cells
+    is_reversed = (cells[::-1] == in_place).all() and not clocks(
+        data.axes, mode
+    )  # time has a direction
+    return None if (cells == in_place).all() or is_reversed else cells
 
 
 def _next_index(cells: HostArray, wanted: HostArray) -> HostArray:

@@ -6,17 +6,48 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.checks import option
-from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.statistics import Extent, variables
+from trmanifold._complete.tuning.prepare import (
+    ENOUGH,
+    FAR,
+    FEWEST_FOR_WILD,
+    MOST_WILD,
+    REPEATS,
+    WILD,
+)
 from trmanifold._data.samples import LocalSamples, Samples
 
-_WILD = 10.0  # times as far from the median as any other value
-_MOST_WILD, _FEWEST_SAMPLES, _MOST_NAMED = 0.1, 20, 3
-_FAR = 30  # times the range of the central 80%
+_MOST_NAMED = 3
 
 
-def wild_values(samples: Samples, scaling: Scaling) -> checks.Message | None:
+def missing_codes(
+    home: LocalSamples, mode: int | None, outer: Extent, inner: Extent
+) -> checks.Message | None:
+    """Name the repeated extremes that lie far from the rest of their variable."""
+    codes, ids = set[float](), variables(home.positions, mode)
+    at_high = outer.counts - inner.counts - inner.at_low
+    for k in np.flatnonzero(inner.high > inner.low):
+        span, low, high = inner.high[k] - inner.low[k], outer.low[k], outer.high[k]
+        # Zero is often a true reading, and a lone negative value seldom.
+        needed = 2 * WILD if low == 0 else 0.02 if low < 0 <= inner.low[k] else 1
+        found = [low] * bool(inner.at_low[k] >= REPEATS and inner.low[k] - low > needed * span)
+        found += [high] * bool(at_high[k] >= REPEATS and high - inner.high[k] > span)
+        if found and len(np.unique(home.values[ids == k])) > ENOUGH:
+            codes.update(map(float, found))
+    if not codes:
+        return None
+    listed = [int(x) if x.is_integer() and abs(x) < 1e9 else x for x in sorted(codes)[:_MOST_NAMED]]
+    return (
+        f"Repeated values far from all others are fitted as readings: {', '.join(map(str, listed))}"
+        ". If they mean missing, pass "
+        + option("missing", listed if len(listed) > 1 else listed[0])
+        + "."
+    )
+
+
+def wild_values(samples: Samples, mode: int | None) -> checks.Message | None:
     """Name the few values that lie far from all the others of their variable."""
-    found = [item for part in samples.collect(functools.partial(_wild, scaling)) for item in part]
+    found = [item for part in samples.collect(functools.partial(_wild, mode)) for item in part]
     if not found:
         return None
     found.sort(key=lambda item: -abs(item[1]))
@@ -24,7 +55,7 @@ def wild_values(samples: Samples, scaling: Scaling) -> checks.Message | None:
     more = f" and {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
     return (
         f"Wild values, far from all others, will distort the fills: {named}{more}. If they mean "
-        "missing, make them NaN, or read the file with "
+        "missing, pass "
         + option("missing", ...)
         + ". If they are outliers, use "
         + option("loss", "huber")
@@ -32,14 +63,14 @@ def wild_values(samples: Samples, scaling: Scaling) -> checks.Message | None:
     )
 
 
-def _wild(scaling: Scaling, part: LocalSamples) -> list[tuple[tuple[int, ...], float]]:
-    values, slices = arrays.to_host(part.values), scaling.slices(part.positions)
+def _wild(mode: int | None, part: LocalSamples) -> list[tuple[tuple[int, ...], float]]:
+    values, slices = arrays.to_host(part.values), variables(part.positions, mode)
     order, found = np.argsort(slices, kind="stable"), list[int]()
     for rows in np.split(order, np.flatnonzero(np.diff(slices[order])) + 1):
-        if len(rows) >= _FEWEST_SAMPLES:
+        if len(rows) >= FEWEST_FOR_WILD:
             distances = np.abs(values[rows] - np.median(values[rows]))
-            outer = np.sort(distances)[-int(_MOST_WILD * len(rows)) - 1 :]
-            jumps = np.flatnonzero((outer[1:] / _WILD > outer[:-1]) & (outer[:-1] > 0))
+            outer = np.sort(distances)[-int(MOST_WILD * len(rows)) - 1 :]
+            jumps = np.flatnonzero((outer[1:] / WILD > outer[:-1]) & (outer[:-1] > 0))
             if jumps.size:
                 found += rows[distances > outer[jumps[0]]].tolist()
     return [(tuple(part.positions[row].tolist()), float(values[row])) for row in found]
@@ -48,7 +79,7 @@ def _wild(scaling: Scaling, part: LocalSamples) -> list[tuple[tuple[int, ...], f
 def reined_in(samples: Samples, home: LocalSamples) -> Samples:
     """Clip absurd values. Huber's slope stays the same, and they no longer drown the rest."""
     low, high = np.quantile(home.values, [0.1, 0.9]).tolist()
-    reach = _FAR * (high - low)
+    reach = FAR * (high - low)
     return samples.map(functools.partial(_clipped, low - reach, high + reach)) if reach else samples
 
 

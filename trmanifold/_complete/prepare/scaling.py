@@ -1,6 +1,6 @@
 """Variables in their own units: centred and scaled for the fit, and restored after it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,118 +8,135 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.base import Pointwise
+from trmanifold._complete.prepare.variables import Moments
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import along, at, at_home
-from trmanifold._data.samples import LocalSamples
+from trmanifold._complete.statistics import Extent, at_home, by_variable
+from trmanifold._complete.tuning import prepare as tuning
+from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._ring.ring import TensorRing
-
-# Counts at large and small stations are one unit, and their ranges differ by less than this.
-_MIXED_UNITS = 40.0
-_FEWEST_PER_SLICE = 8
-_DWARFING, _FEWEST_TO_EVEN = 4.0, 100  # times the median slice; samples in a slice
-_EVENING_POWER = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling(Pointwise):
-    """value = centre + spread × scaled value, with a centre and a spread per slice of one mode."""
+    """value, or its logarithm, = centre + spread × scaled value, by the slices of one mode.
+
+    A variable of spread 0 is constant, or has too few samples. It is 0 to the models.
+    """
 
     mode: int | None
     centres: HostArray
     spreads: HostArray
+    floors: HostArray  # positive where the logarithm is taken, and stands for values that have none
+    doubts: HostArray  # the error of a variable's centre, where that is its only fill
     has_units: bool = False  # or else the slices share one, and are only evened out
 
     @classmethod
-    def of(cls, home: LocalSamples, request: Request) -> "Scaling":
-        """Scale the mode that the caller named, or one whose slices differ by magnitudes."""
-        mode = _mode_of_variables(home) if request.scale == "auto" else request.scale
-        if mode is None:
-            evened = request.scale == "auto" and not request.rank and cls._evening(home, request)
-            return evened or cls(None, np.zeros(1), np.ones(1))
-        return cls._in_units(home, mode, is_centred=not request.rank)  # centres would take a rank
-
-    def adapted(self, data: Data) -> "Scaling":
-        """Return the scaling of other data: this one, unless the variables are new."""
-        if self.mode is None or self.mode not in data.new:
-            return self
-        if self.has_units:
-            return self._in_units(at_home(data.samples), self.mode, bool(self.centres.any()))
-        return self._evened(self.mode, _levels(at_home(data.samples), self.mode))
+    def even(cls, mode: int | None = None, levels: HostArray | None = None) -> "Scaling":
+        """Return the scaling of slices in one unit. By default it changes nothing."""
+        spreads = np.ones(1) if levels is None else levels.clip(0.1) ** tuning.EVENING_POWER
+        return cls(mode, 0 * spreads, spreads, 0 * spreads, 0 * spreads)
 
     @classmethod
-    def _in_units(cls, home: LocalSamples, mode: int, is_centred: bool) -> "Scaling":
-        column, size = home.positions[:, mode], home.shape[mode]
-        low, high, counts = _ranges(home, mode)
-        reach = np.where(high > low, high - low, np.inf)  # wild values must not set the unit
-        values = home.values.clip((low - reach)[column], (high + reach)[column])
-        centres = np.bincount(column, values, size) / counts.clip(1)
-        squares = np.bincount(column, (values - centres[column]) ** 2, size)
-        spreads = np.sqrt(squares / counts.clip(1))
-        # A constant gets a unit so small that its fills stay constant.
-        spreads = np.maximum(spreads, 1e-12 * np.abs(centres))
-        spreads[spreads == 0] = 1e-12 * (np.abs(values).max() or 1)
-        if not is_centred:
-            centres, spreads = np.zeros(size), np.maximum(spreads, 1e-3 * np.abs(centres))
-        return cls(mode, centres, spreads, has_units=True)
-
-    @classmethod
-    def _evening(cls, home: LocalSamples, request: Request) -> "Scaling | None":
+    def of_counts(cls, home: LocalSamples, request: Request) -> "Scaling":
         """Even out counts of which one slice dwarfs the rest, as a penalty would flatten it."""
-        if home.values.min() < 0 or not home.values.any():
-            return None
-        levels = {}
-        for mode, counts in enumerate(home.summary.slice_counts):
-            if np.median(counts) >= _FEWEST_TO_EVEN and mode not in (request.smooth or ()):
-                levels[mode] = _levels(home, mode)
-        mode_ = max(levels, key=lambda k: levels[k].max(), default=None)
-        if mode_ is None or levels[mode_].max() < _DWARFING:
-            return None
-        return cls._evened(mode_, levels[mode_])
+        if request.scale != "auto" or request.rank or home.values.min() < 0:
+            return cls.even()
+        levels = {
+            mode: _levels(home, mode)
+            for mode, counts in enumerate(home.summary.slice_counts)
+            if np.median(counts) >= tuning.FEWEST_TO_EVEN and mode not in (request.smooth or ())
+        }
+        best = max(levels, key=lambda k: levels[k].max(), default=None)
+        is_even = best is None or levels[best].max() < tuning.DWARFING
+        return cls.even() if is_even or best is None else cls.even(best, levels[best])
 
     @classmethod
-    def _evened(cls, mode: int, levels: HostArray) -> "Scaling":
-        return cls(mode, np.zeros(len(levels)), levels.clip(0.1) ** _EVENING_POWER)
+    def of_variables(
+        cls, samples: Samples, mode: int | None, kinds: tuple[str, ...], is_centred: bool
+    ) -> "Scaling":
+        """Give each variable its unit: radians for an angle, and else its spread."""
+        low, high, counts, _ = Extent.of(samples, mode)
+        names = np.broadcast_to(kinds, len(low))
+        floors = np.where((names == "log") & (low > 0) & (counts > 0), low / 2, 0)
+        raw = replace(cls.even(mode, np.ones(len(low))), floors=floors)
+        centres, spreads, *_ = Moments.of(raw.scaled(at_home(samples)), mode)
+        rare = np.where(high > low, high - low, 0) / np.sqrt(counts.clip(1))
+        spreads = np.where(spreads > 0, spreads, rare)  # events that the subsample has missed
+        if not is_centred:
+            spreads = np.where(spreads > 0, np.maximum(spreads, 1e-3 * abs(centres)), abs(centres))
+            centres = 0 * centres
+        scant = (counts < min(tuning.ENOUGH, tuning.SCANT * counts.max())) & is_centred
+        doubts = scant * np.where(spreads > 0, spreads, abs(centres)) * (1 + 3 / counts.clip(1))
+        spreads = np.where(names == "degrees", 180 / np.pi, spreads) * ~scant
+        centres[np.isin(names, ("degrees", "cumulative")) & (spreads > 0)] = 0
+        return cls(mode, centres, spreads, floors, doubts, has_units=True)
 
-    def slices(self, positions: HostArray) -> HostArray:
-        """Return the variable that each position belongs to."""
-        return np.zeros(len(positions), int) if self.mode is None else positions[:, self.mode]
-
-    def broadcast(self, per_variable: HostArray, order: int) -> HostArray:
-        """Shape a value per variable so that it broadcasts against the tensor."""
-        return along(per_variable, self.mode or 0, order)
+    def adapted(self, data: Data, kinds: tuple[str, ...]) -> "Scaling":
+        """Return the scaling of other data. Only new variables get new units."""
+        if self.mode is not None and self.mode in data.new:
+            if not self.has_units:
+                return self.even(self.mode, _levels(at_home(data.samples), self.mode))
+            return self.of_variables(data.samples, self.mode, kinds, bool(self.centres.any()))
+        if self.spreads.all():
+            return self
+        fresh = self.of_variables(data.samples, self.mode, kinds, True)
+        kept = (self.spreads > 0) | (Extent.of(data.samples, self.mode).counts == 0)
+        floors, centres, doubts = np.where(
+            kept,
+            [self.floors, self.centres, self.doubts],
+            [fresh.floors, fresh.centres, self.doubts + fresh.doubts + fresh.spreads],
+        )
+        return replace(self, floors=floors, centres=centres, doubts=doubts)
 
     def forward(self, data: Data) -> Data:
-        return data if self.mode is None else super().forward(data)
+        is_identity = self.mode is None and not self.has_units and self.is_linear
+        return data if is_identity else super().forward(data)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.floors.any()
 
     def forward_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        centres, spreads = self._at(values, positions)
-        return np.asarray((values - centres) / spreads)
+        centres, spreads, floors = self._at(values, positions)
+        if not self.is_linear:
+            logs = np.log(np.where(values > 0, values, floors + (floors == 0)))
+            values = np.where(floors > 0, logs, values)
+        return np.asarray((values - centres) / (spreads + (spreads == 0)) * (spreads > 0))
 
     def inverse_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        centres, spreads = self._at(values, positions)
-        return np.asarray(centres + spreads * values)
+        centres, spreads, floors = self._at(values, positions)
+        values = centres + spreads * values
+        if self.is_linear:
+            return np.asarray(values)
+        highest = np.log(floors + (floors == 0)) + 80  # keeps an interval's end finite
+        powers = np.exp(np.minimum(values, highest.clip(max=700)))
+        return np.asarray(np.where(floors > 0, powers, values))
 
     def slopes(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        return self._at(values, positions)[1]
+        _, spreads, floors = self._at(values, positions)
+        if self.is_linear:
+            return spreads
+        return np.asarray(spreads * np.where(floors > 0, self.inverse_values(values, positions), 1))
 
     def _at(self, values: HostArray, positions: HostArray | None) -> list[HostArray]:
-        order = values.ndim if positions is None else positions.shape[1]
-        return [at(self.broadcast(v, order), positions) for v in (self.centres, self.spreads)]
+        vectors = self.centres, self.spreads, self.floors
+        return [by_variable(vector, self.mode, positions, values.ndim) for vector in vectors]
 
     def inverse_ring(self, ring: TensorRing) -> TensorRing:
-        """Return a ring in the data's units. The centres add to its rank."""
+        """Return a ring in the data's units, but for logarithms. The centres add to its rank."""
         return self._affine(ring, self.spreads, self.centres)
 
     def forward_ring(self, ring: TensorRing) -> TensorRing:
         """Undo `inverse_ring`."""
-        return self._affine(ring, 1 / self.spreads, -self.centres / self.spreads)
+        factors = (self.spreads > 0) / (self.spreads + (self.spreads == 0))
+        return self._affine(ring, factors, -self.centres * factors)
 
     def _affine(self, ring: TensorRing, factors: HostArray, terms: HostArray) -> TensorRing:
-        if self.mode is None:
+        if self.mode is None and not self.has_units:
             return ring
-        cores, ones = ring.cores, [np.ones((1, size, 1)) for size in ring.shape]
-        cores[self.mode] = cores[self.mode] * arrays.floats_like(factors[:, None], cores[0])
-        ones[self.mode] = terms.reshape(1, -1, 1)
+        mode, cores, ones = self.mode or 0, ring.cores, [np.ones((1, n, 1)) for n in ring.shape]
+        cores[mode] = cores[mode] * arrays.floats_like(factors[:, None], cores[0])
+        ones[mode] *= terms[:, None]
         offsets = TensorRing([arrays.floats_like(core, cores[0]) for core in ones])
         return TensorRing(cores) + offsets if terms.any() else TensorRing(cores)
 
@@ -130,27 +147,3 @@ def _levels(home: LocalSamples, mode: int) -> HostArray:
     sums = np.bincount(home.positions[:, mode], values, home.shape[mode])
     means = (sums + home.values.mean()) / (home.summary.slice_counts[mode] + 1)
     return np.asarray(means / (np.median(means) or 1))
-
-
-def _ranges(home: LocalSamples, mode: int) -> tuple[HostArray, HostArray, HostArray]:
-    """Return each slice's least and greatest value but for the outer 1%, and its count."""
-    by_value = np.argsort(home.values)
-    # NumPy sorts integers of up to 16 bits by radix, which is several times as fast.
-    column = home.positions[by_value, mode].astype(np.min_scalar_type(home.shape[mode]))
-    values = home.values[by_value[np.argsort(column, kind="stable")]]
-    counts = np.bincount(home.positions[:, mode], minlength=home.shape[mode])
-    ends, outer = np.cumsum(counts), counts // 100 + (counts >= _FEWEST_PER_SLICE)
-    low, high = (values.take(i, mode="clip") for i in (ends - counts + outer, ends - 1 - outer))
-    return low, high, counts
-
-
-def _mode_of_variables(home: LocalSamples) -> int | None:
-    ratios = {}
-    for mode, size in enumerate(home.shape):
-        if size > 1 and np.median(home.summary.slice_counts[mode]) >= _FEWEST_PER_SLICE:
-            low, high, counts = _ranges(home, mode)
-            ranges = np.sort((high - low)[(high > low) & (counts >= _FEWEST_PER_SLICE)])
-            if len(ranges) > 1:  # among many slices, a few quiet or busy ones mean nothing
-                ratios[mode] = ranges[-1 - len(ranges) // 16] / ranges[len(ranges) // 16]
-    mixed = [mode for mode, ratio in ratios.items() if ratio >= _MIXED_UNITS]
-    return max(mixed, key=ratios.__getitem__, default=None)

@@ -6,8 +6,9 @@ import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.prepare.base import Pointwise
-from trmanifold._complete.statistics import at
+from trmanifold._complete.prepare.kinds import Kinds
+from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.statistics import at, by_variable, variables
 from trmanifold._complete.uncertainty.intervals import Widths
 from trmanifold._ring.ring import TensorRing
 
@@ -23,33 +24,69 @@ class Estimate:
     is_series: bool = False  # the caller's data lacks the ring's last mode
     rows: dict[str, str] = field(default_factory=dict)  # of the summary
     remarks: tuple[str, ...] = ()
-    units: Pointwise | None = None  # those of `widths`, if they are not the data's
+    units: Scaling | None = None  # those of `widths`, if they are not the data's
+    kinds: Kinds | None = None
 
     def values(self, ring: TensorRing, positions: HostArray | None) -> HostArray:
-        """Return the predictions at some positions, or everywhere."""
+        """Return the fills of the whole tensor, or at some positions the graded predictions."""
         if self.blend is not None:
-            return self.limited(at(self.blend, positions), positions)
-        found = ring.full() if positions is None else ring.at(positions)
-        return self.limited(arrays.to_host(found), positions)
+            found = at(self.blend, positions)
+        else:
+            found = arrays.to_host(ring.full() if positions is None else ring.at(positions))
+        return self.limited(found, positions, graded=positions is not None)
 
     def interval(
         self, values: HostArray, positions: HostArray | None, level: float
     ) -> list[HostArray]:
-        """Return the low and the high ends around the predictions `values`."""
+        """Return the ends around the predictions `values`. Those of an angle may pass 0 and 360."""
         assert self.widths
-        units = self.units
-        centres = units.forward_values(values, positions) if units else values
-        half = self.widths.half(centres, positions, level)
-        ends = [centres - half, centres + half]
-        low, high = [units.inverse_values(end, positions) for end in ends] if units else ends
-        ends = [np.minimum(low, values), np.maximum(high, values)]  # which rounding could cross
-        return [self.limited(end.astype(values.dtype), positions) for end in ends]
+        score, kinds = self.widths.quantile(level), self.kinds
+        low, high = (self._shifted(values, positions, sign * score) for sign in (-1, 1))
+        if kinds:
+            reach = np.where(kinds.are("degrees", values, positions), 180, np.inf)
+            low, high = np.maximum(low, values - reach), np.minimum(high, values + reach)
+            low, high = kinds.snapped(low, positions), kinds.snapped(high, positions)
+        ends = np.minimum(low, values), np.maximum(high, values)  # which rounding could cross
+        return [self._bounded(end, positions).astype(values.dtype) for end in ends]
 
-    def limited(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        """Keep the values at some positions, or everywhere, within the bounds and what exists."""
-        dtype = values.dtype
+    def moved(self, values: HostArray, positions: HostArray, scores: HostArray) -> HostArray:
+        """Return a draw: the predictions `values`, each moved by so many of its foretold errors."""
+        drawn = self.limited(self._shifted(values, positions, scores), positions)
+        if self.kinds and self.bounds and "cumulative" in self.kinds.names:
+            # Between two readings, the drawn totals rise in the order of the predicted ones.
+            rows = np.flatnonzero(
+                self.kinds.are("cumulative", values, positions) & (drawn == drawn)
+            )
+            keys = (
+                *(at(end, positions[rows]) for end in self.bounds),
+                variables(positions[rows], self.kinds.mode),
+            )
+            ours, theirs = (rows[np.lexsort((x[rows], *keys))] for x in (values, drawn))
+            drawn[ours] = drawn[theirs]
+        return drawn.astype(values.dtype)
+
+    def limited(
+        self, values: HostArray, positions: HostArray | None, graded: bool = False
+    ) -> HostArray:
+        """Make values admissible: of their kind, within the bounds, and NaN where none exist."""
+        found = self.kinds.settled(values, positions) if self.kinds else values
+        found = self.kinds.snapped(found, positions) if self.kinds and not graded else found
+        return self._bounded(found, positions).astype(values.dtype, copy=False)
+
+    def _shifted(
+        self, values: HostArray, positions: HostArray | None, scores: HostArray | float
+    ) -> HostArray:
+        assert self.widths
+        if not (units := self.units):
+            return np.asarray(values + scores * self.widths.sizes(values, positions))
+        centres = units.forward_values(values, positions)
+        found = centres + scores * self.widths.sizes(centres, positions)
+        doubts = by_variable(units.doubts, units.mode, positions, values.ndim)
+        return np.asarray(units.inverse_values(found, positions) + scores * doubts)
+
+    def _bounded(self, values: HostArray, positions: HostArray | None) -> HostArray:
         if self.bounds:
             values = values.clip(*(at(end, positions) for end in self.bounds))
-        if self.exists is not None:
-            values = np.where(at(self.exists, positions), values, np.nan)
-        return values.astype(dtype, copy=False)
+        return (
+            values if self.exists is None else np.where(at(self.exists, positions), values, np.nan)
+        )

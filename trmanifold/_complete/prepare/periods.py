@@ -1,0 +1,208 @@
+"""Folding a mode of time into cycles × their phases, such as days × hours."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option
+from trmanifold._complete.data import Data
+from trmanifold._complete.prepare.base import Reshaping
+from trmanifold._complete.request import Request
+from trmanifold._complete.size import why_no_grid
+from trmanifold._complete.statistics import with_gaps
+from trmanifold._complete.tuning import prepare as tuning
+from trmanifold._ring.ring import TensorRing
+
+_MONTH = tuning.CALENDAR["year"] / 12
+
+
+@dataclass(frozen=True, eq=False)
+class Fold(Reshaping):
+    """A cell's tick counts the steps since some cycle began. The period need not be whole."""
+
+    mode: int
+    period: float
+    ticks: HostArray  # of the cells that were learned on
+    step: float  # seconds; 0 without time stamps
+    clock: int  # the row of `Data.times` that the cycle follows
+    origin: float  # the time of tick 0
+    profile: HostArray  # of the mean cycle; it tells the phase of new data that has no time stamps
+
+    @classmethod
+    def of(cls, data: Data, request: Request) -> "Fold | None":
+        """Take the caller's first period, or else the shortest one that the data shows."""
+        asked = {mode: lengths for mode, lengths in (request.periods or {}).items() if lengths}
+        mode, no_grid = min(asked, default=data.time_mode), why_no_grid(data.samples, bool(asked))
+        if asked and no_grid:
+            raise ValueError(option("periods") + f" needs the whole tensor, but {no_grid}.")
+        is_off = not asked and (request.periods is not None or request.is_named)
+        if mode is None or no_grid or is_off:
+            return None
+        series, times = _series(data, mode), data.times.get(mode)
+        step = 0.0 if times is None else _step(times[0])
+
+        def strongest(periods: list[float]) -> Iterator[tuple[float, Fold]]:
+            for period in periods:
+                for clock in range(
+                    1 + bool(step and times is not None and np.ptp(times[1] - times[0]))
+                ):
+                    origin = times[clock].min() if step and times is not None else 0.0
+                    ticks = (
+                        np.rint((times[clock] - origin) / step)
+                        if step and times is not None
+                        else np.arange(len(series))
+                    )
+                    yield cls(mode, period, ticks, step, clock, origin, series[:0]).fitted(series)
+
+        if asked:
+            size, in_seconds = asked[mode][0]
+            if not 2 <= (period := size / step if in_seconds and step else size) <= len(series) / 2:
+                raise ValueError(
+                    option("periods") + f" has {period:g} steps, where there are {len(series):,}. "
+                    "A period needs at least 2 steps, and must fit in twice."
+                )
+            return max(strongest([period]), key=lambda pair: pair[0])[1]
+        for seconds in *(tuning.CALENDAR.values() if step else ()), None:
+            periods = [round(seconds / step, 4)] if seconds else _peaks(series)
+            longest = len(series) / tuning.FEWEST_CYCLES
+            tried = strongest([p for p in periods if tuning.SHORTEST_PERIOD <= p <= longest])
+            strength, fold = max(tried, key=lambda pair: pair[0], default=(0.0, None))
+            if strength > tuning.STRENGTH:
+                return fold
+        return None
+
+    def fitted(self, series: HostArray) -> tuple[float, "Fold"]:
+        """Return how alike the cycles are, and this fold with its seam where they differ least."""
+        seen, width = ~np.isnan(series), round(self.period)
+        sums, counts = (
+            scipy.ndimage.uniform_filter1d(x, width, 0) for x in (np.nan_to_num(series), 1.0 * seen)
+        )
+        table = _table(self.ticks, self.period)
+        rest, cycles = (
+            np.ma.masked_invalid(_taken(x, table, 0))
+            for x in (_standard(series - sums / counts.clip(1e-9)), series)
+        )
+        products = np.ma.sum(rest[::2].sum(0) * rest[1::2].sum(0))
+        pairs = np.sum(rest[::2].count(0) * rest[1::2].count(0))
+        strength = products / pairs - 1 / len(table) - 3 / math.sqrt(pairs) if pairs else 0.0
+        spreads = cycles.var(0).mean(1).filled(1.0)
+        seam = int(scipy.ndimage.uniform_filter1d(spreads, width // 6 + 1, mode="wrap").argmin())
+        profile = np.roll(np.ma.masked_invalid(cycles).mean(0).filled(np.nan), -seam, 0)
+        origin = self.origin + seam * self.step
+        return strength, replace(self, ticks=self.ticks - seam, origin=origin, profile=profile)
+
+    def _ticks(self, data: Data) -> HostArray:
+        if self.mode not in data.new:
+            return self.ticks
+        if self.step and self.mode in data.times:
+            return np.asarray(
+                np.rint((data.times[self.mode][self.clock] - self.origin) / self.step)
+            )
+        if self not in data.memo:
+            pair = _series(data, self.mode), self.profile
+            series, profile = (np.ma.masked_invalid(x) for x in pair)
+            if series.shape[1] != profile.shape[1]:  # other fibres, as in a tile
+                series, profile = series.mean(1), profile.mean(1)
+            steps = np.arange(len(series))
+            phases = (
+                _cells(steps[: 8 * len(profile)] + k, self.period)[1] for k in range(len(profile))
+            )
+            misfits = [np.ma.sum((series[: len(x)] - profile[x]) ** 2) for x in phases]
+            data.memo[self] = steps + np.argmin(misfits)
+        return np.asarray(data.memo[self])
+
+    def added(self, data: Data) -> int:
+        return self.mode + 1
+
+    def taken(self, tensor: HostArray, data: Data) -> HostArray:
+        return _taken(tensor, _table(self._ticks(data), self.period), self.mode)
+
+    def forward(self, data: Data) -> Data:
+        def moved(mode: int) -> int:
+            return mode + (mode > self.mode)
+
+        times = {moved(mode): found for mode, found in data.times.items() if mode != self.mode}
+        if self.step:
+            cycles = np.unique(self._ticks(data) // self.period)
+            times[self.mode] = np.tile(self.origin + cycles * self.period * self.step, (2, 1))
+        return Data(
+            self.sampled(self.taken(with_gaps(data.samples), data), data),
+            ordered=tuple(sorted({*map(moved, data.ordered), self.mode, self.mode + 1})),
+            new=tuple(map(moved, data.new)),
+            times=times,
+            variable_mode=None if data.variable_mode is None else moved(data.variable_mode),
+        )
+
+    def inverse(self, tensor: HostArray, data: Data) -> HostArray:
+        index: Any = (*[slice(None)] * self.mode, *_cells(self._ticks(data), self.period))
+        return np.asarray(tensor[index])
+
+    def inverse_ring(self, cores: list[HostArray], data: Data) -> TensorRing:
+        """Multiply the cores of cycle and phase into one."""
+        pair = zip(cores[self.mode :], _cells(self._ticks(data), self.period), strict=False)
+        cycle, phase = (core.swapaxes(0, 1)[rows] for core, rows in pair)
+        merged = (cycle @ phase).swapaxes(0, 1)
+        return TensorRing([*cores[: self.mode], merged, *cores[self.mode + 2 :]])
+
+    def __str__(self) -> str:
+        seconds = self.period * self.step
+        names = (
+            name for name, length in tuning.CALENDAR.items() if abs(seconds / length - 1) < 1e-3
+        )
+        return f"{self.period:g} steps" + "".join(f" (a {name})" for name in names)
+
+
+def _cells(ticks: HostArray, period: float) -> tuple[HostArray, HostArray]:
+    cycles, phases = np.divmod(ticks, period)
+    return np.unique(cycles, return_inverse=True)[1], phases.astype(int)
+
+
+def _table(ticks: HostArray, period: float) -> HostArray:
+    """Return the cell at each cycle and phase, or -1. Of an hour that the clock repeats, one."""
+    cycles, phases = _cells(ticks, period)
+    table = np.full((cycles.max() + 1, math.ceil(period)), -1)
+    table[cycles, phases] = np.arange(len(ticks))
+    return table
+
+
+def _taken(tensor: HostArray, table: HostArray, mode: int) -> HostArray:
+    found = tensor.take(table, mode)
+    np.moveaxis(found, (mode, mode + 1), (0, 1))[table < 0] = np.nan
+    return found
+
+
+def _step(seconds: HostArray) -> float:
+    step = float(np.median(np.abs(np.diff(seconds))))
+    months = round(step / _MONTH)
+    return months * _MONTH if abs(step - months * _MONTH) < 0.04 * step and step % 604800 else step
+
+
+def _series(data: Data, mode: int) -> HostArray:
+    """Return some fibres along a mode as columns."""
+    series = np.moveaxis(with_gaps(data.samples), mode, 0).reshape(data.shape[mode], -1)
+    return series[:, np.random.default_rng(0).permutation(series.shape[1])[: tuning.FIBRES]]
+
+
+def _standard(series: HostArray) -> HostArray:
+    masked = np.ma.masked_invalid(series)
+    return np.asarray(((masked - masked.mean(0)) / masked.std(0)).filled(np.nan))
+
+
+def _peaks(series: HostArray) -> list[float]:
+    """Return the period of the spectrum's most prominent peak, and those that it may divide."""
+    size = scipy.fft.next_fast_len(4 * len(series), True)
+    waves = scipy.fft.rfft(np.nan_to_num(_standard(series)).astype(np.float32), size, axis=0)
+    frequencies = scipy.fft.rfftfreq(size)
+    allowed = (frequencies * len(series) > 2 * tuning.FEWEST_CYCLES) & (frequencies < 0.26)
+    if not (peak := frequencies[np.argmax((abs(waves) ** 2).sum(1) * frequencies * allowed)]):
+        return []
+    periods = (1 / peak * k for k in (1, 2, 3))
+    # Whole, unless the cycles would then drift by a quarter of one.
+    return [
+        round(p, 3 * (4 * abs(round(p) - p) * len(series) > p * p)) for p in map(float, periods)
+    ]

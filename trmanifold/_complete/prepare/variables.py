@@ -1,0 +1,110 @@
+"""Which mode, if any, lists variables that have units or offsets of their own."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trmanifold._base.arrays import HostArray
+from trmanifold._complete.data import Data
+from trmanifold._complete.request import Request
+from trmanifold._complete.statistics import is_ordered, variables
+from trmanifold._complete.tuning import prepare as tuning
+from trmanifold._data.samples import LocalSamples
+
+
+class Moments(NamedTuple):
+    """Statistics of each slice that a few wild values do not decide."""
+
+    centres: HostArray
+    spreads: HostArray
+    low: HostArray  # but for the outer 1%
+    high: HostArray
+    counts: HostArray
+
+    @classmethod
+    def of(cls, home: LocalSamples, mode: int | None) -> "Moments":
+        ids, size = variables(home.positions, mode), 1 if mode is None else home.shape[mode]
+        by_value, counts = np.argsort(home.values), np.bincount(ids, minlength=size)
+        # NumPy sorts integers of up to 16 bits by radix, which is several times as fast.
+        rows = by_value[np.argsort(ids[by_value].astype(np.min_scalar_type(size)), kind="stable")]
+        ends, outer = np.cumsum(counts), counts // 100 + (counts >= tuning.ENOUGH)
+        picks = rows.take([ends - counts + outer, ends - 1 - outer], mode="clip")
+        low, high = home.values[picks] * (counts > 0)
+        reach = np.where(high > low, high - low, np.inf)[ids]
+        above = (home.values - low[ids]).clip(-reach, 2 * reach)  # exactly 0 for a constant
+        means = np.bincount(ids, above, size) / counts.clip(1)
+        squares = np.bincount(ids, (above - means[ids]) ** 2, size)
+        return cls(low + means, np.sqrt(squares / counts.clip(1)), low, high, counts)
+
+
+def mode_to_scale(
+    home: LocalSamples, patch: LocalSamples, data: Data, request: Request
+) -> int | None:
+    """Take the mode that the caller named, a table's columns, or one whose slices differ so."""
+    if not isinstance(request.scale, str):
+        return request.scale
+    last, entries = len(data.shape) - 1, math.prod(data.shape)
+
+    @functools.cache
+    def has_order(mode: int) -> bool:
+        return mode in (request.smooth or ()) or is_ordered(patch, mode, data.places(mode))
+
+    def is_axis(mode: int, found: Moments) -> bool:
+        """Tell times or latitudes, whose slices change gradually, from variables."""
+        coordinate = data.axes and data.places(mode) is not None and data.axes.coordinate(mode)
+        if coordinate and coordinate.values.dtype.kind in "fMm":
+            return True
+        is_long, sizes = data.shape[mode] ** 2 > entries, np.maximum(found.spreads, 1e-300)
+        steps = np.abs(np.diff(found.centres)) + np.maximum(sizes[1:], sizes[:-1])
+        jumps = (steps / tuning.JUMP > np.minimum(sizes[1:], sizes[:-1])).any()
+        if mode == last and jumps and not is_long:
+            return False
+        return (is_long and mode == 0) or (data.shape[mode] > tuning.ENOUGH and has_order(mode))
+
+    if (mode := request.variable_mode) is not None:
+        is_grid = data.places(mode) is not None and is_axis(mode, Moments.of(home, mode))
+        if not (is_grid or (is_ratings(home.values) and len(home) > 10 * tuning.RATINGS)):
+            return mode
+    mixed, offset = {}, {}
+    for mode, counts in enumerate(home.summary.slice_counts):
+        if len(counts) > 1 and np.median(counts) > 2:
+            found = Moments.of(home, mode)
+            if (ratio := _mixture(found, len(counts) ** 2 > entries)) >= 1:
+                mixed[mode] = ratio * (not is_axis(mode, found))
+            elif (ratio := _offsets(found)) >= 1 and not (request.is_named or has_order(mode)):
+                is_series = any(map(has_order, range(last + 1)))
+                offset[mode] = ratio * (is_series and not is_axis(mode, found))
+    ratios = mixed if any(mixed.values()) else offset
+    return max(filter(ratios.get, ratios), key=ratios.__getitem__, default=None)
+
+
+def is_ratings(values: HostArray) -> bool:
+    """Tell whether the values are a few steps of one scale."""
+    steps = np.diff(np.unique(values))
+    return 0 < len(steps) < tuning.RATINGS and steps.max() < 3 * steps.min()
+
+
+def _mixture(found: Moments, is_long: bool) -> float:
+    """Return 1 or more if the slices' ranges differ by magnitudes, or lie far apart."""
+    _, _, low, high, counts = found
+    is_sparse = np.median(counts) < tuning.ENOUGH
+    ranges = np.sort((high - low)[(high > low) & (counts >= (3 if is_sparse else tuning.ENOUGH))])
+    if not len(ranges):
+        return 0.0
+    outer = len(ranges) // 16  # among many slices, a few quiet or busy ones mean nothing
+    sizes = ranges[-1 - outer] / ranges[outer] / tuning.MIXED_UNITS ** (1 + is_sparse)
+    apart = (low[counts > 0].max() - high[counts > 0].min()) / np.median(ranges)
+    return float(max(sizes, apart / (tuning.MIXED_UNITS if is_sparse or is_long else 2)))
+
+
+def _offsets(found: Moments) -> float:
+    """Return 1 or more if the slices' means differ, and not as a factor would make them."""
+    full = (found.counts >= tuning.TELLING) & (found.spreads > 0)
+    centres, spreads = found.centres[full], found.spreads[full]
+    if len(centres) < 2:
+        return 0.0
+    if found.low.min() >= 0 and np.log(spreads / centres).std() < np.log(centres).std() * 0.7:
+        return 0.0
+    return float(centres.std() / np.median(spreads) / tuning.OFFSETS)

@@ -1,0 +1,42 @@
+"""The constants of the transforms."""
+
+# Statistics
+AT_HOME = 200_000  # samples; they fix a mean to 0.2%, and sort in 20 ms
+RUN = 16  # neighbouring indices that a subsample keeps together, so that an order still shows
+ORDERED = 0.83  # of neighbours' differences to strangers'; stations along a line reach 0.9
+ORDERED_ALONE, PAIRS_ALONE = 0.6, 50  # the same for one variable; chance does not get so low
+FEWEST_PAIRS = 8
+FEW_SAMPLES = 50  # they cannot show an order, so coordinates are trusted
+CELLS_PER_INDEX, SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the least step
+
+# Units
+MIXED_UNITS = 40.0  # counts at large and small stations are one unit, and differ by less
+ENOUGH = 8  # samples for a range or a regression; with fewer, the ratio above counts squared
+SCANT = 0.1  # of the fullest variable's samples; one with fewer, and not enough, gets its mean
+OFFSETS = 0.3  # of the spread within slices; smaller differences of their means cost nothing
+JUMP = 10.0  # a ratio of neighbours' ranges that no gradual change explains
+RATINGS = 21  # distinct values, as from 0 to 10 in halves
+DWARFING, FEWEST_TO_EVEN, EVENING_POWER = 4.0, 100, 0.7  # times the median slice; its samples
+
+# Kinds
+TELLING = 50  # samples; chance does not make so many rise, or take two of several states
+RESETS = 0.01  # of a running total's steps; a daily total has more, and is a cycle instead
+DRY = 0.2  # the share of exact zeros in an intermittent variable; nights are about half
+DECADES = 2.0  # between the outer percentiles; over fewer, a logarithm gained nothing
+LOG_GAIN = 0.4  # nats per sample; particulate readings reach half of that
+CLEARLY = 0.7  # a guessed kind gives way to a plain fit with this share of its error
+SECOND_OPINION = 10**6  # samples; with more, the guess is surer and a second search too slow
+MOST_STATES = 256
+
+# Periods
+CALENDAR = {"day": 86400.0, "week": 604800.0, "year": 31556952.0}  # seconds
+SHORTEST_PERIOD, FEWEST_CYCLES = 4, 3
+FIBRES = 48  # series that stand for all in the search for a period
+STRENGTH = 0.03  # the share of the variance within cycles that their mean shape must explain
+FOLD_SHARE = 0.65  # of the time that is left; the unfolded field takes the rest
+NOISELESS = 0.01  # of the mean's error; a ring of the unfolded data may then be exact
+
+# Warnings
+WILD, MOST_WILD, FEWEST_FOR_WILD = 10.0, 0.1, 20  # times as far out as others; share; samples
+FAR = 30  # times the range of the central 80%; under Huber's loss, values are clipped there
+REPEATS = 3  # of an extreme value; two may be chance

@@ -14,7 +14,7 @@ from trmanifold._complete import request as requests
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.groups import Options, for_group
 from trmanifold._complete.likelihood import AnyLoss
-from trmanifold._complete.request import Auto, Request
+from trmanifold._complete.request import Auto, Bounds, Request
 from trmanifold._complete.result.fit import Fit
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.size import needs_tiles
@@ -31,6 +31,7 @@ from trmanifold._ring.ring import TensorRing
 
 _Data = TypeVar("_Data")
 Length = float | str | datetime.timedelta
+Periods = Length | Sequence[Length] | None
 
 _FLOPS = 5e10  # of a fast core
 _LONGEST_OVERRUN = 1.0  # seconds
@@ -45,7 +46,9 @@ def complete(
     holdout: Literal["auto", "random"] | Array = "auto",
     local: Auto | bool = "auto",
     scale: int | str | None = "auto",
-    bounds: Auto | tuple[float | None, float | None] | None = "auto",
+    bounds: Bounds | Mapping[Any, Bounds] = "auto",
+    periods: Periods | Mapping[int | str, Periods] = "auto",
+    kind: str | Mapping[Any, str] = "auto",
     loss: AnyLoss = "squared",
     where: Array | None = None,
     missing: float | str | Sequence[float | str] | None = None,
@@ -79,11 +82,19 @@ def complete(
         `regularization` or ``smooth=None`` names the model, and on very sparse or large grids.
     scale : "auto", a mode by number or name, or None
         The mode whose slices are variables in their own units. Each is scaled for the fit, and
-        centred unless `rank` is given. ``"auto"`` takes a Dataset's variables, or slices whose
-        ranges differ 40-fold; it also evens out counts of which one slice dwarfs the rest.
-    bounds : "auto", (low, high), or None
+        centred unless `rank` is given. ``"auto"`` takes a table's columns, a Dataset's variables,
+        or slices whose ranges or levels differ; it evens out counts of which one slice dwarfs the
+        rest. A variable without any sample stays missing.
+    bounds : "auto", (low, high), None, or a mapping of variables to those
         Limits of the fills; either may be None. With ``"auto"``, a variable without negative values
         gets no negative fill, and integers of up to 16 bits stay in the range of their type.
+    periods : "auto", None, a length or a tuple of them, or a mapping of modes to those
+        The cycles into which time is folded: 24 steps, ``"1D"``, or ``(24, 7)`` for days and weeks.
+        ``"auto"`` finds them from the time stamps or the data. Validation decides their share.
+    kind : str, or a mapping of variables to those
+        ``"plain"``; ``"log"``, for values over several decades; ``"degrees"``; ``"intermittent"``,
+        with exact zeros; ``"cumulative"``, a running total; or ``"discrete"``. ``"auto"`` finds
+        them from the data, and degrees from CF attributes.
     loss : "squared", "huber" or Loss
         ``"huber"`` resists outliers, and finds its own threshold; far beyond that, a sample's pull
         fades. A `Loss` of your own is fitted by a ring alone, whose entries are its predictions,

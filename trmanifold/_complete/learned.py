@@ -34,7 +34,7 @@ class Scene(NamedTuple):
 
     @classmethod
     def of(cls, given: Data, preparation: Preparation, insist: bool) -> "Scene":
-        data = preparation.forward(given)
+        data = preparation.forward(given := preparation.existing(given))
         if no_grid := why_no_grid(data.samples, insist):
             return cls(given, data, None, no_grid)
         assert isinstance(data.samples, LocalSamples)
@@ -84,12 +84,15 @@ class Learned(Stored):
                 widths = replace(found, terms=tuple(map(preparation.grid.inverse, found.terms)))
         like = scene.given.samples.summary.like
         tensor: HostArray | None = None
-        if not blend.is_compact:
+        if not (blend.is_compact and preparation.units.is_linear):
             tensor = np.asarray(preparation.inverse(blend.mean(None)), arrays.to_host(like).dtype)
-        estimate = Estimate(
-            tensor, preparation.bounds, scene.given.exists, widths, units=preparation.units
+        bounds, units, kinds = (
+            preparation.bounds(scene.given, scene.data),
+            preparation.units,
+            preparation.kinds,
         )
-        ring = moved(preparation.inverse_ring(blend.compact.ring), scene.given.samples)
+        estimate = Estimate(tensor, bounds, scene.given.exists, widths, units=units, kinds=kinds)
+        ring = moved(preparation.inverse_ring(blend.compact.ring, tensor), scene.given.samples)
         return Filling(self, ring, estimate, error)
 
 

@@ -1,5 +1,6 @@
 """One call of `complete`: prepare, hold out, learn, calibrate, condition on all, and report."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -8,10 +9,10 @@ import numpy as np
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.learned import Learned, Scene
 from trmanifold._complete.models.blend import Blend
-from trmanifold._complete.models.contest import contest
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.new_slices import moved
 from trmanifold._complete.models.task import Task
+from trmanifold._complete.models.transformed import blended
 from trmanifold._complete.prepare.preparation import Preparation
 from trmanifold._complete.request import Request
 from trmanifold._complete.result.fit import Fit
@@ -22,7 +23,6 @@ from trmanifold._complete.tuning.pipeline import SEARCH_SHARE
 from trmanifold._complete.uncertainty.intervals import Calibration, Evidence
 from trmanifold._complete.validate.holdout import hold_out
 from trmanifold._complete.validate.judge import Judge
-from trmanifold._data.observations import Observations, stored_dtype
 from trmanifold._io.labelled import Unpacked
 from trmanifold._ring.ring import TensorRing
 
@@ -38,13 +38,17 @@ def run(
 ) -> Fit:
     """Fit the caller's data, without the learners that are `barred`."""
     given, rows = scope.data(source)
-    listed = source.observations
-    dtype = stored_dtype(listed) if isinstance(listed, Observations) else float
-    preparation = Preparation.of(given, dtype, request)
+    preparation = Preparation.of(given, request)
     scene = Scene.of(given, preparation, bool(request.local))
     if len(given.samples) > 1:
-        initial = initial and moved(preparation.forward_ring(initial), scene.data.samples)
-        learned, validation = _learn(scene, preparation, request, initial, clock, streams, barred)
+        plainer = preparation.plainer
+        learn = functools.partial(_learn, request, initial, clock, streams, barred)
+        learned, validation = learn(scene, preparation, SEARCH_SHARE / (1 + bool(plainer)))
+        if plainer and not clock.interrupted:  # validation may reject a kind that was guessed
+            other = Scene.of(given, plainer, bool(request.local))
+            rival, theirs = learn(other, plainer, SEARCH_SHARE)
+            if preparation.gives_way(validation.held, theirs.held):
+                scene, learned, validation = other, rival, theirs
     else:
         blend = Blend.alone("mean", Mean.of(scene.data.samples, request.likelihood))
         learned, validation = Learned(preparation, blend, None, not scene.no_grid), None
@@ -58,13 +62,14 @@ def run(
 
 
 def _learn(
-    scene: Scene,
-    preparation: Preparation,
     request: Request,
     initial: TensorRing | None,
     clock: Clock,
     streams: Streams,
     barred: Collection[str],
+    scene: Scene,
+    preparation: Preparation,
+    share: float,
 ) -> tuple[Learned, Validation]:
     """Hold out some samples, blend the models of the rest, and measure the blend's errors."""
     wanted = request.holdout
@@ -74,15 +79,15 @@ def _learn(
     judge = Judge(split.validation, request.likelihood, split.groups, split.is_random)
     no_field = "it is switched off" if request.local is False else scene.no_grid
     no_field = no_field if request.likelihood.in_units else "it cannot take this loss"
+    initial = initial and moved(preparation.forward_ring(initial), scene.data.samples)
     task = Task(train, judge, request, clock, streams("contest"), initial, no_field)
     task = replace(task, absent=dict.fromkeys(barred, "it cannot be carried to other tiles"))
-    with clock.stage("Searching", SEARCH_SHARE):
-        task = contest(task, streams)
-    blend, calibration = Blend.of(task), None
-    predictions = preparation.limited(blend.mean(judge.positions), judge.positions)
+    (task, blend), calibration = blended(task, streams, share), None
+    preparation, predictions = preparation.tuned(blend.mean(judge.positions), judge.samples)
     with clock.stage("Measuring"):
         if request.likelihood.in_units:
             units, evidence = preparation.units, Evidence.of(train, blend, scene.gaps)
             calibration = Calibration.of(evidence, judge, predictions, units, units.has_units)
     learned = Learned(preparation, blend, calibration, not scene.no_grid)
-    return learned, Validation(split.kind, task, predictions)
+    held = preparation.held_out(predictions, judge.samples)
+    return learned, Validation(split.kind, task, predictions, held)

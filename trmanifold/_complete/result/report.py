@@ -12,8 +12,8 @@ from trmanifold._base.checks import option
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.learned import Filling, Learned, Scene
-from trmanifold._complete.models.ring import Ring
 from trmanifold._complete.models.task import Task
+from trmanifold._complete.models.transformed import periods, searched
 from trmanifold._complete.request import Request
 from trmanifold._complete.result.fit import Fit, HeldOut, Trial
 from trmanifold._complete.scope import Scope
@@ -30,6 +30,7 @@ class Validation(NamedTuple):
     kind: str
     task: Task
     predictions: HostArray
+    held: tuple[HostArray, HostArray, HostArray]  # the same as `HeldOut` has them
 
 
 def report(
@@ -45,7 +46,8 @@ def report(
     """Put the fit together, and warn of slices that nothing has informed."""
     given, learned = scene.given, filling.learned
     blend, order = learned.blend, len(given.shape)
-    penalty = blend.compact.penalty if isinstance(blend.compact, Ring) else Penalty(0, (0,) * order)
+    ring = searched(blend.compact)
+    penalty = ring.penalty if ring else Penalty(0, (0,) * order)
     bridged = scene.data.ordered * (not blend.is_compact or request.smooth is None)
     _warn_of_empty_slices(given, penalty, [*(request.smooth or ()), *bridged])
     shares = sorted(blend.parts.items(), key=lambda part: -part[1][0])
@@ -74,31 +76,26 @@ def report(
         _learned=learned,
         _scope=scope,
     )
-    return _validated(fit, validation, learned) if validation else fit
+    return _validated(fit, validation) if validation else fit
 
 
-def _validated(fit: Fit, validation: Validation, learned: Learned) -> Fit:
-    _, task, predictions = validation
-    judge, preparation = task.judge, learned.preparation
-    rings = [entry.model for entry in task.found.values() if isinstance(entry.model, Ring)]
-    indices = preparation.grid.inverse_positions(judge.positions)
-    dtype = arrays.to_host(fit.ring.cores[0]).dtype
-    observed, predicted = (
-        preparation.units.inverse_values(values, indices).astype(dtype)
-        for values in (judge.samples.values, predictions)
-    )
+def _validated(fit: Fit, validation: Validation) -> Fit:
+    _, task, predictions, (indices, *pair) = validation
+    judge, dtype = task.judge, arrays.to_host(fit.ring.cores[0]).dtype
+    rings = filter(None, (searched(entry.model) for entry in task.found.values()))
+    observed, predicted = (values.astype(dtype) for values in pair)
     return replace(
         fit,
         validation_error=judge.error(predictions),
         mean_error=task.found["mean"].error,
         validation_samples=len(indices),
         path=tuple(Trial(*step) for ring in rings for step in ring.path),
-        _held_out=HeldOut(indices, observed, fit._estimate.limited(predicted, indices)),
+        _held_out=HeldOut(indices, observed, fit._estimate.limited(predicted, indices, True)),
     )
 
 
 def _rows(validation: Validation, learned: Learned) -> dict[str, str]:
-    kind, task, predictions = validation
+    kind, task, predictions, _ = validation
     judge, units = task.judge, learned.preparation.units
     rows = {"held out": f"{len(judge.samples):,} of the samples, {kind}"}
     if smoother := task.found.get("smoother"):
@@ -107,10 +104,16 @@ def _rows(validation: Validation, learned: Learned) -> dict[str, str]:
         rows["plain smoother"] = (
             f"{theirs:.3g} on the held-out samples, where the fills had {ours:.3g}"
         )
+    if (found := periods(learned.blend)) or task.request.periods:
+        rows["periods"] = found or "none, as folding did not help"
     if task.request.local is False:
         rows["local field"] = "off"
     elif not any("field" in name for name in learned.blend.parts):
-        reason = "it did not help" if "field" in task.found else task.absent["field"]
+        reason = (
+            "it did not help"
+            if "field" in task.found
+            else task.absent.get("field", "it was not tried")
+        )
         rows["local field"] = f"none, as {reason}"
     return rows
 

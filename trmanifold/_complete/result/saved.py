@@ -140,7 +140,7 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
         "expected_error": np.float64(fit.expected_error),
         **(axes.to_arrays() if axes else {}),
         **_estimate_arrays(fit._estimate),
-        **stored.to_arrays("models", (fit._estimate.units, *kept)),
+        **stored.to_arrays("models", (fit._estimate.units, fit._estimate.kinds, *kept)),
     }
 
 
@@ -209,10 +209,10 @@ def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing, version: int) 
         scalars["_estimate"] = _read_estimate(archive, ring.shape)
         weights = archive["weights"] if len(archive["weights"]) else None
     if version > 2:
-        units, learned, scope, order, held_out = stored.from_arrays("models", archive)
+        units, kinds, learned, scope, order, held_out = stored.from_arrays("models", archive)
         scalars |= {"_learned": learned, "_scope": scope, "_order": order}
         scalars["_held_out"] = held_out and HeldOut(*held_out)
-        scalars["_estimate"] = dataclasses.replace(scalars["_estimate"], units=units)
+        scalars["_estimate"] = dataclasses.replace(scalars["_estimate"], units=units, kinds=kinds)
     if len(indices := archive["indices"]):
         pairs = json.loads(_field(archive, "labels", np.bytes_))
         labels = None if pairs is None else dict(pairs)

@@ -40,7 +40,9 @@ def _remarks(fit: Any) -> list[str]:
     # The zeros and ones that make a sum of models one ring are not parameters.
     cores = map(arrays.to_host, fit.ring.cores)
     unknowns = sum(np.count_nonzero((core != 0) & (core != 1)) for core in cores)
-    leans = "ring" in fit.model and fit._estimate.blend is None
+    leans = (
+        "ring" in fit.model and fit._estimate.blend is None and "periods" not in fit._estimate.rows
+    )
     remarks = {
         "Interrupted: this is the best fit so far.": fit.interrupted,
         "Cut short by the time limit: this is the best fit so far. Raise "

@@ -79,6 +79,8 @@ def fitted(
 ) -> dict[Place, Fit]:
     """Run the whole pipeline on a few tiles."""
     count = min(math.ceil(len(tiling.places) / TILES_PER_BLOCK), BLOCKS)
+    if tiling.cut:  # a search for periods would differ from block to block
+        request = replace(request, periods=request.periods or {})
     places, fits = telling(tiling, read, count, streams), {}
     # With one mode cut, a ring keeps its other cores. With more it would have to start afresh.
     barred = ("ring", "additive + ring") if len(tiling.cut) > 1 else ()

@@ -64,7 +64,8 @@ def run(
     judged[tuple(held.indices.T)] = True
     chosen = streams("ring").random(len(listed)) < RING_SAMPLES / len(listed)
     thinned = listed.take(np.flatnonzero(chosen | at(judged, samples.positions)))
-    request = replace(request, local=False, holdout=judged)
+    plain = tuple(kind if kind in ("auto", "discrete") else "plain" for kind in request.kinds)
+    request = replace(request, local=False, holdout=judged, periods={}, kinds=plain)
     with clock.allowing(LEARNING_SHARE):
         ring = pipeline.run(
             replace(source, observations=thinned), request, scope, initial, clock, streams

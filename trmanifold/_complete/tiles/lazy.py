@@ -12,7 +12,7 @@ from trmanifold._base.arrays import Array, HostArray
 from trmanifold._base.checks import option
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.groups import Options
-from trmanifold._complete.request import Request, _compact
+from trmanifold._complete.request import Request, compact
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.streams import Streams
 from trmanifold._complete.tiles import blocks
@@ -34,7 +34,7 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
         )
     where = None
     if options["where"] is not None:
-        where = _compact(labelled.mask_on("where", options["where"], shape, axes))
+        where = compact(labelled.mask_on("where", options["where"], shape, axes))
         values = dask.where(where, values, np.nan)
 
     def read(window: Window) -> HostArray:

@@ -108,9 +108,11 @@ def test_a_step_repeats_no_work(problem, kind, walks, monkeypatch):
         monkeypatch.setattr(owner, name, lambda *a: calls.update([name]) or original(*a))
 
     count(Contractions, "_walk")
+    count(choice, "factorised_grams")
     count(choice, "subchain_grams")
     kind(max_iterations=30).run(problem)
-    assert calls["subchain_grams"] in (range(4, 20) if kind is trm.LBFGS else [31])
+    grams = calls["factorised_grams"] + calls["subchain_grams"]
+    assert grams in (range(4, 20) if kind is trm.LBFGS else [31])
     assert 31 <= calls["_walk"] <= walks * 31
 
 

@@ -43,9 +43,9 @@ class Frame:
         """Apply a covector to a vector."""
         return self.dot(covector, vector)
 
-    def carried(self, source: "Frame", covector: Covector) -> Covector:
-        """Bring a covector, or anything `packed`, here from another frame."""
-        return self._manifold.transport(source._point, self._point, covector)
+    def carried(self, source: "Frame", vector: Vector) -> Vector:
+        """Transport a vector here from another frame."""
+        return self._manifold.transport(source._point, self._point, vector)
 
     def packed(self, vector: Vector | Covector) -> Packed:
         """Return the form in which arithmetic and `dot` are quickest."""
@@ -91,8 +91,8 @@ class RingFrame(Frame):
             return arrays.dot(covector, vector)
         return self.dot(self.packed(covector), self.packed(vector))
 
-    def carried(self, source: Frame, covector: Covector) -> Covector:
-        return covector
+    def carried(self, source: Frame, vector: Vector) -> Vector:
+        return self.subspace.vector(TangentVector(vector))
 
     def packed(self, vector: Vector | Covector) -> Packed:
         return arrays.namespace(vector[0]).concat(list(vector), axis=None)

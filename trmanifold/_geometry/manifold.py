@@ -1,6 +1,7 @@
 """The manifold of a tensor ring's unfolded cores."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,13 +11,15 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, Point
 from trmanifold._geometry.frames import RingFrame, Subspace
 from trmanifold._geometry.metrics import Metric, PreconditionedMetric
-from trmanifold._geometry.operators import Block, Operator
+from trmanifold._geometry.operators import Operator, doubled
 from trmanifold._geometry.snapshot import Snapshot, Snapshots
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels import choice
 from trmanifold._kernels.cores import bonds
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
+
+_LARGEST_RADIUS = 1e30  # trust regions square it, and may have to shrink it to 1, by 4 a step
 
 
 class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
@@ -103,11 +106,11 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     @property
     def typical_dist(self) -> float:
-        """The length of a typical random point as a tangent vector: the default trust radius."""
+        """The default trust radius: the length of cores in [0, 1) as a tangent vector."""
         point = self._draw(np.random.default_rng(0))
         if not isinstance(self.metric, PreconditionedMetric):  # others may be tied to a device
             return float(np.sqrt(arrays.dot(point, point)))
-        return float(self.norm(point, point))
+        return min(float(self.norm(point, point)), _LARGEST_RADIUS)
 
     def from_ring(self, ring: TensorRing) -> list[Array]:
         """Unfold a ring of this shape and rank into a new point."""
@@ -148,13 +151,16 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
     ) -> np.float64:
         """Return Re Σ_k tr(a_k H_k b_kᴴ)."""
         at, vector = self._placed(point, tangent_vector_a, "tangent_vector")
-        lowered = self._operator(at).apply(vector)
+        product, exponent = self._operator(at).inner(vector, self._tangent(tangent_vector_b))
         # A Python float would turn 0 / 0 in Pymanopt's conjugate gradient into an exception.
-        return np.float64(arrays.dot(lowered, self._tangent(tangent_vector_b)))
+        return np.float64(doubled(product, 2 * exponent))
 
+    @serial_blas
     def norm(self, point: Point, tangent_vector: Point) -> np.float64:
         """Return the length of a tangent vector in the metric."""
-        return np.float64(np.sqrt(abs(self.inner_product(point, tangent_vector, tangent_vector))))
+        at, vector = self._placed(point, tangent_vector, "tangent_vector")
+        square, exponent = self._operator(at).inner(vector, vector)
+        return np.float64(doubled(math.sqrt(abs(square)), exponent))
 
     def projection(self, point: Point, vector: Point) -> TangentVector:
         """Return the tangent vector that is nearest to a list of matrices, in the metric."""
@@ -199,8 +205,12 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return self.projection(point_b, tangent_vector_a)
 
     def random_point(self) -> list[Array]:
-        """Draw NumPy unfoldings uniform on [0, 1). A problem's `initial_point` suits its data."""
-        return self._draw(self._generator)
+        """Draw NumPy unfoldings uniform on [0, c), with the c that gives the ring the norm 1.
+
+        There Pymanopt's absolute steps and tolerances mean the same at every order. Complex entries
+        get uniform phases. A problem's `initial_point` suits its data better.
+        """
+        return drawn_point(self, self._generator)
 
     def random_tangent_vector(self, point: Point) -> TangentVector:
         """Draw a tangent vector of length 1, in the library, device and dtype of `point`."""
@@ -252,10 +262,10 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     def _own_operator(self, at: Snapshot) -> Operator:
         metric = self._metric  # the operator keeps it alive, so the id stays its own
-        return at.cached(id(metric), lambda: Operator(self._blocks(at), metric), metric)
+        return at.cached(id(metric), lambda: self._new_operator(at), metric)
 
-    def _blocks(self, point: Point) -> list[Block]:
-        return self._metric._blocks(self, point)
+    def _new_operator(self, point: Point) -> Operator:
+        return self._metric._operator(self, point)
 
 
 def matrices_of(manifold: ProductUnfoldingManifold, name: str, value: Point) -> Point:
@@ -275,8 +285,12 @@ def ring_frame(manifold: ProductUnfoldingManifold, point: Point) -> RingFrame:
 
 
 def drawn_point(manifold: ProductUnfoldingManifold, generator: np.random.Generator) -> list[Array]:
-    """Return a `random_point`, leaving the manifold's own generator as it is."""
-    return manifold._draw(generator)
+    """Return a `random_point` from any generator."""
+    point = manifold._draw(generator)
+    # A ring of cores of about unit length has a norm within range.
+    unit = math.exp(-np.log([np.linalg.norm(matrix) for matrix in point]).mean())
+    norm = float(as_ring([unit * matrix for matrix in point], manifold.rank).norm())
+    return [unit * norm ** (-1 / len(point)) * matrix for matrix in point]
 
 
 def with_operators(

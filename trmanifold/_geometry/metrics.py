@@ -1,6 +1,7 @@
 """Riemannian metrics on the unfoldings."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,11 @@ from pymanopt.manifolds.manifold import Manifold
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, Point
 from trmanifold._base.settings import Settings
-from trmanifold._data.samples import LocalSamples, Observed, samples_of
+from trmanifold._data.samples import Observed, as_complex, samples_of
 from trmanifold._geometry import operators
-from trmanifold._geometry.operators import Block, shifted
+from trmanifold._geometry.operators import Block, Operator, SharedBlock, doubled, shifted
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels import transfer
+from trmanifold._kernels import choice, transfer
 from trmanifold._kernels.contractions import Sums
 
 _SAMPLED_SHARE = 1e-2
@@ -70,8 +71,8 @@ class Metric(Settings, abc.ABC):
             "an optimizer that needs no Hessian, such as ConjugateGradient or GaussNewton."
         )
 
-    def _blocks(self, manifold: Manifold, point: Point) -> list[Block]:
-        return [operators.block(gram) for gram in checked_matrices(manifold, point)]
+    def _operator(self, manifold: Manifold, point: Point) -> Operator:
+        return Operator([operators.block(gram) for gram in checked_matrices(manifold, point)], self)
 
 
 def checked_matrices(manifold: Manifold, point: Point) -> list[Array]:
@@ -93,10 +94,10 @@ class EuclideanMetric(Metric):
         """Return zeros."""
         return TangentVector(manifold.zero_vector(point))
 
-    def _blocks(self, manifold: Manifold, point: Point) -> list[Block]:
+    def _operator(self, manifold: Manifold, point: Point) -> Operator:
         if type(self).matrices is EuclideanMetric.matrices:
-            return [Block()] * len(point)
-        return super()._blocks(manifold, point)
+            return Operator([Block()] * len(point), self)
+        return super()._operator(manifold, point)
 
 
 class _ShiftedMetric(Metric):
@@ -147,6 +148,12 @@ class PreconditionedMetric(_ShiftedMetric):
         self, manifold: Manifold, point: Point, direction: Point, gradient: Point
     ) -> list[Array]:
         """Return the exact term, the derivative of a relative shift included."""
+        # The term is homogeneous, so take it at a multiple of the point where H is in range.
+        exponents = choice.scaled_grams(point, manifold.rank)[1]
+        power = sum(exponents) // len(exponents)
+        factor = 2 ** (-power / (len(point) - 1))
+        point = [factor * matrix for matrix in point]
+        direction, gradient = ([doubled(x, power) for x in v] for v in (direction, gradient))
         squares = [matrix.mT @ arrays.conj(matrix) for matrix in point]
         share = 0.0 if self.delta else operators.rounding_share(point[0])
 
@@ -166,11 +173,47 @@ class PreconditionedMetric(_ShiftedMetric):
         def times(left: Point, right: Point) -> TangentVector:
             return TangentVector(x @ y for x, y in zip(left, right, strict=True))
 
-        return 0.5 * (
+        return (factor / 2) * (
             times(gradient, with_shift(variation(symmetric(point, direction))))
             - times(direction, with_shift(variation(symmetric(point, gradient))))
             + times(point, variation(with_shift(symmetric(direction, gradient))))
         )
+
+    def _operator(self, manifold: Manifold, point: Point) -> Operator:
+        if is_the_papers(self):
+            return gram_operator(manifold, point)
+        return super()._operator(manifold, point)
+
+
+def is_the_papers(metric: Metric) -> bool:
+    """Tell whether a metric's matrices are those of `PreconditionedMetric`."""
+    return type(metric).matrices is PreconditionedMetric.matrices
+
+
+def gram_operator(
+    manifold: Manifold, point: Point, damping: float = 0.0, shift: float = 0.0
+) -> Operator:
+    """Return the paper's H_k, plus `damping` times its mean eigenvalue, plus `shift`."""
+    metric, rank, delta = manifold.metric, manifold.rank, manifold.metric.delta or 0.0
+    floor = 0.0 if delta else operators.rounding_share(point[0])
+    share, shift = floor + damping * (1 + floor), shift + delta * (1 + damping)
+    if quick := choice.factorised_grams(point, rank, share, [shift] * len(point)):
+        return Operator(list(map(SharedBlock, *quick)), metric, checked=True)
+    grams, exponents = choice.scaled_grams(point, rank)
+    if shift:  # which is in range, and hides a Gram matrix that is far below that
+        grams = [doubled(gram, 2 * min(e, 0)) for gram, e in zip(grams, exponents, strict=True)]
+        exponents = [max(exponent, 0) for exponent in exponents]
+
+    def block(gram: Array, exponent: int, share: float) -> Block:
+        relative = operators.relative_shift(gram, share, 0.0 if shift else 1.0)
+        return SharedBlock(shifted(gram, relative + math.ldexp(shift, -2 * exponent)))
+
+    # Where the terms of the tensor cancel, rounding can leave a Gram matrix more indefinite.
+    for extra in 0, 1e2 * floor, 1e4 * floor:
+        blocks = [block(*pair, share + extra) for pair in zip(grams, exponents, strict=True)]
+        if (operator := Operator(blocks, metric, exponents=exponents)).is_definite():
+            break
+    return operator
 
 
 class SampledMetric(_ShiftedMetric):
@@ -216,12 +259,8 @@ class SampledMetric(_ShiftedMetric):
         checks.fits_in_memory("SampledMetric", 3 * size, "Use PreconditionedMetric.")
         key = manifold.rank, manifold.complex_valued
         if (sums := self._sums.get(key)) is None:
-            sums = (observations.map(_complex) if key[1] else observations).sums(manifold.rank)
+            sums = (observations.map(as_complex) if key[1] else observations).sums(manifold.rank)
             self._sums = {key: sums}
         scale = observations.summary.inverse_rate
         grams = (scale * sums.row_grams(point, k, range(n)) for k, n in enumerate(manifold.shape))
         return [self._shifted(gram, _SAMPLED_SHARE) for gram in grams]
-
-
-def _complex(part: LocalSamples) -> LocalSamples:
-    return part.with_values(arrays.as_complex(part.values))

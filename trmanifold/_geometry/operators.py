@@ -4,9 +4,14 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 from trmanifold._geometry.tangent import TangentVector
+
+_SAFE_POWER = 100  # of two, in float32
+_TINY = 2.0**-_SAFE_POWER  # a smaller sum may have lost terms to underflow
 
 
 class Block:
@@ -26,8 +31,10 @@ class Block:
 class SharedBlock(Block):
     """ξ ↦ ξ H, with one matrix H for all the slices of a mode."""
 
-    def __init__(self, gram: Array) -> None:
+    def __init__(self, gram: Array, inverse: Array | None = None) -> None:
         self._gram = gram
+        if inverse is not None:
+            self._inverse = inverse
 
     @functools.cached_property
     def _inverse(self) -> Array:
@@ -66,24 +73,73 @@ def block(gram: Array) -> Block:
 
 
 class Operator:
-    """The blocks of all modes. `owner` names the metric in errors, unless it is `checked`."""
+    """The blocks of all modes, each times 4 to its exponent, as H_k may be out of range.
 
-    def __init__(self, blocks: Sequence[Block], owner: object, *, checked: bool = False) -> None:
+    `owner` names the metric in errors, unless it is `checked`.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        owner: object,
+        *,
+        checked: bool = False,
+        exponents: Sequence[int] = (),
+    ) -> None:
         self._blocks, self._owner, self._checked = blocks, owner, checked
+        self.exponents = exponents if any(exponents) else ()
 
     def apply(self, vector: Sequence[Array]) -> TangentVector:
-        return TangentVector([b.apply(part) for b, part in zip(self._blocks, vector, strict=True)])
+        pairs = zip(self._blocks, self._halfway(vector, 1), strict=True)
+        return TangentVector(self._halfway([b.apply(part) for b, part in pairs], 1))
 
     def solve(self, vector: Sequence[Array]) -> TangentVector:
+        if not self.is_definite():
+            raise ValueError(
+                f"The matrices of {self._owner} are not positive definite at this point, or "
+                "overflow. Give the metric a larger shift (delta), or work in float64."
+            )
+        pairs = zip(self._blocks, self._halfway(vector, -1), strict=True)
+        return TangentVector(self._halfway([b.solve(part) for b, part in pairs], -1))
+
+    def is_definite(self) -> bool:
+        """Factorise the blocks, and tell whether that worked."""
         if not self._checked:
             evidence = [array for b in self._blocks for array in b.evidence()]
-            if evidence and not arrays.all_finite(evidence):
-                raise ValueError(
-                    f"The matrices of {self._owner} are not positive definite at this point, or "
-                    "overflow. Give the metric a larger shift (delta), or work in float64."
-                )
-            self._checked = True
-        return TangentVector([b.solve(part) for b, part in zip(self._blocks, vector, strict=True)])
+            self._checked = not evidence or arrays.all_finite(evidence)
+        return self._checked
+
+    def inner(self, first: Sequence[Array], second: Sequence[Array]) -> tuple[float, int]:
+        """Return m and e, where the inner product is m 4ᵉ."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            product = 0.0 if self.exponents else arrays.dot(self.apply(first), second)
+        if _TINY < abs(product) < math.inf:
+            return product, 0
+        terms, exponents = [], self.exponents or [0] * len(first)
+        for b, exponent, *parts in zip(self._blocks, exponents, first, second, strict=True):
+            sizes = [math.frexp(float(arrays.namespace(x).max(abs(x))))[1] for x in parts]
+            left, right = (doubled(x, -size) for x, size in zip(parts, sizes, strict=True))
+            terms.append((arrays.dot([b.apply(left)], [right]), 2 * exponent + sum(sizes)))
+        top = max((power for term, power in terms if term), default=0) // 2
+        return sum(math.ldexp(term, power - 2 * top) for term, power in terms), top
+
+    def within_range(self) -> "Operator":
+        """Return a multiple of this operator whose largest block is in range."""
+        exponents = [exponent - max(self.exponents) for exponent in self.exponents]
+        return Operator(self._blocks, self._owner, exponents=exponents)
+
+    def _halfway(self, vector: Sequence[Array], sign: int) -> Sequence[Array]:
+        if not self.exponents:
+            return vector
+        return [doubled(part, sign * e) for part, e in zip(vector, self.exponents, strict=True)]
+
+
+def doubled(array: Array, times: int) -> Array:
+    """Return ``array * 2**times``, also where that factor is out of range."""
+    while times:
+        step = min(max(times, -_SAFE_POWER), _SAFE_POWER)
+        array, times = array * 2.0**step, times - step
+    return array
 
 
 def shifted(gram: Array, shift: Array | float) -> Array:
@@ -98,10 +154,11 @@ def mean_eigenvalue(gram: Array) -> Array:
     return xp.sum(diagonal) / math.prod(diagonal.shape)
 
 
-def relative_shift(gram: Array, share: float) -> Array:
-    """Return `share` of the mean eigenvalue; for a zero matrix, which has no scale, 1."""
+def relative_shift(gram: Array, share: float, otherwise: float = 1.0) -> Array:
+    """Return `share` of the mean eigenvalue, or `otherwise` for a zero matrix."""
     xp, shift = arrays.namespace(gram), share * mean_eigenvalue(gram)
-    return xp.where(shift > xp.finfo(gram.dtype).smallest_normal, shift, xp.ones_like(shift))
+    usable = shift > xp.finfo(gram.dtype).smallest_normal
+    return xp.where(usable, shift, xp.full_like(shift, otherwise))
 
 
 def rounding_share(gram: Array) -> float:

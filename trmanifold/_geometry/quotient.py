@@ -65,14 +65,15 @@ class _Horizontal(Subspace):
         checks.fits_in_memory("The gauge directions", 24 * entries, "Use ProductUnfoldingManifold.")
         stacks = [_gauge_directions(matrix, *bond) for matrix, bond in sides]
         self._rows = [reshaped(stack, stack.shape[0], -1) for stack in stacks]
-        self._lowered = [reshaped(stack, stack.shape[0], -1) for stack in operator.apply(stacks)]
+        lowered = operator.within_range().apply(stacks)  # H's scale cancels in the projection
+        self._lowered = [reshaped(stack, stack.shape[0], -1) for stack in lowered]
         # Mode k sees only D_k and D_{k+1}, so V H Vᴴ is cyclic and block tridiagonal.
         starts = [sum(r * r for r in rank[:k]) for k in range(len(rank) + 1)]
         identity = arrays.identity(starts[-1], point[0])
         own = [identity[starts[k] : starts[k + 1], :] for k in range(len(rank))]
         self._picks = [xp.concat([own[k], own[(k + 1) % len(own)]]) for k in range(len(own))]
         parts = zip(self._picks, self._rows, self._lowered, strict=True)
-        gram = sum(pick.mT @ (arrays.conj(v) @ lowered.mT) @ pick for pick, v, lowered in parts)
+        gram = sum(pick.mT @ (arrays.conj(v) @ vh.mT) @ pick for pick, v, vh in parts)
         # It is singular along D_k = c I. Equal diagonal entries keep that apart from bad scaling.
         diagonal = arrays.real(xp.linalg.diagonal(gram))
         scales = xp.where(diagonal > 0, diagonal, xp.ones_like(diagonal)) ** -0.5

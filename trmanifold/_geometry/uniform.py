@@ -6,8 +6,8 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, Point
 from trmanifold._geometry.frames import Subspace
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._geometry.metrics import checked_matrices
-from trmanifold._geometry.operators import Block, block
+from trmanifold._geometry.metrics import checked_matrices, is_the_papers
+from trmanifold._geometry.operators import Operator, block
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._ring.ring import TensorRing
 
@@ -57,9 +57,11 @@ class UniformRingManifold(ProductUnfoldingManifold):
         at.cached("uniform", lambda: _checked("point", list(at)))
         return _Equal()
 
-    def _blocks(self, point: Point) -> list[Block]:
+    def _new_operator(self, point: Point) -> Operator:
+        if is_the_papers(self.metric):  # its matrices are equal already
+            return super()._new_operator(point)
         # On equal matrices the mean acts as the metric's own do, and it makes `_Equal` orthogonal.
-        return [block(_mean(checked_matrices(self, point)))] * len(point)
+        return Operator([block(_mean(checked_matrices(self, point)))] * len(point), self.metric)
 
 
 class _Equal(Subspace):

@@ -5,7 +5,7 @@ They need Matplotlib, which comes with the extra ``plot``.
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
@@ -24,68 +24,75 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "fibre", "slices", "validation_path", "widths"]
 
+_Run: TypeAlias = Result | OptimizerResult
+
 
 def convergence(
-    results: Result | OptimizerResult | Mapping[str, Result | OptimizerResult],
+    results: _Run | Sequence[_Run] | Mapping[str, _Run],
     ax: "Axes | None" = None,
     *,
-    against: Literal["time", "iterations"] = "time",
+    against: Literal["time", "iterations", "evaluations"] = "time",
     quantity: Literal["training_error", "test_error", "cost", "gradient_norm"] = "training_error",
 ) -> "Axes":
     """Draw a curve for each run of a solver, on a logarithmic scale.
 
     Parameters
     ----------
-    results : Result, or mapping of str to Result
-        One run, or several by their names in the legend. Pymanopt's results serve too, from an
-        optimizer with ``log_verbosity=1``.
+    results : Result, or a sequence of them, or a mapping of str to Result
+        One run or several, with their names in the legend. `trmanifold.record` gives a `Result` for
+        Pymanopt's optimizers. Their own results serve too if logged, with ``log_verbosity=1``.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
-    against : {"time", "iterations"}
-        The horizontal axis.
+    against : {"time", "iterations", "evaluations"}
+        The horizontal axis. The last adds the evaluations of the cost and of the gradient.
     quantity : {"training_error", "test_error", "cost", "gradient_norm"}
-        The field of each run's `History` to draw. Pymanopt records no training error, so beside its
-        results the cost stands in.
+        The field of each run's `History` to draw. If a run has no training error, the cost stands
+        in for that. Negative costs get a linear scale.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    checks.choice("against", against, ("time", "iterations"))
+    checks.choice("against", against, ("time", "iterations", "evaluations"))
     checks.choice("quantity", quantity, ("training_error", "test_error", "cost", "gradient_norm"))
-    runs = results if isinstance(results, Mapping) else {"": results}
-    if quantity == "training_error" and any(isinstance(r, OptimizerResult) for r in runs.values()):
+    if isinstance(results, list | tuple):
+        results = {f"run {number}": run for number, run in enumerate(results, 1)}
+    named = results if isinstance(results, Mapping) else {"": results}
+    runs = {name: _columns(run) for name, run in named.items()}
+    if quantity == "training_error" and any(run.get(quantity) is None for run in runs.values()):
         quantity = "cost"
-    curves = {name: _curve(run, quantity) for name, run in runs.items()}
+    for argument, column in ("against", against), ("quantity", quantity):
+        if any(run.get(column) is None for run in runs.values()):
+            raise ValueError(
+                f"{argument} is {column!r}, which a run did not record. Make the run with "
+                "trmanifold.record, and give it a test set for 'test_error'."
+            )
     (ax,) = _axes("ax", None if ax is None else [ax], 1)
-    for name, (times, values) in curves.items():
-        ax.plot(times if against == "time" else np.arange(len(times)), values, label=name)
+    for name, run in runs.items():
+        ax.plot(run[against], run[quantity], label=name)
     _log_if_positive(ax)
-    ax.set_xlabel("time (s)" if against == "time" else "iterations")
+    ax.set_xlabel("time (s)" if against == "time" else against)
     ax.set_ylabel(quantity.replace("_", " "))
     if any(runs):
         ax.legend()
     return ax
 
 
-def _curve(run: Result | OptimizerResult, quantity: str) -> tuple[HostArray, HostArray]:
+def _columns(run: object) -> dict[str, Any]:
     if isinstance(run, OptimizerResult):
         if not (log := (run.log or {}).get("iterations")):
             raise ValueError(
-                "results has a run of Pymanopt's without a log. Give its optimizer "
-                "log_verbosity=1; TrustRegions keeps none even then."
+                "results has a run of Pymanopt's without a log. Make the run with "
+                "trmanifold.record(optimizer, problem), or give the optimizer log_verbosity=1."
             )
-        times, values = np.subtract(log["time"], log["time"][0]), log.get(quantity)
+        columns = {**log, "time": np.subtract(log["time"], log["time"][0])}
     else:
         fix = "Pass what a solver returns, or a dict of those by name."
         history = checks.instance("results", run, Result, fix).history
-        times, values = history.time, getattr(history, quantity)
-    if values is None:
-        raise ValueError(
-            f"quantity is {quantity!r}, which a run did not record. Draw 'cost', or run one of our "
-            "solvers on a CompletionProblem, with a test set for 'test_error'."
-        )
-    return times, np.asarray(values)
+        columns = dict(vars(history))
+        if history.cost_evaluations is not None:
+            columns["evaluations"] = history.cost_evaluations + history.gradient_evaluations
+    return {**columns, "iterations": np.arange(len(columns["time"]))}
 
 
 def validation_path(fit: Fit, ax: "Axes | None" = None) -> "Axes":
@@ -313,6 +320,7 @@ def _axes(name: str, given: Any, count: int) -> "list[Axes]":
 
 
 def _log_if_positive(ax: "Axes") -> None:
-    """Use a logarithmic scale, unless nothing would show on it."""
-    if any((np.asarray(line.get_ydata()) > 0).any() for line in ax.lines):
+    """Use a logarithmic scale, unless it would show nothing, or hide negative values."""
+    values = np.concatenate([[], *(np.asarray(line.get_ydata()) for line in ax.lines)])
+    if (values > 0).any() and not (values < 0).any():
         ax.set_yscale("log")

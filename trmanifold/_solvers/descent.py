@@ -5,7 +5,6 @@ from typing import Unpack
 
 from trmanifold._base import checks
 from trmanifold._geometry.frames import Vector, read
-from trmanifold._problem.cost import Cost
 from trmanifold._solvers.line_search import (
     Armijo,
     LineSearcher,
@@ -38,7 +37,10 @@ class SteepestDescent(Solver):
 
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         """Yield the iterate after each search along the gradient."""
-        while found := objective.search(current, objective._downhill(current), self.line_searcher):
+        while True:
+            downhill = objective._downhill(current)
+            if not (found := objective._search(current, downhill, self.line_searcher, downhill)):
+                return
             yield (current := found)
 
 
@@ -78,21 +80,20 @@ class ConjugateGradient(Solver):
 
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         """Yield the iterate after each search along a conjugate direction."""
-        objective._conjugate = isinstance(objective.cost, Cost)  # others may be preconditioned
-        direction = objective._downhill(current)
-        while found := objective.search(current, direction, self.line_searcher):
+        direction = downhill = objective._downhill(current)
+        while found := objective._search(current, direction, self.line_searcher, downhill):
             yield found
-            direction, current = self._direction(objective, current, direction, found), found
+            downhill = objective._downhill(found)
+            direction, current = self._direction(current, direction, found, downhill), found
 
-    def _direction(self, objective: Objective, last: Iterate, old: Vector, now: Iterate) -> Vector:
-        transport, downhill = objective.manifold.transport, objective._downhill(now)
-        old, old_gradient = (transport(last.point, now.point, v) for v in (old, last.gradient))
+    def _direction(self, last: Iterate, old: Vector, now: Iterate, downhill: Vector) -> Vector:
+        old, old_gradient = (now._frame.carried(last._frame, v) for v in (old, last.gradient))
         change = now._frame.lower(now.gradient - old_gradient)
         overshoot, slope, below, above = read(
             *(now._frame.pair(c, v) for c in (now._differential, change) for v in (old, downhill))
         )
         beta = -above / below if below else 0.0
-        restart = overshoot >= self.restart_margin * now.gradient_norm**2
+        restart = overshoot >= self.restart_margin * -slope
         if restart or not beta > 0 or beta * overshoot + slope >= 0:  # the last would lead uphill
             return downhill
         return downhill + beta * old

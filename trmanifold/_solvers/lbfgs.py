@@ -1,10 +1,11 @@
 """Limited-memory BFGS with the metric as its initial operator."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Unpack
 
 from trmanifold._base import checks
-from trmanifold._geometry.frames import Covector, Packed, Scalar, Vector
+from trmanifold._geometry.frames import Covector, Packed, Scalar, Vector, read
+from trmanifold._problem.cost import Cost
 from trmanifold._solvers.line_search import Armijo, LineSearcher, checked_searcher, parabolic_step
 from trmanifold._solvers.loop import Rules, Solver
 from trmanifold._solvers.objective import Iterate, Objective
@@ -14,6 +15,7 @@ class _Pair(NamedTuple):
     step: Packed
     change: Packed  # of the differential
     curvature: float
+    vectors: Sequence[Vector] = ()  # the step, and the change of the Riemannian gradient
 
 
 class LBFGS(Solver):
@@ -48,26 +50,45 @@ class LBFGS(Solver):
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         """Yield the iterate after each quasi-Newton step."""
         objective._reuses_metric = True
+        extended = _with_differentials if isinstance(objective.cost, Cost) else _with_gradients
         pairs: list[_Pair] = []
         scale = 1.0
         while now := objective.search(
             current, _direction(objective, current, pairs, scale), self.line_searcher
         ):
             yield now
-            frame, source = now._frame, current._frame
-            pairs = [
-                _Pair(frame.carried(source, step), frame.carried(source, change), curvature)
-                for step, change, curvature in pairs
-            ]
-            if now._curvature > 0:  # otherwise the estimate would not stay positive definite
-                pair = _Pair(frame.packed(now.step), frame.packed(now._change), now._curvature)
-                pairs = [*pairs, pair][-self.memory :]
+            pairs = extended(pairs, current, now)[-self.memory :]
+            if pairs and (extended is _with_gradients or now._curvature > 0):
+                frame, pair = now._frame, pairs[-1]
                 if now._same_metric:
                     sharpened = now.gradient - current.gradient
                 else:
-                    sharpened = _sharpened(objective, now, now._change)
+                    sharpened = _sharpened(objective, now, frame.unpacked(pair.change))
                 scale = pair.curvature / frame.dot(pair.change, frame.packed(sharpened))
             current = now
+
+
+def _with_differentials(pairs: list[_Pair], last: Iterate, now: Iterate) -> list[_Pair]:
+    """Add a step's pair. Under a damped metric the Euclidean gradient is the steadier one."""
+    if not now._curvature > 0:  # the estimate would not stay positive definite
+        return pairs
+    step, change = map(now._frame.packed, (now.step, now._differential - last._differential))
+    return [*pairs, _Pair(step, change, now._curvature)]
+
+
+def _with_gradients(pairs: list[_Pair], last: Iterate, now: Iterate) -> list[_Pair]:
+    """Add a step's pair, and take all pairs anew under the metric of this point.
+
+    An undamped H changes manyfold along its weak directions, and Euclidean gradients with it.
+    """
+    frame, source = now._frame, last._frame
+    vectors = [[frame.carried(source, vector) for vector in pair.vectors] for pair in pairs]
+    vectors.append([now.step, now.gradient - frame.carried(source, last.gradient)])
+    packed = [(frame.packed(step), frame.packed(frame.lower(change))) for step, change in vectors]
+    curvatures = read(*(frame.dot(change, step) for step, change in packed))
+    listed = zip(packed, curvatures, vectors, strict=True)
+    # After a concave stretch the old pairs would keep the steps short for long.
+    return [_Pair(*p, c, v) for p, c, v in listed if c > 0] if curvatures[-1] > 0 else []
 
 
 def _direction(objective: Objective, at: Iterate, pairs: list[_Pair], scale: Scalar) -> Vector:
@@ -78,14 +99,15 @@ def _direction(objective: Objective, at: Iterate, pairs: list[_Pair], scale: Sca
         return step * line.direction
     frame, weights = at._frame, []
     covector = -frame.packed(at._differential)
-    for step, change, curvature in reversed(pairs):
+    for step, change, curvature, _ in reversed(pairs):
         weights.append(frame.dot(covector, step) / curvature)
         covector -= weights[-1] * change
     vector = scale * frame.packed(_sharpened(objective, at, frame.unpacked(covector)))
-    for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
-        vector += (weight - frame.dot(change, vector) / curvature) * step
+    for (step, change, curvature, _), weight in zip(pairs, reversed(weights), strict=True):
+        # Not +=, which extends a tangent vector of Pymanopt's Product like the list that it is.
+        vector = vector + (weight - frame.dot(change, vector) / curvature) * step
     return objective.manifold.to_tangent_space(at.point, frame.unpacked(vector))
 
 
 def _sharpened(objective: Objective, at: Iterate, covector: Covector) -> Vector:
-    return objective._precondition(at.point, at._frame.sharpen(covector))
+    return objective._precondition(at, at._frame.sharpen(covector))

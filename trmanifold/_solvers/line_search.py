@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
+from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
-from trmanifold._base import checks
+from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.settings import Settings
 from trmanifold._geometry.frames import AnyPoint, Vector
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.tangent import matching_step
 from trmanifold._problem.cost import Cost
 
@@ -39,7 +41,7 @@ class Line:
     cost: float
     slope: float
     known_gradient: Vector | None = None
-    conjugate: bool = False  # whether the direction is -grad f + β η_old, and so of its scale
+    downhill: Vector | None = None  # the preconditioned -grad f, if the direction is that + β η_old
 
     @functools.cached_property
     def length(self) -> float:
@@ -70,7 +72,11 @@ class Line:
 
     def first_guess(self) -> float:
         """Return the minimum of the parabola that comes down by the whole cost: it has no units."""
-        return 2 * abs(self.cost) / -self.slope or 1 / self.length
+        step = 2 * abs(self.cost) / -self.slope or 1 / self.length
+        if isinstance(self.function, Cost):
+            return step
+        # Another cost may have any offset, and cores that grow manyfold come to cancel each other.
+        return min(step, _doubling_step(self.manifold, self.point, self.direction))
 
     def exact_step(self) -> float | None:
         """Return the lowest point of the cost's polynomial, if it is known to be one."""
@@ -81,6 +87,14 @@ class Line:
         coefficients = self.function.line_polynomial(self.point, unit * self.direction)
         step = _lowest_point(coefficients) if np.isfinite(coefficients).all() else None
         return None if step is None else unit * step
+
+
+def _doubling_step(manifold: Manifold, point: AnyPoint, direction: Vector) -> float:
+    """Return the step that is as long as a ring's cores."""
+    if isinstance(manifold, Product):
+        return min(map(_doubling_step, manifold.manifolds, point, direction))
+    moves = isinstance(manifold, ProductUnfoldingManifold) and arrays.dot(direction, direction)
+    return matching_step(point, direction) if moves else math.inf
 
 
 def parabolic_step(line: Line, trial: float) -> float:
@@ -207,8 +221,8 @@ class Armijo(LineSearch):
 
     It takes the first s = s₀ ρˡ with f(x) - f(x + s d) ≥ -a s g(grad f, d). With Z the last step
     and Y the change of the gradient, RBB1 is ``g(Z, Z) / |g(Z, Y)|`` and RBB2 is
-    ``|g(Z, Y)| / g(Y, Y)``. Their first step is that of `ExactLineSearch`, where the cost is a
-    polynomial.
+    ``|g(Z, Y)| / g(Y, P Y)``, with P our solvers' preconditioner. Their first step is that of
+    `ExactLineSearch`, where the cost is a polynomial.
 
     Parameters
     ----------
@@ -243,24 +257,30 @@ class Armijo(LineSearch):
             self.initial_step = checks.choice("initial_step", initial_step, ("rbb1", "rbb2"))
         else:
             self.initial_step = checks.number("initial_step", initial_step, positive=True)
-        self._last: tuple[AnyPoint, Vector, Vector] | None = None  # point, direction and gradient
+        self._last: tuple[AnyPoint, ...] | None = None  # point, direction, gradient and downhill
 
     def _first_step(self, line: Line) -> float:
         if not isinstance(self.initial_step, str):
             return self.initial_step
         manifold, point, gradient = line.manifold, line.point, line.gradient()
-        last, self._last = self._last, (point, line.direction, gradient)
+        downhill = -gradient if line.downhill is None else line.downhill
+        last, self._last = self._last, (point, line.direction, gradient, downhill)
+
+        def inner(first: Vector, second: Vector) -> float:
+            return abs(float(manifold.inner_product(point, first, second)))
+
         if last and self._last_step:
-            direction, old_gradient = (manifold.transport(last[0], point, v) for v in last[1:])
-            change = gradient - old_gradient
-            mixed = abs(float(manifold.inner_product(point, direction, change)))
-            if self.initial_step == "rbb1":
-                above, below = float(manifold.inner_product(point, direction, direction)), mixed
-            else:
-                above, below = mixed, float(manifold.inner_product(point, change, change))
-            if above > 0 and below > 0 and line.length > 0:
-                # The quotient estimates the inverse curvature; the rest is 1 along -grad f.
-                rest = 1.0 if line.conjugate else -line.slope / line.length**2
+            old, *before = (manifold.transport(last[0], point, v) for v in last[1:])
+            change, rbb1 = gradient - before[0], self.initial_step == "rbb1"
+            mixed = inner(old, change)
+            above = inner(old, old) if rbb1 else mixed
+            below = mixed if rbb1 else inner(change, downhill - before[-1])
+            # That estimates an inverse curvature; the rest is the step's scale along the direction.
+            along = line.direction if line.downhill is None else downhill
+            rest = 1.0
+            if rbb1 or line.downhill is None:
+                rest = inner(gradient, along) / (inner(along, along) or math.inf)
+            if above > 0 and below > 0 and rest > 0:
                 return self._last_step * above / below * rest
         return line.exact_step() or line.first_guess()
 

@@ -2,7 +2,6 @@
 
 import abc
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypedDict
@@ -12,12 +11,12 @@ import pymanopt
 from trmanifold._base import checks
 from trmanifold._base.settings import Settings
 from trmanifold._data import cluster
-from trmanifold._data.samples import Observed, RelativeError, samples_of
+from trmanifold._data.samples import Observed
 from trmanifold._geometry.frames import AnyPoint
-from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._kernels.threads import serial_blas
+from trmanifold._solvers.log import Log
 from trmanifold._solvers.objective import Iterate, Objective, objective_of, released
-from trmanifold._solvers.result import Record, Result, StoppingCriterion, history
+from trmanifold._solvers.result import Record, Result, StoppingCriterion
 
 _NEGLIGIBLE = 1e-8  # a share of the cost that is never worth going on for
 
@@ -56,14 +55,14 @@ class Solver(Settings, abc.ABC):
     max_iterations : int
         The most steps to take.
     tolerance : float
-        Stop at this training error, ‖P_Ω(X - A)‖ / ‖P_Ω A‖. For a `CompletionProblem` only.
+        Stop at this training error, ‖P_Ω(X - A)‖ / ‖P_Ω A‖. Not for a cost of your own.
     min_relative_change : float
         Stop when a step changes √f by less than this share. Without penalties that is the relative
         change of the training error.
     min_relative_gradient : float
         Stop when ‖grad f‖ / √f falls below this share of its value at the start.
     max_time : float, optional
-        Stop after this many seconds.
+        Stop after this many seconds of wall time.
     """
 
     def __init__(
@@ -114,7 +113,7 @@ class Solver(Settings, abc.ABC):
         Parameters
         ----------
         problem : pymanopt.Problem
-            A `CompletionProblem`, or a problem of your own.
+            A `CompletionProblem`, a `RecoveryProblem`, or a problem of your own.
         initial_point : point or TensorRing, optional
             By default ``problem.initial_point(seed=0)``, or the manifold's random point.
         test : Observations, optional
@@ -144,30 +143,19 @@ class Solver(Settings, abc.ABC):
         test: Observed | None,
         callback: Callable[[Progress], object] | None,
     ) -> Result:
-        began = time.perf_counter()
-        test_error = (lambda _: None) if test is None else _error_on(test, objective)
-        visited: list[tuple[Record, AnyPoint]] = []  # one write per step, so Ctrl-C cannot split it
-        records: list[Record] = []
+        log = Log(objective, test)
         try:
-            for current in self._iterates(objective, objective._start(initial_point)):
-                errors = current.training_error, test_error(current.point)
-                figures = current.cost, *errors, current.gradient_norm, current.step_size
-                record = Record(len(records), *figures, time.perf_counter() - began)
-                visited[:] = [(record, current.point)]
-                records.append(record)
-                asked = callback and callback(Progress(**vars(record), _point=current.point))
-                if reason := self._reason(objective, current, records, bool(asked)):
-                    break
-            else:
-                settled = objective._stationary(current, _NEGLIGIBLE)
-                reason = StoppingCriterion["ROUNDING" if settled else "LINE_SEARCH_FAILED"]
+            for now in self._iterates(objective, objective._start(initial_point)):
+                with log:
+                    figures = now.cost, now.training_error, now.gradient_norm, now.step_size
+                    record = log.add(now.point, *figures)
+                    asked = callback and callback(Progress(**vars(record), _point=now.point))
+                if reason := self._reason(objective, now, log, bool(asked)):
+                    return log.result(reason)
+            return log.result(ending(objective, now))
         except KeyboardInterrupt as interrupt:
-            if visited:
-                result = _result(records, *visited[0], began, StoppingCriterion.INTERRUPTED)
-                vars(interrupt)["result"] = result
-                interrupt.add_note("The run so far is in this exception's `result`.")
+            log.attach(interrupt)
             raise
-        return _result(records, *visited[0], began, reason)
 
     def _iterates(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         yield _checked(current, "at initial_point")
@@ -184,8 +172,9 @@ class Solver(Settings, abc.ABC):
         return objective._shrunk(start)
 
     def _reason(
-        self, objective: Objective, current: Iterate, records: list[Record], asked: bool
+        self, objective: Objective, current: Iterate, log: Log, asked: bool
     ) -> StoppingCriterion | None:
+        records = log.records
         first, last = records[0], records[-1]
         if last.training_error is not None and last.training_error <= self.tolerance:
             return StoppingCriterion.TOLERANCE
@@ -199,17 +188,15 @@ class Solver(Settings, abc.ABC):
             return StoppingCriterion.RELATIVE_CHANGE
         if last.iteration >= self.max_iterations:
             return StoppingCriterion.MAX_ITERATIONS
-        if self.max_time is not None and last.time >= self.max_time:
+        if self.max_time is not None and log.wall_time() >= self.max_time:
             return StoppingCriterion.MAX_TIME
         return StoppingCriterion.CALLBACK if asked else None
 
 
-def _error_on(test: Observed, objective: Objective) -> Callable[[AnyPoint], float | None]:
-    if not isinstance(manifold := objective.manifold, ProductUnfoldingManifold):
-        raise TypeError(
-            "test needs a problem on a ProductUnfoldingManifold. Use a callback instead."
-        )
-    return RelativeError(samples_of("test", test, manifold.shape), manifold.rank)
+def ending(objective: Objective, current: Iterate) -> StoppingCriterion:
+    """Tell why no step was found."""
+    settled = objective._stationary(current, _NEGLIGIBLE)
+    return StoppingCriterion["ROUNDING" if settled else "LINE_SEARCH_FAILED"]
 
 
 def _checked(current: Iterate, where: str) -> Iterate:
@@ -224,13 +211,3 @@ def _checked(current: Iterate, where: str) -> Iterate:
             "data, as problem.initial_point() does, and check a cost of your own for NaN."
         )
     return current
-
-
-def _result(
-    records: list[Record], last: Record, point: AnyPoint, began: float, reason: StoppingCriterion
-) -> Result:
-    steps = history([*records[: last.iteration], last])
-    elapsed = time.perf_counter() - began
-    return Result(
-        released(point), last.cost, last.gradient_norm, last.iteration, elapsed, reason, steps
-    )

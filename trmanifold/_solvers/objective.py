@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pymanopt
+from pymanopt.manifolds import Product
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
@@ -19,10 +20,11 @@ from trmanifold._geometry.manifold import (
 )
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._problem.cost import Cost
+from trmanifold._problem.cost import Cost, Tally
 from trmanifold._problem.damping import Damping, shrunk
 from trmanifold._problem.problem import RingProblem, conforming, own_cost
 from trmanifold._ring.ring import TensorRing
+from trmanifold._solvers.conditioning import Balance, damped
 from trmanifold._solvers.line_search import Line, LineSearcher, checked_searcher, searched
 
 _LENIENCY = 10  # how far what is left to gain may exceed a rule's threshold, or the rounding error
@@ -57,8 +59,7 @@ class Iterate:
     training_error: float | None
     _frame: Frame = field(repr=False)
     _differential: Covector = field(repr=False)
-    _change: Covector = field(repr=False)  # of the differential, over the step
-    _curvature: float = field(repr=False)  # that change, applied to the step
+    _curvature: float = field(repr=False)  # the change of the differential, applied to the step
     _same_metric: bool = field(repr=False)  # as at the last iterate
 
 
@@ -68,18 +69,19 @@ class Objective:
     Attributes
     ----------
     manifold : pymanopt.manifolds.manifold.Manifold
-        The problem's, for inner products and transport. For a `CompletionProblem` under a default
-        shift, its metric is the damped one.
+        The problem's, for inner products and transport. If the problem is one of ours and is
+        damped, its metric is the damped one.
     cost : callable
         From a point to a float.
     """
 
     def __init__(self, problem: pymanopt.Problem) -> None:
-        self._problem, self.manifold = problem, problem.manifold
-        self.cost: Callable[[AnyPoint], float] = _remembering(problem.cost)
+        self._problem, self.manifold, self._tally = problem, problem.manifold, Tally()
+        self.cost: Callable[[AnyPoint], float] = self._remembered
+        self._last: tuple[AnyPoint, float] = None, math.nan
         self._searchers: dict[int, tuple[LineSearcher, LineSearcher]] = {}
         self._typical_cost = 0.0  # which sets the rounding error of a cost near zero
-        self._reuses_metric = self._conjugate = False  # a solver may set these
+        self._reuses_metric = False  # a solver may set this
 
     def move(self, current: Iterate, step: Vector) -> Iterate:
         """Take a step, whatever it does to the cost.
@@ -114,7 +116,12 @@ class Objective:
         Iterate or None
             None if the direction leads uphill, or the search finds no step.
         """
-        line = self._line(current, direction)
+        return self._search(current, direction, line_searcher, None)
+
+    def _search(
+        self, current: Iterate, direction: Vector, line_searcher: LineSearcher, downhill: Vector
+    ) -> Iterate | None:
+        line = self._line(current, direction, downhill)
         if not -math.inf < line.slope < 0:
             return None
         if (key := id(line_searcher)) not in self._searchers:
@@ -122,7 +129,19 @@ class Objective:
         step, point = searched(self._searchers[key][1], line)
         if not step > 0 or self.cost(point) == current.cost:  # Pymanopt's searches accept that
             return None
-        return self._arrive(point, current, step * direction)
+        return self._arrive(point, current, step * direction, step * line.slope)
+
+    def _evaluated(self, point: AnyPoint) -> float:
+        self._tally.costs += 1
+        cost = self._problem.cost(point)
+        if isinstance(cost, complex) or (hasattr(cost, "dtype") and arrays.is_complex(cost)):
+            raise TypeError(f"The cost must be real, got {cost}. Return its real part.")
+        self._last = point, float(cost)
+        return self._last[1]
+
+    def _remembered(self, point: AnyPoint) -> float:
+        """Keep the last value, as a line search has just found the cost of the next iterate."""
+        return self._last[1] if point is self._last[0] else self._evaluated(point)
 
     def _start(self, point: AnyPoint | None) -> Iterate:
         problem, manifold = self._problem, self.manifold
@@ -139,24 +158,25 @@ class Objective:
         self._typical_cost = self._typical_cost or abs(start.cost)
         return start
 
-    def _arrive(self, point: AnyPoint, last: Iterate | None, step: Vector) -> Iterate:
+    def _arrive(
+        self, point: AnyPoint, last: Iterate | None, step: Vector, slope: float = math.nan
+    ) -> Iterate:
+        """Make the iterate after a step, along which the cost had this slope at `last`."""
         cost, error = self._value(point)
         if not math.isfinite(cost):  # the loop says so; the metric would fail less clearly
             frame = Frame(self.manifold, point)
-            return Iterate(point, cost, math.nan, None, step, 0, error, frame, None, None, 0, False)
+            return Iterate(point, cost, math.nan, None, step, 0, error, frame, None, 0, False)
         same = last is not None and self._kept_metric(last, point)
         frame, differential, gradient = self._derivatives(point)
-        change, source, taken = differential, frame, step
-        if last:
-            source, step = last._frame, self.manifold.transport(last.point, point, step)
-            change = differential - frame.carried(source, last._differential)
-        norm, curvature, size = read(
+        source, taken = last._frame if last else frame, step
+        step = frame.carried(source, step) if last else step
+        norm, new_slope, size = read(
             frame.pair(differential, gradient),
-            frame.pair(change, step),
+            frame.pair(differential, step),
             source.pair(source.lower(taken), taken),
         )
         public = point, cost, abs(norm) ** 0.5, gradient, step, abs(size) ** 0.5, error
-        return Iterate(*public, frame, differential, change, curvature, same)
+        return Iterate(*public, frame, differential, new_slope - slope, same)
 
     def _value(self, point: AnyPoint) -> tuple[float, float | None]:
         return self.cost(point), None
@@ -165,11 +185,14 @@ class Objective:
         manifold = self.manifold
         ring = isinstance(manifold, ProductUnfoldingManifold)
         frame = ring_frame(manifold, point) if ring else Frame(manifold, point)
+        self._tally.gradients += 1
         gradient = manifold.to_tangent_space(point, self._problem.riemannian_gradient(point))
         return frame, frame.lower(gradient), gradient
 
-    def _precondition(self, point: AnyPoint, vector: Vector) -> Vector:
-        return self.manifold.to_tangent_space(point, self._problem.preconditioner(point, vector))
+    def _precondition(self, at: Iterate, vector: Vector) -> Vector:
+        if (sharper := self._problem.preconditioner(at.point, vector)) is vector:  # it has none
+            sharper = damped(self.manifold, at.point, at.step, vector, self._tally)
+        return self.manifold.to_tangent_space(at.point, sharper)
 
     def _kept_metric(self, last: Iterate, point: AnyPoint) -> bool:
         return False
@@ -178,11 +201,11 @@ class Objective:
         return None
 
     def _downhill(self, current: Iterate) -> Vector:
-        return -self._precondition(current.point, current.gradient)
+        return -self._precondition(current, current.gradient)
 
-    def _line(self, current: Iterate, direction: Vector) -> Line:
+    def _line(self, current: Iterate, direction: Vector, downhill: Vector = None) -> Line:
         [slope] = read(current._frame.pair(current._differential, direction))
-        known = current.cost, slope, current.gradient, self._conjugate
+        known = current.cost, slope, current.gradient, downhill
         return Line(self.cost, self.manifold, current.point, direction, *known)
 
     def _stationary(self, current: Iterate, share: float) -> bool:
@@ -194,20 +217,37 @@ class Objective:
         line, size = self._line(current, self._downhill(current)), abs(current.cost)
         if not line.slope:
             return True
-        epsilon = max(map(arrays.epsilon, leaves(current.point)))
-        rounding = epsilon * math.sqrt(size) * math.sqrt(max(size, self._typical_cost))
+        rounding = (
+            _epsilon(current.point) * math.sqrt(size) * math.sqrt(max(size, self._typical_cost))
+        )
         fall = 4 * _LENIENCY * (share * size + rounding)
         with np.errstate(over="ignore", invalid="ignore"):
             rises = [line.probe(side * fall / line.slope) - line.cost for side in (-1, 1)]
         return sum(rises) >= 2 * fall > 0 and min(rises) >= -fall
 
 
-class _Completion(Objective):
-    """The shortcuts of a `CompletionProblem`. Its preconditioner becomes part of the metric."""
+class _OnProduct(Objective):
+    """A problem on a product of manifolds, which is preconditioned by balancing the factors."""
+
+    def __init__(self, problem: pymanopt.Problem) -> None:
+        super().__init__(problem)
+        self._balance = Balance(self.manifold)
+        self._measured: Iterate | None = None
+
+    def _precondition(self, at: Iterate, vector: Vector) -> Vector:
+        if at is not self._measured:
+            self._measured, direction = at, -super()._precondition(at, at.gradient)
+            self._balance.measure(self._line(at, direction), _epsilon(at.point))
+        return self._balance.scaled(super()._precondition(at, vector))
+
+
+class _Ours(Objective):
+    """The shortcuts of our own problems. Their preconditioner becomes part of the metric."""
 
     def __init__(self, problem: RingProblem, cost: Cost) -> None:
         super().__init__(problem)
         self.cost = self._cost = cost
+        self._tally = cost.tally
         self._typical_cost = cost.summary.full_norm**2 / 2
         self._damping = Damping(cost) if cost.damped else None
         self.manifold = self._damping.manifold() if self._damping else cost.manifold
@@ -221,7 +261,7 @@ class _Completion(Objective):
         differential = frame.subspace.covector(self._cost.differential(point))
         return frame, differential, frame.sharpen(differential)
 
-    def _precondition(self, point: Snapshot, vector: TangentVector) -> TangentVector:
+    def _precondition(self, at: Iterate, vector: TangentVector) -> TangentVector:
         return vector
 
     def _kept_metric(self, last: Iterate, point: Snapshot) -> bool:
@@ -236,15 +276,17 @@ class _Completion(Objective):
 def objective_of(problem: pymanopt.Problem) -> Objective:
     """Check a problem, and wrap it for one run."""
     checks.instance("problem", problem, pymanopt.Problem, "Make a CompletionProblem.")
-    return _Completion(problem, cost) if (cost := own_cost(problem)) else Objective(problem)
+    if cost := own_cost(problem):
+        return _Ours(problem, cost)
+    return _OnProduct(problem) if type(problem.manifold) is Product else Objective(problem)
 
 
 def completion_cost(objective: Objective, solver: object) -> Cost:
     """Check that a solver that needs the structure of a sum over samples has it."""
     if not isinstance(objective.cost, Cost):
         raise TypeError(
-            f"problem must be a CompletionProblem for {type(solver).__name__}, with its own cost "
-            "and gradient. For a cost of your own, pass it a Loss, or use LBFGS."
+            f"problem must be a CompletionProblem or RecoveryProblem for {type(solver).__name__}, "
+            "with its own cost and gradient. For a cost of your own, pass it a Loss, or use LBFGS."
         )
     return objective.cost
 
@@ -254,6 +296,10 @@ def released(point: AnyPoint) -> AnyPoint:
     return [arrays.copy(matrix) for matrix in point] if isinstance(point, Snapshot) else point
 
 
+def _epsilon(point: AnyPoint) -> float:
+    return max(map(arrays.epsilon, leaves(point)))
+
+
 def leaves(value: object) -> Iterator[Array]:
     """Yield the arrays of a point or tangent vector of any manifold."""
     if isinstance(value, list | tuple):
@@ -261,16 +307,3 @@ def leaves(value: object) -> Iterator[Array]:
             yield from leaves(part)
     else:
         yield value
-
-
-def _remembering(function: Callable[[AnyPoint], float]) -> Callable[[AnyPoint], float]:
-    """Keep the last value, as a line search has just found the cost of the next iterate."""
-    last: tuple[AnyPoint, float] = None, math.nan
-
-    def cost(point: AnyPoint) -> float:
-        nonlocal last
-        if point is not last[0]:
-            last = point, float(function(point))
-        return last[1]
-
-    return cost

@@ -9,6 +9,8 @@ import numpy as np
 
 from trmanifold._base.arrays import HostArray
 
+_LARGE_ERROR = 1e-3  # local minima of ill-conditioned rings can be this low
+
 
 class StoppingCriterion(enum.Enum):
     """Why a solver stopped. The value says so in words, and what to do about it."""
@@ -51,6 +53,8 @@ class Record:
     gradient_norm: float
     step_size: float
     time: float
+    cost_evaluations: int
+    gradient_evaluations: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +66,20 @@ class History:
     cost : array
         The cost f.
     training_error : array or None
-        ‖P_Ω(X - A)‖ / ‖P_Ω A‖; None unless the problem is a `CompletionProblem`.
+        ‖P_Ω(X - A)‖ / ‖P_Ω A‖; None for a cost of your own.
     test_error : array or None
         The same on the test set, if one was given.
     gradient_norm : array
-        The length of the Riemannian gradient in the solver's metric. Under a default shift that is
-        the damped metric, so this is at most about
+        The length of the Riemannian gradient in the solver's metric. Our solvers use the damped one
+        if one of our problems is damped, and then this is at most about
         ``manifold.norm(point, problem.riemannian_gradient(point))``. Otherwise it equals that.
     step_size : array
         The length in that metric of the step that led here; 0 at the start.
     time : array
-        Seconds since the run began.
+        Seconds since the run began, less those spent on the test error and in the callback.
+    cost_evaluations, gradient_evaluations : array of ints, or None
+        How many the solver has made so far. A product with the Hessian counts as a gradient, and an
+        exact line search's polynomial as a cost. The linear solves of ALS are not counted.
     """
 
     cost: HostArray
@@ -81,6 +88,8 @@ class History:
     gradient_norm: HostArray
     step_size: HostArray
     time: HostArray
+    cost_evaluations: HostArray | None = None
+    gradient_evaluations: HostArray | None = None
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -91,7 +100,8 @@ def history(records: Sequence[Record]) -> History:
     columns: dict[str, Any] = {}
     for name in (column.name for column in fields(History)):
         entries = [getattr(record, name) for record in records]
-        columns[name] = None if entries[0] is None else np.array(entries, np.float64)
+        kind = int if name.endswith("evaluations") else float
+        columns[name] = None if entries[0] is None else np.array(entries, kind)
     return History(**columns)
 
 
@@ -108,7 +118,7 @@ class Result:
     iterations : int
         The steps taken.
     time : float
-        In seconds.
+        Wall time, in seconds.
     stopping_criterion : StoppingCriterion
         Why the run ended.
     history : History
@@ -127,3 +137,17 @@ class Result:
     def converged(self) -> bool:
         """Whether the run ended at a solution or a local minimum, and not on a budget."""
         return self.stopping_criterion.converged
+
+    def __str__(self) -> str:
+        history, reason = self.history, self.stopping_criterion
+        errors = {"training": history.training_error, "test": history.test_error}
+        listed = "".join(f", {k} error {e[-1]:.3g}" for k, e in errors.items() if e is not None)
+        steps = f"{self.iterations} steps in {self.time:.3g} s"
+        text = f"{steps}: cost {self.cost:.6g}{listed}.\n{reason}"
+        large = history.training_error is not None and history.training_error[-1] > _LARGE_ERROR
+        if large and reason.name not in ("TOLERANCE", "CALLBACK", "INTERRUPTED"):
+            text += (
+                "\nUnless noise, a penalty or a low rank explains that training error, this may be "
+                'a local minimum. Try the race: problem.initial_point(method="race").'
+            )
+        return text

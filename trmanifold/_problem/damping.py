@@ -26,7 +26,13 @@ from trmanifold._geometry.manifold import (
     snapshot_of,
     with_operators,
 )
-from trmanifold._geometry.metrics import PreconditionedMetric, SampledMetric, checked_matrices
+from trmanifold._geometry.metrics import (
+    PreconditionedMetric,
+    SampledMetric,
+    checked_matrices,
+    gram_operator,
+    is_the_papers,
+)
 from trmanifold._geometry.operators import Block, Operator, SharedBlock, SliceBlocks, shifted
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
@@ -90,12 +96,15 @@ class Damping:
 
     def _built(self, at: Snapshot) -> _Damped:
         manifold, share = self._cost.manifold, _share(self._cost, at)
+        penalty = self._cost.penalty
+        if is_the_papers(manifold.metric) and not self._bases and not any(penalty.smoothness):
+            return _Damped(gram_operator(manifold, at, share, penalty.regularization), share, 0)
         if self._bases:
             at = Snapshot([r.matrix @ part for (r, _), part in zip(self._bases, at, strict=True)])
         grams = checked_matrices(manifold, at)
         shifts = [share * operators.mean_eigenvalue(gram) for gram in grams]
         checked = False
-        if any(self._cost.penalty.smoothness):
+        if any(penalty.smoothness):
             shifts = read(*shifts)
             # Shifted Gram matrices are definite if finite, so the device need not be asked again.
             checked = type(manifold.metric) is PreconditionedMetric and math.isfinite(sum(shifts))

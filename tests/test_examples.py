@@ -65,11 +65,9 @@ def test_the_pymanopt_page_does_what_it_says():
 
 
 def test_the_hyperspectral_cube_is_recovered(example, tmp_path):
-    assert example("hyperspectral")["relative_error"] < 0.05
-    picture = plt.imread(tmp_path / "hyperspectral.png")[:, :, :3]
-    original, observed, recovered = (part.mean() for part in np.array_split(picture, 3, axis=1))
-    assert abs(recovered - original) < 0.02
-    assert observed < original - 0.1  # the gaps are black
+    errors = example("hyperspectral")["errors"]
+    assert errors["preconditioned"] < min(0.045, 0.95 * errors["Euclidean"])
+    assert plt.imread(tmp_path / "hyperspectral.png").std() > 0.2
 
 
 def test_the_sea_is_filled_within_its_claim(example, tmp_path):

@@ -76,6 +76,7 @@ class RingImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
                 smooth=self.smooth,
                 local=True if self.rank is None else "auto",
                 scale=1,
+                kind=kind,
                 holdout="auto" if self.smooth else "random",
                 seed=int(check_random_state(self.random_state).randint(2**31)),
                 max_time=self.max_time,

@@ -20,6 +20,7 @@ class Tiling:
 
     sides: tuple[tuple[int, ...], ...]
     margins: tuple[int, ...]
+    fades: bool = True  # angles cannot be averaged, so each then comes from one tile
 
     @classmethod
     def of(cls, shape: Sequence[int], extents: Sequence[int], whole: Collection[int]) -> "Tiling":
@@ -58,6 +59,7 @@ class Tiling:
         weights = np.ones((), np.float32)
         for mode, (span, margin) in enumerate(zip(self.window(place), self.margins, strict=True)):
             rise = np.sin(np.linspace(0, np.pi / 2, 2 * margin + 2)[1:-1]) ** 2
+            rise = rise if self.fades else rise.round()
             line = np.ones(span.stop - span.start, np.float32)
             if place[mode] > 0:
                 line[: 2 * margin] = rise

@@ -37,7 +37,9 @@ print(f"The first run passed the second one's final error at step {np.argmax(our
 bands = [50, 27, 17]  # near infrared, red and green, shown as red, green and blue
 low, high = np.percentile(cube[:, :, bands], [1, 99], axis=(0, 1))
 panels = {"observed (10%)": cube * seen, **cubes, "original": cube}
-figure, axes = plt.subplots(1, 5, figsize=(13, 3.1), width_ratios=[1.5, 1, 1, 1, 1], layout="constrained")
+figure, axes = plt.subplots(
+    1, 5, figsize=(13, 3.1), width_ratios=[1.5, 1, 1, 1, 1], layout="constrained"
+)
 trm.plot.convergence(results, axes[0], against="iterations", quantity="test_error")
 for axis, (title, image) in zip(axes[1:], panels.items(), strict=True):
     axis.imshow(np.clip((image[:, :, bands] - low) / (high - low), 0, 1))

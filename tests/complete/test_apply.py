@@ -134,3 +134,20 @@ def test_the_held_out_samples_give_the_reported_error():
     np.testing.assert_array_equal(observed, data[tuple(indices.T)])
     error = np.linalg.norm(predicted - observed) / np.linalg.norm(observed)
     assert (len(indices), error) == (fit.validation_samples, pytest.approx(fit.validation_error))
+
+
+class Quartic(trm.Loss):
+    def value(self, predictions, observed):
+        return (predictions - observed) ** 2 / 2 + (predictions - observed) ** 4 / 4
+
+    def derivative(self, predictions, observed):
+        return (predictions - observed) + (predictions - observed) ** 3
+
+
+def test_a_loss_of_ones_own_applies_until_it_is_saved(tmp_path):
+    truth = trm.TensorRing.random((12, 8, 8), 1, seed=0).full()
+    fit = trm.complete(hide(truth, 0.3)[:9], 1, loss=Quartic())
+    np.testing.assert_allclose(fit.apply(hide(truth, 0.3)[9:]).filled(), truth[9:], rtol=1e-4)
+    trm.save(tmp_path / "fit.npz", fit)
+    with pytest.raises(ValueError, match="Fit again"):
+        trm.load(tmp_path / "fit.npz").apply(truth[9:])

@@ -68,6 +68,8 @@ def test_tiles_are_accurate_and_honest(scene):
     assert 1 / 1.4 < fit.expected_error / rmse(fit.filled(), scene) < 1.4
     low, high = fit.interval()
     assert 0.82 < ((low <= truth) & (truth <= high))[np.isnan(gappy)].mean() < 0.97
+    spread = fit.sample(30, np.argwhere(np.isnan(gappy))[::50]).std(axis=0)
+    assert np.sqrt(np.mean(spread**2)) == pytest.approx(fit.expected_error, rel=0.3)
     np.testing.assert_array_equal(fit.held_out.observed, gappy[tuple(fit.held_out.indices.T)])
 
 

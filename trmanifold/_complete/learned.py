@@ -49,9 +49,12 @@ class Learned(Stored):
     blend: Blend
     calibration: Calibration | None
     holds_grid: bool  # whether the whole tensor was worked on
+    is_tiled: bool = False  # then the models are those of one block, and serve only for draws
 
     def applied(self, given: Data) -> "Filling":
         """Fill data that has other slices along the modes `given.new`."""
+        if self.is_tiled:
+            raise ValueError("This fit was made in tiles, and cannot be applied. Fit again.")
         preparation, clock = self.preparation.adapted(given), Clock(math.inf, progress=False)
         scene = Scene.of(given, preparation, self.holds_grid)
         if self.holds_grid and scene.no_grid:
@@ -78,7 +81,7 @@ class Learned(Stored):
         widths, error = None, calibration.error if calibration else math.nan
         with clock.stage("Measuring"):
             if calibration:
-                evidence = Evidence.of(scene.data, blend, scene.gaps)
+                evidence = Evidence(scene.data, blend, scene.gaps)
                 found = calibration.widths(evidence)
                 error = calibration.expected_error(evidence, found, preparation.units)
                 widths = replace(found, terms=tuple(map(preparation.grid.inverse, found.terms)))

@@ -19,7 +19,7 @@ from trmanifold._complete.result.fit import Fit
 from trmanifold._complete.result.report import Validation, report
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.streams import Streams
-from trmanifold._complete.tuning.pipeline import SEARCH_SHARE
+from trmanifold._complete.tuning.pipeline import MEASURE_SHARE, SEARCH_SHARE
 from trmanifold._complete.uncertainty.intervals import Calibration, Evidence
 from trmanifold._complete.validate.holdout import hold_out
 from trmanifold._complete.validate.judge import Judge
@@ -74,7 +74,8 @@ def _learn(
     """Hold out some samples, blend the models of the rest, and measure the blend's errors."""
     wanted = request.holdout
     wanted = wanted if isinstance(wanted, str) else np.asarray(preparation.grid.place_mask(wanted))
-    split = hold_out(scene.data.samples, wanted, scene.gaps or scene.no_grid, streams("holdout"))
+    gaps = scene.gaps or scene.no_grid
+    split = hold_out(scene.data.samples, wanted, gaps, streams("holdout"), clock)
     train = replace(scene.data, samples=split.train)
     judge = Judge(split.validation, request.likelihood, split.groups, split.is_random)
     no_field = "it is switched off" if request.local is False else scene.no_grid
@@ -84,10 +85,12 @@ def _learn(
     task = replace(task, absent=dict.fromkeys(barred, "it cannot be carried to other tiles"))
     (task, blend), calibration = blended(task, streams, share), None
     preparation, predictions = preparation.tuned(blend.mean(judge.positions), judge.samples)
-    with clock.stage("Measuring"):
+    with clock.stage("Measuring", MEASURE_SHARE):
         if request.likelihood.in_units:
-            units, evidence = preparation.units, Evidence.of(train, blend, scene.gaps)
-            calibration = Calibration.of(evidence, judge, predictions, units, units.has_units)
+            units, evidence = preparation.units, Evidence(train, blend, scene.gaps)
+            calibration = Calibration.of(
+                evidence, judge, predictions, units, units.has_units, clock
+            )
     learned = Learned(preparation, blend, calibration, not scene.no_grid)
     held = preparation.held_out(predictions, judge.samples)
     return learned, Validation(split.kind, task, predictions, held)

@@ -14,7 +14,7 @@ from trmanifold._problem.penalty import Penalty
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 from trmanifold._solvers.linear import conjugate_gradients
 
-_STEPS = 6  # of Newton's method, where the loss is not squared
+_STEPS = 15  # of Newton's method, where the loss is not squared
 _ACCURACY, _MOST_STEPS, _HALVINGS = 1e-3, 50, 12
 
 
@@ -31,18 +31,23 @@ def solved(
 ) -> TensorRing:
     """Minimise Σ w ℓ plus the penalty on the new slices' departure from the mean slice.
 
-    Without smoothness, each slice of a single new mode depends on its own samples alone.
+    Without smoothness, each slice depends on its own samples alone.
     """
     means = unfoldings(moved(ring, samples, modes))
     sums = samples.sums(ring.rank, functools.partial(LossSums, loss) if loss else None)
-    point = list(means)
+    point, (mode,) = list(means), modes
     for _ in range(_STEPS if loss else 1):
-        for mode in modes:
-            point[mode] = _newton(sums, point, mode, means[mode], penalty)
+        try:
+            grams = sums.row_grams(point, mode, range(samples.shape[mode]))
+        except NotImplementedError:  # a loss without a second derivative
+            grams = samples.sums(ring.rank).row_grams(point, mode, range(samples.shape[mode]))
+        point[mode] = _newton(sums, grams, point, mode, means[mode], penalty)
     return as_ring(point, ring.rank)
 
 
-def _newton(sums: Sums, point: list[Array], mode: int, mean: Array, penalty: Penalty) -> Array:
+def _newton(
+    sums: Sums, grams: Array, point: list[Array], mode: int, mean: Array, penalty: Penalty
+) -> Array:
     def pull(matrix: Array) -> Array:
         return penalty.regularization * matrix + penalty.roughness(mode, matrix)
 
@@ -54,7 +59,6 @@ def _newton(sums: Sums, point: list[Array], mode: int, mean: Array, penalty: Pen
         return (matrix[:, None, :] @ blocks)[:, 0, :]
 
     core, xp = point[mode], arrays.namespace(mean)
-    grams = sums.row_grams(point, mode, range(core.shape[0]))
     # A slice with fewer samples than unknowns takes the least departure that fits them.
     guard = arrays.epsilon(core) ** 0.7 * xp.sum(abs(grams), axis=(1, 2), keepdims=True) + 1e-30
     identity = arrays.identity(core.shape[1], core)

@@ -14,8 +14,11 @@ from trmanifold._complete.matching import Order, matched
 from trmanifold._complete.result.estimate import Estimate
 from trmanifold._complete.result.summary import summary as summary
 from trmanifold._complete.scope import Scope
+from trmanifold._complete.size import BYTES_PER_ENTRY
+from trmanifold._complete.uncertainty.draws import draws
 from trmanifold._data.observations import Observations, axes_of, local_samples
 from trmanifold._data.repeats import find_repeats
+from trmanifold._data.samples import LocalSamples
 from trmanifold._io import labelled
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring import resize
@@ -190,6 +193,52 @@ class Fit:
         finished = self._whole if indices is None else self._returned
         return finished(low), finished(high)
 
+    def sample(self, count: int, indices: Array | None = None, seed: checks.Seed = 0) -> Array:
+        """Draw plausible completions, for the uncertainty of totals and other results.
+
+        Each entry's draws spread as `interval` says, and their errors go together as those of the
+        held-out samples did. Draws keep the observed values, the bounds and each variable's kind.
+
+        Parameters
+        ----------
+        count : int
+            How many draws.
+        indices : array_like, shape (m, d), optional
+            Zero-based positions. By default the whole tensor.
+        seed : int or numpy.random.Generator
+
+        Returns
+        -------
+        array, shape (count, m) or (count, n_1, ..., n_d)
+
+        Examples
+        --------
+        >>> series = np.random.default_rng(0).normal(size=300).cumsum()
+        >>> series[100:110] = np.nan
+        >>> totals = complete(series).sample(200).sum(axis=1)
+        >>> low, high = np.quantile(totals, [0.05, 0.95])
+        """
+        count, generator = checks.integer("count", count, 1), checks.generator(seed)
+        learned, known = self._kept("sample")[0], None
+        if self._estimate.widths is None:
+            raise ValueError(
+                "This fit has no draws, as it has no intervals: it had one sample, complex values "
+                "or a loss of your own, or was cut short."
+            )
+        if self.observations is not None:
+            known = local_samples(self.observations)
+            known = replace(known, positions=self._order.positions(known.positions))
+        elif indices is None:
+            raise TypeError("A whole tensor cannot be drawn from shards. Give indices to sample().")
+        shape = self.shape if indices is None else (len(indices := self._positions(indices)),)
+        size = (8 * count + BYTES_PER_ENTRY) * math.prod(shape)
+        checks.fits_in_memory("The draws", size, "Draw fewer, or give indices.")
+        if indices is None:
+            indices = self._order.positions(np.argwhere(np.ones(self.ring.shape, bool)))
+        predicted = LocalSamples(indices, self._values(indices), self.ring.shape)
+        found = draws(learned, self._estimate, predicted, known, count, generator)
+        return self._returned(found.reshape(count, *shape))
+
     @serial_blas
     def apply(self, new_data: Any, mode: int | str | None = None) -> "Fit":
         """Fill other rows, days or months with the models of this fit, without a search.
@@ -274,8 +323,7 @@ class Fit:
         if self._learned is None or self._scope is None:
             raise ValueError(
                 f"{method} needs the fit's models, and this one has none: it was saved before "
-                "version 0.3, or with a loss of your own, or was made in tiles. Fit again with "
-                "complete."
+                "version 0.3. Fit again with complete."
             )
         return self._learned, self._scope
 

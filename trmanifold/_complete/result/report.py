@@ -55,6 +55,7 @@ def report(
     rows |= _rows(validation, learned) if validation else {}
     rows |= learned.preparation.rows(given) | {"not used": ", ".join(source.unused)}
     remarks = (*learned.preparation.remarks, *_remarks_on_fibres(scene, learned, scope))
+    remarks += learned.calibration.remarks if learned.calibration else ()
     is_series = len(source.shape) < order
     fit = Fit(
         ring=resize.padded(filling.ring, request.rank),

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -43,12 +43,14 @@ def labelled_block(axes: Axes | None, values: HostArray, window: Window) -> Unpa
 
 
 def tiling_of(
-    shape: tuple[int, ...], read: Read, whole: Collection[int], streams: Streams
+    shape: tuple[int, ...], read: Read, request: Request, scope: Scope, streams: Streams
 ) -> Tiling:
-    """Cut the grid to suit the gaps of one block."""
+    """Cut the grid to suit the gaps of one block. Variables, and gaps to measure, stay together."""
+    whole = {request.variable_mode, request.scale, *scope.limits}
     even = Tiling.of(shape, [1] * len(shape), whole)
     seen = ~np.isnan(read(even.window(telling(even, read, 1, streams)[0])))
-    return Tiling.of(shape, Gaps(seen, None).extents, whole)
+    tiling = Tiling.of(shape, Gaps(seen, None).extents, whole)
+    return replace(tiling, fades="degrees" not in request.kinds)
 
 
 def telling(tiling: Tiling, read: Read, count: int, streams: Streams) -> list[Place]:

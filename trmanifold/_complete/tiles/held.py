@@ -50,8 +50,7 @@ def run(
         weighted = local_samples(found.observations).with_weights(weights[window][~np.isnan(part)])
         return replace(found, observations=found.observations._holding(weighted))
 
-    whole = [] if source.variable_mode is None else [source.variable_mode]
-    tiling = blocks.tiling_of(listed.shape, values.__getitem__, whole, streams)
+    tiling = blocks.tiling_of(listed.shape, values.__getitem__, request, scope, streams)
     with clock.allowing(LEARNING_SHARE), warnings.catch_warnings(action="ignore"):
         fits = blocks.fitted(tiling, values.__getitem__, block, request, scope, clock, streams)
     if not any(fit._kept("tiles")[0].preparation.grid.ordered for fit in fits.values()):
@@ -75,6 +74,7 @@ def run(
     estimate, error = _tiled(
         blocks.Filler.of(tiling, scope, fits), values, block, ring, fits, clock
     )
+    whole_grid = ring._kept("tiles")[0].preparation
     rows |= {"tiles": f"{len(tiling.places):,}, with models learned on {len(fits)}"}
     return replace(
         ring,
@@ -88,7 +88,7 @@ def run(
         timed_out=clock.timed_out,
         time=clock.elapsed,
         _estimate=replace(estimate, rows=first._estimate.rows | rows),
-        _learned=None,
+        _learned=replace(first._kept("tiles")[0], preparation=whole_grid, is_tiled=True),
         _held_out=held,
     )
 

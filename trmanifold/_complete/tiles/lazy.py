@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,17 @@ from trmanifold._base.arrays import Array, HostArray
 from trmanifold._base.checks import option
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.groups import Options
-from trmanifold._complete.request import Request, compact
+from trmanifold._complete.request import Request
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.streams import Streams
 from trmanifold._complete.tiles import blocks
 from trmanifold._complete.tiles.tiling import Tiling, Window, within
 from trmanifold._data.axes import Axes
-from trmanifold._io import labelled
+from trmanifold._data.observations import Observations, with_axes
+from trmanifold._io.labelled import Unpacked
 from trmanifold._kernels.threads import serial_blas
 
-Check = Callable[[labelled.Unpacked, Options], tuple[Request, Scope]]
+Check = Callable[[Unpacked, Options], tuple[Request, Scope]]
 
 
 def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clock: Clock) -> Array:
@@ -32,23 +32,18 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
             option("lazy", True) + " learns on blocks, so it takes no initial ring and no mask as "
             "holdout. Leave those out."
         )
-    where = None
-    if options["where"] is not None:
-        where = compact(labelled.mask_on("where", options["where"], shape, axes))
-        values = dask.where(where, values, np.nan)
+    sizes = shape if len(shape) > 1 else (*shape, 1)
+    lone = Observations(np.zeros((1, len(sizes)), int), np.ones(1, values.dtype), sizes)
+    variable_mode = axes.variable_mode if axes else None
+    request, scope = check(Unpacked(with_axes(lone, axes), shape, None, variable_mode), options)
+    if scope.where is not None:
+        values = dask.where(scope.where.reshape(scope.where.shape[: len(shape)]), values, np.nan)
 
     def read(window: Window) -> HostArray:
         return np.asarray(values[window].compute())
 
     block, streams = functools.partial(blocks.labelled_block, axes), Streams.of(options["seed"])
-    corner = tuple(slice(min(size, 3)) for size in shape)  # the options need only its modes
-    whole = [len(shape) - 1] if axes and axes.variables else []
-    if whole:
-        corner = (*corner[:-1], slice(shape[-1]))
-    ones = np.ones([span.stop for span in corner], values.dtype)
-    request, scope = check(block(ones, corner), {**options, "where": None})
-    scope = replace(scope, where=where if len(shape) > 1 or where is None else where[:, None])
-    tiling = blocks.tiling_of(shape, read, [*whole, *scope.limits], streams)
+    tiling = blocks.tiling_of(shape, read, request, scope, streams)
     fits = blocks.fitted(tiling, read, block, request, scope, clock, streams)
     if not tiling.cut:
         return dask.from_array(np.asarray(fits.popitem()[1].filled()), values.chunks)

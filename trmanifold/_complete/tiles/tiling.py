@@ -23,7 +23,9 @@ class Tiling:
     fades: bool = True  # angles cannot be averaged, so each then comes from one tile
 
     @classmethod
-    def of(cls, shape: Sequence[int], extents: Sequence[int], whole: Collection[int]) -> "Tiling":
+    def of(
+        cls, shape: Sequence[int], extents: Sequence[int], whole: Collection[object]
+    ) -> "Tiling":
         """Make tiles as many gaps wide in every mode, and leave the modes `whole` uncut."""
         reach = [max(extent, tuning.LEAST_REACH) for extent in extents]
         counts = [1] * len(shape)

@@ -9,3 +9,4 @@ SPARSE = 300  # entries per sample, from which neighbours say too little to repa
 LARGEST_GRID = 3 * 10**7  # entries; a field on more would take minutes and gigabytes in one piece
 
 FEW_HELD_OUT = 30  # an RMS error from fewer samples is uncertain by over an eighth
+MEASURE_SHARE = 0.2  # of the time that the search leaves; the same clues are needed again later

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import trmanifold as trm
-from trmanifold._cli import outputs
+from trmanifold._cli import outputs, streaming
 from trmanifold._cli.main import main
 from trmanifold._complete import api
 
@@ -61,8 +61,8 @@ def test_an_array_is_completed(run):
 def test_fitting_flags_reach_complete(run, monkeypatch):
     calls, complete = [], api.complete
 
-    def spy(data, rank, **options):
-        calls.append({"rank": rank, **options})
+    def spy(data, **options):
+        calls.append(options)
         return complete(data, max_time=0)
 
     monkeypatch.setattr(api, "complete", spy)
@@ -71,6 +71,11 @@ def test_fitting_flags_reach_complete(run, monkeypatch):
     run("complete cube.npy --model a.npz --no-smooth --no-local --no-scale --no-bounds")
     run("complete sales.csv --model a.npz --smooth day --scale shop --bounds -1e3 none --local")
     run("complete cube.npy --model a.npz --loss huber --holdout random")
+    run("complete cube.npy --model a.npz --no-periods --kind log --max-gap 6h --missing -9,MM")
+    flags = "--periods day=24,7 0=1D --kind a=log,b=plain --kind c=degrees --max-gap day=6"
+    assert not run(
+        f"complete --bounds a=0,1 --bounds b=-1 none sales.csv --model a.npz {flags}"
+    ).err
     assert calls == [
         {"rank": [1, 2, 3], "smooth": [0, 2], "regularization": 0.5, "seed": 4, "max_time": 9},
         {"rank": None, "smooth": [], "local": False, "scale": None, "bounds": None, "seed": 0},
@@ -83,6 +88,22 @@ def test_fitting_flags_reach_complete(run, monkeypatch):
             "seed": 0,
         },
         {"rank": None, "loss": "huber", "holdout": "random", "seed": 0},
+        {
+            "rank": None,
+            "periods": None,
+            "kind": "log",
+            "max_gap": "6h",
+            "missing": ["-9", "MM"],
+            "seed": 0,
+        },
+        {
+            "rank": None,
+            "periods": {"day": [24, 7], 0: "1D"},
+            "kind": {"a": "log", "b": "plain", "c": "degrees"},
+            "max_gap": {"day": 6},
+            "bounds": {"a": [0, 1], "b": [-1, None]},
+            "seed": 0,
+        },
     ]
 
 
@@ -111,6 +132,54 @@ def test_netcdf_with_land_and_intervals(run):
     run("predict a.npz ask.csv --interval 0.5 -o a.parquet")
     expected = [t, y, x, *(found[name].values[t, y, x] for name in ("sst", "sst_low", "sst_high"))]
     np.testing.assert_allclose(pd.read_parquet("a.parquet").iloc[0], expected)
+
+
+def test_a_model_fills_next_months_table(run):
+    days = pd.date_range("2024", periods=60, name="day")
+    truth = pd.DataFrame(
+        np.outer(np.random.default_rng(0).normal(9, 2, 60), [1, 2, 3]), days, [*"abc"]
+    )
+    gappy = truth.mask(np.arange(180).reshape(60, 3) % 7 == 0, -9999)
+    gappy[:50].to_csv("old.csv"), gappy[50:][["c", "a", "b"]].to_csv("new.csv")
+    run("complete old.csv --wide --missing -9999 --rank 1 --model a.npz")
+    run("apply a.npz new.csv -o out.csv")
+    found = pd.read_csv("out.csv", index_col="day")
+    assert (found.index[0], list(found)) == ("2024-02-20", ["c", "a", "b"])
+    np.testing.assert_allclose(found[["a", "b", "c"]], truth[50:], rtol=1e-3)
+    assert "'shop'" in run("apply a.npz sales.csv -o out.csv --value sales", 1).err
+
+
+@pytest.mark.parametrize(("source", "output"), [("in.zarr", "out.zarr"), ("in.nc", "out.nc")])
+def test_large_grids_are_streamed(run, monkeypatch, source, output):
+    monkeypatch.setattr(streaming, "LARGE", 100)
+    monkeypatch.setattr(streaming, "_BLOCK_BYTES", 400)
+    truth = xr.DataArray(
+        TRUTH.full(), dims=("t", "y", "x"), name="v", attrs={"actual_range": [0, 0]}
+    )
+    seen, sea = np.load("cube.npy") != -9, ~np.eye(8, 6, dtype=bool)
+    gappy = truth.where(seen, -9).where(sea)
+    gappy.encoding = {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32768}
+    gappy.to_zarr(source, zarr_format=2) if "zarr" in source else gappy.to_netcdf(source)
+    np.save("sea.npy", sea)
+    assert (
+        "Streaming"
+        in run(f"complete {source} -o {output} --missing -9 --where sea.npy --rank 1").out
+    )
+    found = xr.load_dataset(output)
+    xr.testing.assert_allclose(found.v, truth.where(sea), atol=0.003)
+    np.testing.assert_array_equal(found.v_filled, ~seen & sea)
+    np.testing.assert_allclose(found.v.actual_range, [found.v.min(), found.v.max()])
+
+
+def test_complex_values_are_filled_or_refused_before_the_fit(run):
+    truth = trm.TensorRing.random(TRUTH.shape, 1, seed=0, complex_valued=True).full()
+    np.save("waves.npy", np.where(np.load("cube.npy") != -9, truth, np.nan))
+    run("complete waves.npy --rank 1 -o a.npy --model a.npz")
+    np.testing.assert_allclose(np.load("a.npy"), truth, rtol=1e-4)
+    Path("ask.txt").write_text("1 2 3")
+    for line in "complete waves.npy -o a.nc", "predict a.npz ask.txt -o a.csv":
+        printed = run(line, 1)
+        assert (printed.out, "cannot hold complex" in printed.err) == ("", True)
 
 
 def test_a_series_with_absent_days(run):
@@ -183,6 +252,8 @@ def test_a_model_without_labels_takes_indices(run, flag, index):
         ("complete cube.npy -o two.npz --mask two.npz:a", "would overwrite two.npz"),
         ("complete sales.csv -o a.npy --value 1 --value 2", "which needs --wide"),
         ("predict ring.npz ask.csv -o a.csv --interval 0.9", "only a ring"),
+        ("apply ring.npz cube.npy -o a.npy", "only a ring"),
+        ("apply ring.npz cube.npy -o ring.npz", "would overwrite"),
         ("predict cube.npy ask.csv -o a.csv", "not a trmanifold model"),
         ("predict ring.npz ask.csv -o ask.csv", "would overwrite"),
         ("predict ring.npz huge.tns -o a.csv --index 0 1 2", "Give --base"),

@@ -78,9 +78,9 @@ def test_results_in_memory_survive_saving(ends, gap):
     )
     array = xr.load_dataset("in.nc").v
     tensor = array.fillna(gap).values
-    results = refill(array, lambda _: tensor), to_xarray(unpack(array).axes, {"value": tensor})
+    results = refill(array, lambda *_: tensor), to_xarray(unpack(array).axes, {"value": tensor})
     with warnings.catch_warnings(action="ignore"):
-        computed = refill(array.where(array < 1e9), lambda _: tensor)
+        computed = refill(array.where(array < 1e9), lambda *_: tensor)
     for result in *results, computed:
         result.to_netcdf("out.nc")
         np.testing.assert_allclose(by_netcdf4("out.nc"), result)

@@ -21,7 +21,7 @@ DAYS = pd.date_range("2024-01-01", periods=3, tz="Asia/Tokyo", name="day")
 
 
 def sevens(data):
-    return refill(data, lambda unpacked: np.full(unpacked.shape, 7.0))
+    return refill(data, lambda unpacked, _: np.full(unpacked.shape, 7.0))
 
 
 def test_arrays():
@@ -90,7 +90,7 @@ def test_rows_of_a_multiindex_keep_their_order(order, count):
     if truth.index.remove_unused_levels().levshape == (3, 2, 2):
         tensor, gappy = np.arange(12.0).reshape(3, 2, 2), truth.mask(np.arange(count) < 3)
         pd.testing.assert_series_equal(unpack(gappy).restore(tensor), truth)
-        found = refill(gappy.to_frame(), lambda _: tensor[..., None])
+        found = refill(gappy.to_frame(), lambda *_: tensor[..., None])
         pd.testing.assert_frame_equal(found, truth.to_frame())
         assert unpack(gappy.to_frame()).shape == (count, 1)
 
@@ -140,7 +140,7 @@ def test_dataset():
         return xr.Dataset(variables, {"t": [0, 1, 5]}, {"title": "kept"})
 
     given, shapes = dataset(GAPPY), []
-    found = refill(given, lambda part: shapes.append(part.shape) or np.full(part.shape, 7.0))
+    found = refill(given, lambda part, _: shapes.append(part.shape) or np.full(part.shape, 7.0))
     xr.testing.assert_identical(found, dataset(FILLED))
     xr.testing.assert_identical(given, dataset(GAPPY))
     assert (shapes, list(found)) == ([(3, 2, 2), (3, 1)], list(given))
@@ -198,7 +198,7 @@ def test_masks_are_aligned_by_name():
 
 
 def sevens_for(data, missing):
-    return refill(data, lambda unpacked: np.full(unpacked.shape, 7.0), missing=missing)
+    return refill(data, lambda unpacked, _: np.full(unpacked.shape, 7.0), missing=missing)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -218,6 +218,29 @@ def test_codes_for_missing_in_every_container(hold, dtype):
     assert type(found) is type(given)
     np.testing.assert_array_equal(getattr(found, "a", found), FILLED)
     np.testing.assert_array_equal(getattr(given, "a", given), coded)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        np.array,
+        pd.DataFrame,
+        xr.DataArray,
+        lambda x: xr.Dataset({"a": (["t", "x"], x), "b": (["t", "x"], x.real)}),
+    ],
+)
+def test_complex_values_pass_through(hold):
+    found = refill(hold(GAPPY * (1 + 1j)), lambda part, _: np.full(part.shape, 7 + 7j))
+    np.testing.assert_array_equal(getattr(found, "a", found), FILLED * (1 + 1j))
+    np.testing.assert_array_equal(getattr(found, "b", FILLED), FILLED, strict=True)
+
+
+def test_codes_are_left_out_of_a_list_of_samples():
+    data = Observations(
+        [[0, 0], [1, 1]], [-9.0, 2], (2, 2), labels={"a": ["x", "y"], "b": ["u", "v"]}
+    )
+    found = unpack(data, missing=-9).observations
+    assert (found.values.tolist(), found.labels) == ([2], data.labels)
 
 
 def test_words_for_missing_make_a_column_numbers():

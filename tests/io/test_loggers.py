@@ -33,6 +33,7 @@ def logged(top, form, separator=",", times=HOURS, gap="NA"):
         ("Year,DOY,MST", "%Y,%j,%H%M"),
         ("Date,Time", "%d/%m/%Y,%H:%M:%S"),
         ("Date,Time", "%m/%d/%Y,%H:%M"),
+        ("Time,Date", "%H:%M,%Y-%m-%d"),
         ("date,hour", "%Y%m%d,%H"),
         ("TIMESTAMP", "%Y%m%d%H%M"),
         ("MESS_DATUM", "%Y%m%d%H"),
@@ -131,7 +132,9 @@ def test_comments_among_the_rows(write):
 
 
 def test_a_legend_and_a_station_without_a_header(write):
-    path = write(logged("time,a,b", "%Y%m%d:%H%M") + "\nT2m: air temperature (C)\n\nBy someone, 2021\n")
+    path = write(
+        logged("time,a,b", "%Y%m%d:%H%M") + "\nT2m: air temperature (C)\n\nBy someone, 2021\n"
+    )
     assert read_observations(path, wide=True).shape == (7, 2)
     path = write(logged("Alamosa\n37.7 105.9 m version", "%Y,%m,%d,%H", " "))
     assert read_observations(path, wide=True, header=False, index=range(4)).shape == (7, 2)

@@ -9,8 +9,10 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from round_trips import dense, fill
 
 from trmanifold import read_observations
+from trmanifold._io.write import TENSOR_FORMATS
 
 CUBE = np.arange(24.0).reshape(2, 3, 4)
 SUBS = np.array([[2, 3, 1], [1, 1, 4]], np.uint8)
@@ -49,6 +51,9 @@ def save_v73(path, variables):
             node.attrs["MATLAB_sparse"] = np.uint64(item.shape[0])
         elif isinstance(item, str):
             node, kind = group.create_dataset(name, data=np.full((len(item), 2), 97, "u2")), "char"
+        elif np.iscomplexobj(item):
+            parts = np.rec.fromarrays([item.real.T, item.imag.T], names=["real", "imag"])
+            node, kind = group.create_dataset(name, data=parts), "double"
         else:
             node = group.create_dataset(name, data=np.atleast_2d(item).T)
             kind = {"float64": "double", "float32": "single"}.get(node.dtype.name, node.dtype.name)
@@ -78,12 +83,6 @@ def saved(write):
         return path
 
     return saved
-
-
-def dense(observations):
-    array = np.full(observations.shape, np.nan)
-    array[tuple(observations.indices.T)] = observations.values
-    return array
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -128,6 +127,25 @@ def test_missing_value(saved, dtype, mark):
 def test_unusable_array(saved, array, message):
     with pytest.raises(ValueError, match=message):
         read_observations(saved(FORMATS[0], X=array))
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_complex_values_are_kept_or_refused(saved, tmp_path, form, dtype):
+    cube = np.where(CUBE == 5, np.nan, CUBE * (1 + 2j)).astype(dtype)
+    path = saved(form, X=cube)
+    assert read_observations(path).values.dtype == dtype
+    for suffix in TENSOR_FORMATS:
+        if suffix in (".npy", ".npz", ".mat"):
+            fill(path, output := tmp_path / f"b{suffix}", 7j)
+            found = (scipy.io.loadmat if suffix == ".mat" else np.load)(output)
+            np.testing.assert_array_equal(
+                found if suffix == ".npy" else found["filled"],
+                np.nan_to_num(cube) + 7j * (CUBE == 5),
+            )
+        else:
+            with pytest.raises(ValueError, match="cannot hold complex values"):
+                fill(path, tmp_path / f"b{suffix}", 7j)
 
 
 def test_absurd_header(write):

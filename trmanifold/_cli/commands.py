@@ -21,7 +21,7 @@ from trmanifold._io.source import Source
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
 _READING = list(inspect.signature(read.read_observations).parameters)[1:]
-_FITTING = {*inspect.signature(api.complete).parameters} - {"missing"}
+_FITTING = {*inspect.signature(api.complete).parameters}
 
 
 def complete(options: Namespace) -> int:
@@ -34,7 +34,6 @@ def complete(options: Namespace) -> int:
         given = {k: v for k, v in vars(options).items() if k in _FITTING and v is not None}
         given |= {key: None for key in ("scale", "bounds", "periods") if given.get(key) is False}
         given |= {key: read.read_mask(key, name, shape, axes) for key, name in masks.items()}
-        given |= {"missing": options.missing} if options.missing else {}  # a model remembers it
         return given | {"rank": rank[0] if (rank := options.rank) and not rank[1:] else rank}
 
     if streaming.streamed(options, _reading(options), fitting):

@@ -1,9 +1,9 @@
 """NetCDF and Zarr of any size, filled and written block by block."""
 
-import itertools
 import os
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -48,21 +48,26 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
         gaps = grids.gaps_of(array, Codes.of(options.missing))
         gappy = array.astype(plan.dtype).where(~gaps).assign_attrs(array.attrs)
         filled = api.fill(gappy, lazy=True, **fitting(array.shape, axes))
-        with drafting(path) as draft:
-            copies.write_blocks(draft, plan, _blocks(filled.data, gaps.rechunk(filled.chunks)))
+        with drafting(path) as draft, copies.filling(draft, plan) as put:
+            _store(filled.data, gaps.rechunk(filled.chunks), put)
     print(f"Wrote {path}.")
     return True
 
 
-def _blocks(filled: Any, gaps: Any) -> Iterator[copies.Block]:
-    """Compute a block for each core at a time, so that none waits in memory to be written."""
-    dask, cores = optional.require("dask", "Streaming"), min(os.cpu_count() or 1, 8)
-    places = zip(
-        np.ndindex(filled.numblocks), dask.array.core.slices_from_chunks(filled.chunks), strict=True
-    )
-    with tqdm(total=filled.npartitions, desc="Filling", unit=" blocks", disable=None) as bar:
-        while batch := list(itertools.islice(places, cores)):
-            pairs = dask.compute(*((filled.blocks[k], gaps.blocks[k]) for k, _ in batch))
-            for (_, place), (values, lost) in zip(batch, pairs, strict=True):
-                yield place, {"value": values, "filled": lost & ~np.isnan(values)}
-            bar.update(len(batch))
+def _store(filled: Any, gaps: Any, put: copies.Put) -> None:
+    """Compute all blocks in one graph, since neighbours share tiles, and write each at once."""
+    # HDF5 serves one thread at a time, and xarray reads the input under this lock.
+    lock = optional.require("xarray.backends.netCDF4_", "Streaming").NETCDF4_PYTHON_LOCK
+    bar = tqdm(total=filled.npartitions, desc="Filling", unit=" blocks", disable=None)
+
+    def write_block(values: Any, lost: Any, block_info: Any) -> Any:
+        place = tuple(slice(*ends) for ends in block_info[0]["array-location"])
+        with lock:
+            put(place, {"value": values, "filled": lost & ~np.isnan(values)})
+            bar.update()
+        return np.empty((1,) * values.ndim)
+
+    ones = (1,) * filled.ndim
+    done = filled.map_blocks(write_block, gaps, chunks=ones, meta=np.empty(ones), name="write")
+    with bar, ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:  # no task outlives it
+        done.compute(scheduler=pool)

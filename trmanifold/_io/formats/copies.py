@@ -5,7 +5,7 @@ import datetime
 import posixpath
 import shutil
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -23,8 +23,8 @@ from trmanifold._io.labelled.plain import in_dtype
 from trmanifold._io.source import Output, Source
 from trmanifold._version import __version__
 
-# Where a block lies; and its "value", where that was "filled", and perhaps "low" and "high".
-Block: TypeAlias = tuple[tuple[slice, ...], Mapping[str, HostArray]]
+# Takes where a block lies; and its "value", where that was "filled", and perhaps "low" and "high".
+Put: TypeAlias = Callable[[tuple[slice, ...], Mapping[str, HostArray]], None]
 
 _FLAG = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "not_filled filled"}
 _BLANKS = {"b": False, "S": b"", "U": "", "T": "", "O": ""}  # for the kinds that have no NaN
@@ -85,14 +85,13 @@ def write(draft: Path, output: Output) -> None:
     tensors, source, level = output
     is_new = ~np.isnan(tensors["value"])
     is_new[tuple(local_samples(source.observations).positions.T[: is_new.ndim])] = False
-    whole = tuple(map(slice, is_new.shape)), {**tensors, "filled": is_new}
-    write_blocks(draft, _plan(source), [whole], level)
+    with filling(draft, _plan(source), level) as put:
+        put(tuple(map(slice, is_new.shape)), {**tensors, "filled": is_new})
 
 
-def write_blocks(
-    draft: Path, plan: Plan, blocks: Iterable[Block], level: float | None = None
-) -> None:
-    """Write the fills as they come."""
+@contextlib.contextmanager
+def filling(draft: Path, plan: Plan, level: float | None = None) -> Iterator[Put]:
+    """Make the copy, and yield what puts a block into it. One thread at a time may call that."""
     try:
         if plan.original and plan.is_copy(draft):
             origin = plan.original.path
@@ -103,14 +102,14 @@ def write_blocks(
             _convert(draft, plan, slice(None))
         name = plan.original.name if plan.original else "value"
         with contextlib.closing(_Store(draft, name) if draft.is_dir() else _File(draft)) as target:
-            _fill(target, plan, blocks, level)
+            yield from _filling(target, plan, level)
     except RuntimeError as error:
         if "NetCDF" not in str(error) and "File too large" not in str(error):
             raise
         raise OSError(None, str(error)) from None  # as the library reports a full disk
 
 
-def _fill(target: "_File | _Store", plan: Plan, blocks: Iterable[Block], level: Any) -> None:
+def _filling(target: "_File | _Store", plan: Plan, level: Any) -> Iterator[Put]:
     _, name, storage = plan.original or (None, "value", None)
     dims, bare = plan.axes.names[: len(plan.shape)], posixpath.basename(name)
     if storage is None:
@@ -130,17 +129,20 @@ def _fill(target: "_File | _Store", plan: Plan, blocks: Iterable[Block], level: 
             label += "_"
         dtype = np.dtype("i1") if suffix == "filled" else plan.dtype
         added[suffix] = label, target.create(label, dims, plan.shape, dtype, shared | attributes)
-    ends = []
-    for place, tensors in blocks:
+    ends: list[float] = []
+
+    def put(place: tuple[slice, ...], tensors: Mapping[str, HostArray]) -> None:
         values, is_new = tensors["value"], tensors["filled"]
         if storage:
             stored = np.array(variable[place])
             stored[is_new] = (packed := storage.packed(values[is_new])).astype(stored.dtype)
             for held in packed * storage.scale + storage.offset, values[~is_new]:
-                ends += [np.fmin.reduce(held), np.fmax.reduce(held)] if len(held) else []
+                ends.extend([np.fmin.reduce(held), np.fmax.reduce(held)] if len(held) else [])
         variable[place] = stored if storage else values
         for suffix, (_, extra) in added.items():
             extra[place] = tensors[suffix].astype(extra.dtype)
+
+    yield put
     names = [*str(old.get("ancillary_variables", "")).split()]
     names += [posixpath.basename(label) for label, _ in added.values()]
     news: dict[str, Any] = {"ancillary_variables": " ".join(names)}

@@ -1,6 +1,7 @@
 """A time that is spread over several columns, as loggers write it."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
@@ -72,9 +73,9 @@ def find_parts(
 
     Two columns that the user has chosen stay two modes, such as day × hour, unless one is a clock.
     """
-    for start in range(min(len(names), _LATEST_START)):
+    for step, start in itertools.product((1, -1), range(min(len(names), _LATEST_START))):
         parts: dict[str, int] = {}
-        for k, name in list(names.items())[start:]:
+        for k, name in list(names.items())[start::step]:
             key = re.sub(r"\s*[(\[].*", "", name_key(name))
             is_bare = is_chosen and not key
             tried = [p for p in _PARTS if is_bare or re.fullmatch(_PARTS[p][0], key)]
@@ -86,7 +87,8 @@ def find_parts(
             parts[part] = k
         is_dated = _DATE in parts or ("%Y" in parts and ("%m" in parts or "%j" in parts))
         if is_dated and len(parts) >= 2 + (is_chosen and CLOCK not in parts):
-            return parts if _exist({p: column(k) for p, k in parts.items()}) else {}
+            is_real = _exist({p: column(k) for p, k in parts.items()})
+            return dict([*parts.items()][::step]) if is_real else {}
     return {}
 
 
@@ -144,7 +146,7 @@ def _exist(parts: Mapping[str, Column]) -> bool:
 
 def joined(parts: Mapping[str, Column], name: str, dayfirst: bool | None) -> tuple[Column, Clock]:
     """Make one column of times from those of `find_parts`."""
-    n, first = _numbers(parts, dayfirst), next(iter(parts.values()))
+    n, first = _numbers(parts, dayfirst), parts.get(_DATE) or parts["%Y"]
     if _DATE in parts and dayfirst is None and order.may_be_dayfirst_or_not(np.array(first.texts)):
         raise ValueError(
             f"{first.locate(0)}: the date {quoted(first.texts[0])} may start with the day or the "

@@ -37,10 +37,9 @@ def to_numbers(
         like = (
             f" with the decimal mark {best!r}" if is_number(word := str(texts[k]).strip()) else ""
         )
-        raise ValueError(
-            f"{locate(k)}: {quoted(word)} is not a number{like}. Correct it, or if it means "
-            "missing, pass " + option("missing", word[:60]) + "." + fix
-        )
+        gap = "write NA" if any(map(str.isdigit, word)) else "pass " + option("missing", word[:60])
+        problem = f"{locate(k)}: {quoted(word)} is not a number{like}. Correct it, or "
+        raise ValueError(problem + gap + " if it means missing." + fix)
     if [len(numbers) for numbers in readings.values()] == [k, k]:
         k = compute.index(compute.match_substring(texts, unusual_mark), True).as_py()
         if k >= 0:

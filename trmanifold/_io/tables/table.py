@@ -150,7 +150,9 @@ def _labels(
         if clock.is_time(column(0)) and clock.CLOCK not in parts and (is_unique or not is_part):
             has_end = 1 in free and all(stamp_form(column(k).texts[0]) for k in (0, 1))
             return [column(0)], [0, 1][: 1 + has_end], None  # of an interval, beside its start
-        is_counter = parts and (is_unique or name_key(names[0]) in ("", "unnamed: 0"))
+        is_counter = _numbers_rows(column(0)) or name_key(names[0]) in ("", "unnamed: 0")
+        if not parts or (is_unique and not is_part and not is_counter):
+            return [column(0)], [0], None
         modes = [*([] if is_part or is_counter else [0]), *parts.values()]
     if not (request.wide and parts):
         return [*map(column, modes)], taken, None
@@ -213,7 +215,7 @@ def _choose_columns(
 
 
 def _numbers_rows(column: Column) -> bool:
-    """Recognize the row numbers that pandas and R write, in a column without a name."""
+    """Recognize row numbers, such as pandas and R write."""
     return len(column.texts) == len(column.codes) and all(map(str.isdecimal, column.texts))
 
 

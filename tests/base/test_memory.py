@@ -1,4 +1,5 @@
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -37,6 +38,25 @@ def test_a_mode_too_long_for_the_rlimit(flag, size):
     data = trm.Observations([[k, 0, 0] for k in range(100)], np.ones(100), (size, 2, 2))
     with pytest.raises(MemoryError, match="Number only the indices that have samples"):
         trm.complete(data)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.tns", "a.npy"])
+def test_readers_ask_for_what_they_take(tmp_path, monkeypatch, name):
+    rows = np.c_[np.argwhere(np.ones((30, 30, 30))) + 1, np.ones(30**3, int)]
+    path, asked = tmp_path / name, []
+    np.save(path, rows) if "npy" in name else np.savetxt(path, rows, "%d")
+    trm.read_observations(path)  # which imports its libraries
+
+    def ask(what, size, fix):
+        asked.append(tracemalloc.get_traced_memory()[0] + size)
+
+    monkeypatch.setattr(checks, "fits_in_memory", ask)
+    tracemalloc.start()
+    try:
+        trm.read_observations(path)
+        assert tracemalloc.get_traced_memory()[1] < max(asked)
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_ring_needs_only_the_room_of_its_cores(flag):

@@ -146,7 +146,7 @@ def test_a_model_fills_next_months_table(run):
     found = pd.read_csv("out.csv", index_col="day")
     assert (found.index[0], list(found)) == ("2024-02-20", ["c", "a", "b"])
     np.testing.assert_allclose(found[["a", "b", "c"]], truth[50:], rtol=1e-3)
-    assert "'shop'" in run("apply a.npz sales.csv -o out.csv --value sales", 1).err
+    assert "has not seen" in run("apply a.npz sales.csv -o out.csv --value sales", 1).err
 
 
 @pytest.mark.parametrize(("source", "output"), [("in.zarr", "out.zarr"), ("in.nc", "out.nc")])
@@ -163,7 +163,7 @@ def test_large_grids_are_streamed(run, monkeypatch, source, output):
     np.save("sea.npy", sea)
     assert (
         "Streaming"
-        in run(f"complete {source} -o {output} --missing -9 --where sea.npy --rank 1").out
+        in run(f"complete {source} -o {output} --missing -9 --where sea.npy --rank 1 --no-scale").out
     )
     found = xr.load_dataset(output)
     xr.testing.assert_allclose(found.v, truth.where(sea), atol=0.003)

@@ -143,7 +143,7 @@ def test_dataset():
     found = refill(given, lambda part, _: shapes.append(part.shape) or np.full(part.shape, 7.0))
     xr.testing.assert_identical(found, dataset(FILLED))
     xr.testing.assert_identical(given, dataset(GAPPY))
-    assert (shapes, list(found)) == ([(3, 2, 2), (3, 1)], list(given))
+    assert (shapes, list(found)) == ([(3, 1), (3, 2, 2)], list(given))
     with pytest.raises(ValueError, match=r"data\[\['a', 'b'\]\]"):
         unpack(given)
 

@@ -21,7 +21,10 @@ from trmanifold._io.source import Source
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
 _READING = list(inspect.signature(read.read_observations).parameters)[1:]
-_FITTING = {*inspect.signature(api.complete).parameters}
+_FITTING = (
+    *("regularization", "smooth", "local", "scale", "bounds", "loss", "holdout", "max_time"),
+    *("seed", "missing", "periods", "kind", "max_gap"),
+)
 
 
 def complete(options: Namespace) -> int:
@@ -31,7 +34,7 @@ def complete(options: Namespace) -> int:
     _check_files(options, list(masks.values()))
 
     def fitting(shape: tuple[int, ...], axes: Axes | None) -> dict[str, Any]:
-        given = {k: v for k, v in vars(options).items() if k in _FITTING and v is not None}
+        given = {k: v for k in _FITTING if (v := getattr(options, k)) is not None}
         given |= {key: None for key in ("scale", "bounds", "periods") if given.get(key) is False}
         given |= {key: read.read_mask(key, name, shape, axes) for key, name in masks.items()}
         return given | {"rank": rank[0] if (rank := options.rank) and not rank[1:] else rank}

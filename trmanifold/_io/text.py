@@ -23,7 +23,7 @@ _NOT_TEXT = {
     **dict.fromkeys([b"GIF87a", b"GIF89a"], "a GIF image"),
     **dict.fromkeys([b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"], "packed, but not by gzip"),
 }
-_BYTES_PER_CHARACTER = 8  # of memory, while a text is parsed
+_BYTES_PER_CHARACTER, _BYTES_PER_FIELD = 5, 50  # of memory at its peak, while a text is parsed
 
 
 def read_text(path: Path, encoding: str | None = None) -> bytes:
@@ -44,6 +44,8 @@ def read_text(path: Path, encoding: str | None = None) -> bytes:
         )
     if not text or text.isspace():
         raise ValueError("the file is empty. Export it again.")
+    part = text[len(text) // 2 : len(text) // 2 + 2**14]
+    _check_size(len(text), len(re.findall(rb"[,;|\t\n]| +", part)) / len(part))
     return text
 
 
@@ -76,8 +78,9 @@ def _read_bytes(path: Path) -> bytes:
     return bytes(data)
 
 
-def _check_size(size: int) -> None:
-    checks.fits_in_memory("reading it", size * _BYTES_PER_CHARACTER, "Read a part of it.")
+def _check_size(size: int, fields_per_character: float = 0) -> None:
+    peak = size * (_BYTES_PER_CHARACTER + _BYTES_PER_FIELD * fields_per_character)
+    checks.fits_in_memory("reading it", int(peak), "Read a part of it.")
 
 
 def _guess_encoding(data: bytes, path: Path) -> str:

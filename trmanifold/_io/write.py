@@ -54,7 +54,7 @@ def check_room(path: Path, source: Source, tensors: int, fix: str) -> None:
     count, order = math.prod(source.shape), len(source.shape)
     size = count * source.observations.values.itemsize * tensors
     is_listed = path.suffix.lower() in (*TABLE_FORMATS, ".tns")
-    peak = 3 * size + 16 * order * count * is_listed  # as measured, with filling it
+    peak = 5 * size + 12 * order * count * is_listed  # as measured, with filling it
     checks.fits_in_memory(f"{path}: the filled tensor of shape {source.shape}", peak, fix)
     with naming(path):
         size = BY_SUFFIX[path.suffix.lower()].check(path, source, tensors) or size

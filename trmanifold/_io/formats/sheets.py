@@ -6,6 +6,7 @@ import io
 import math
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -62,6 +63,8 @@ def read_excel(path: Path, sheet: str | None, **options: Any) -> Stored:
 
     openpyxl, pandas = (optional.require(m, "Reading a workbook") for m in ("openpyxl", "pandas"))
     with path.open("rb") as file, parsing("Excel"), warnings.catch_warnings(action="ignore"):
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+        checks.fits_in_memory("reading it", 5 * unpacked, "Save a part.")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         asked = [page for page in book.worksheets if sheet in (None, page.title)]
         used = [columns for page in asked if (columns := _filled_cells(page))]

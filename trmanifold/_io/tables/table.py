@@ -61,7 +61,9 @@ def read_delimited(text: bytes, request: Request) -> Stored:
 def read_cells(cells: Any, request: Request) -> Stored:
     """Read the table that lies among the cells of a sheet."""
     comments = int(cells.iloc[:, 0].astype(str).str.startswith("#").cummin().sum())
-    head = cells[: comments + HEAD_ROWS].fillna("").astype(str).replace(r"[\r\n]", " ", regex=True)
+    head = cells[: comments + HEAD_ROWS].map(
+        lambda cell: re.sub(r"[\r\n]", " ", str(cell)), na_action="ignore"
+    )
     layout = request.layout(head.to_csv(sep="\t", header=False, index=False).encode())
     body = cells.iloc[layout.lines_above :, : len(layout.names)].dropna(how="all").infer_objects()
     table = FrameTable(body.set_axis(layout.names, axis=1), body.index.tolist())

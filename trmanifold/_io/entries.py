@@ -98,7 +98,7 @@ def stretched(entries: Entries, axes: Axes, moves: Mapping[int, HostArray]) -> E
 
 def check_listing(count: Any, order: int) -> None:
     """Refuse samples whose positions and values would not fit, with the copies that check them."""
-    size = int(count) * (12 * max(order, 2) + 40)  # as measured
+    size = int(count) * (12 * max(order, 2) + 48)  # as measured
     checks.fits_in_memory(f"listing its {count:,} samples", size, "Save a part of it.")
 
 

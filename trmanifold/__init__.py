@@ -31,6 +31,7 @@ from trmanifold._solvers.line_search import Armijo, ExactLineSearch, ParabolicLi
 from trmanifold._solvers.loop import Solver
 from trmanifold._solvers.objective import Iterate, Objective
 from trmanifold._solvers.rank_increase import increase_rank
+from trmanifold._solvers.record import record
 from trmanifold._solvers.result import History, Result, StoppingCriterion
 from trmanifold._starts.order import find_mode_order
 from trmanifold._version import __version__ as __version__
@@ -78,6 +79,7 @@ __all__ = [
     "load",
     "plot",
     "read_observations",
+    "record",
     "save",
     "use_kernels",
 ]

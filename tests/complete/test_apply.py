@@ -149,5 +149,5 @@ def test_a_loss_of_ones_own_applies_until_it_is_saved(tmp_path):
     fit = trm.complete(hide(truth, 0.3)[:9], 1, loss=Quartic())
     np.testing.assert_allclose(fit.apply(hide(truth, 0.3)[9:]).filled(), truth[9:], rtol=1e-4)
     trm.save(tmp_path / "fit.npz", fit)
-    with pytest.raises(ValueError, match="Fit again"):
+    with pytest.raises(ValueError, match="Fit the data again"):
         trm.load(tmp_path / "fit.npz").apply(truth[9:])

@@ -1,6 +1,5 @@
 """The contest between the learners on one split of the samples."""
 
-import functools
 import math
 from collections.abc import Sequence
 from concurrent.futures import Future
@@ -14,6 +13,7 @@ from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
 from trmanifold._complete.models.smoother import SmootherLearner
 from trmanifold._complete.models.steered import SteeredLearner
+from trmanifold._complete.models.table import TableLearner
 from trmanifold._complete.models.task import Learner, Task
 from trmanifold._complete.streams import Streams
 
@@ -21,7 +21,7 @@ _EXACT = 1e-14
 
 # After the quick ones, the fields and the rings run side by side. A field that declines at first
 # has another turn after the rings.
-QUICK: tuple[Learner, ...] = (AdditiveLearner(),)
+QUICK: tuple[Learner, ...] = AdditiveLearner(), TableLearner()
 FIELDS: tuple[Learner, ...] = SmootherLearner(), FieldLearner(), SteeredLearner()
 RINGS: tuple[Learner, ...] = RingLearner(), RingOnEffectsLearner()
 
@@ -29,7 +29,11 @@ RINGS: tuple[Learner, ...] = RingLearner(), RingOnEffectsLearner()
 def contest(task: Task, streams: Streams) -> Task:
     """Return the task with each learner's last model, or the reason why it has none."""
     mean = task.entry(Mean.of(task.train.samples, task.judge.likelihood))
-    run = functools.partial(_in_turn, streams=streams)
+    barred = set(task.absent)
+
+    def run(learners: Sequence[Learner], task: Task) -> Task:
+        return _in_turn([each for each in learners if each.name not in barred], task, streams)
+
     task = run(QUICK, replace(task, found={"mean": mean, **task.found}))
     fields: Future[Task] = Future()
     entries = 0 if FieldLearner().declines(task) else math.prod(task.train.shape)

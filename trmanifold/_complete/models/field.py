@@ -127,6 +127,8 @@ class FieldLearner(Learner):
     def declines(self, task: Task) -> str | None:
         if task.no_field:
             return task.no_field
+        if "Gaussian mixture" in task.found:
+            return "the rows have no order"
         promising = task.request.local or task.train.samples.summary.inverse_rate <= tuning.DENSE
         costly = task.is_costly
         if not (promising or task.train.ordered):

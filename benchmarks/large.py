@@ -1,0 +1,70 @@
+"""The command line on a stack of cloudy scenes, from Zarr to Zarr: time, peak memory and error.
+
+Each scene is a fixed pattern plus one of its own, both with a power spectrum of slope -4, and half
+of it lies under clouds. Errors are on five days, beside what `complete` makes of each by itself.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.ndimage
+import xarray as xr
+from timing import table
+
+import trmanifold as trm
+
+SIDE = 720
+
+
+def pattern(rng):
+    squares = np.fft.fftfreq(SIDE)[:, None] ** 2 + np.fft.rfftfreq(SIDE) ** 2
+    found = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(SIDE, SIDE))) / (squares + 1e-4))
+    return found / found.std()
+
+
+def scene(day):
+    rng = np.random.default_rng([day, 1])
+    truth = (15 + pattern(rng) + pattern(np.random.default_rng(0))).astype(np.float32)
+    clouds = scipy.ndimage.gaussian_filter(rng.normal(size=truth.shape), 8, mode="wrap")
+    return truth, np.where(clouds < np.median(clouds), truth, np.nan)
+
+
+def rmse(fill, days):
+    squares = [(fill(day) - scene(day)[0])[np.isnan(scene(day)[1])] ** 2 for day in days]
+    return np.sqrt(np.concatenate(squares).mean())
+
+
+def row(count, alone):
+    with tempfile.TemporaryDirectory() as folder:
+        given, filled = Path(folder, "given.zarr"), Path(folder, "filled.zarr")
+        days = (dask.delayed(scene)(day)[1] for day in range(count))
+        stack = da.stack([da.from_delayed(day, (SIDE, SIDE), np.float32) for day in days])
+        xr.Dataset({"sst": (("day", "y", "x"), stack)}).to_zarr(given, consolidated=False)
+        command = [sys.executable, "-m", "trmanifold", "complete", given, "-o", filled]
+        _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+        assert status == 0
+        result = xr.open_zarr(filled, consolidated=False)["sst"]
+        error = rmse(lambda day: result[day].to_numpy(), range(5))
+    seconds, gigabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+    return [
+        f"{count} × {SIDE} × {SIDE}",
+        f"{seconds:.0f}",
+        f"{gigabytes:.2f}",
+        f"{error / alone:.2f}",
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("days", type=int, nargs="*", default=[80, 240, 800])
+    counts = parser.parse_args().days
+    alone = rmse(lambda day: trm.fill(scene(day)[1]), range(5))
+    heads = ["Shape", "Processor seconds", "Peak GB", "Error over a day's alone"]
+    table(heads, (row(count, alone) for count in counts))

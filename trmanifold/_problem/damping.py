@@ -96,11 +96,14 @@ class Damping:
 
     def _built(self, at: Snapshot) -> _Damped:
         manifold, share = self._cost.manifold, _share(self._cost, at)
-        penalty = self._cost.penalty
-        if is_the_papers(manifold.metric) and not self._bases and not any(penalty.smoothness):
-            return _Damped(gram_operator(manifold, at, share, penalty.regularization), share, 0)
-        if self._bases:
-            at = Snapshot([r.matrix @ part for (r, _), part in zip(self._bases, at, strict=True)])
+        penalty, roots = self._cost.penalty, [root for root, _ in self._bases]
+        if roots:
+            at = Snapshot([root.matrix @ part for root, part in zip(roots, at, strict=True)])
+        if is_the_papers(manifold.metric) and not (penalty if roots else any(penalty.smoothness)):
+            plain = gram_operator(manifold, at, share, penalty.regularization)
+            if roots:
+                plain._blocks = list(map(_WhitenedBlock, plain._blocks, roots))
+            return _Damped(plain, share, 0)
         grams = checked_matrices(manifold, at)
         shifts = [share * operators.mean_eigenvalue(gram) for gram in grams]
         checked = False

@@ -9,6 +9,7 @@ import numpy as np
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._base.settings import Settings
+from trmanifold._geometry.frames import read
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.contractions import Contractions, Sums
@@ -73,13 +74,15 @@ class HuberLoss(Loss):
     def value(self, predictions: Array, observed: Array) -> Array:
         """Return the loss of each sample."""
         sizes = abs(predictions - observed)
-        near = arrays.namespace(sizes).minimum(sizes, self._bound(sizes))
+        near = bounded(sizes, high=self.threshold)
         return near * (sizes - near / 2)
 
     def derivative(self, predictions: Array, observed: Array) -> Array:
         """Return x - a, shortened to a modulus of at most t."""
         errors = predictions - observed
-        return errors * self._shortening(abs(errors))
+        if arrays.is_complex(errors):
+            return errors * (self.threshold / bounded(abs(errors), self.threshold))
+        return bounded(errors, -self.threshold, self.threshold)
 
     def second_derivative(self, predictions: Array, observed: Array) -> Array:
         """Return 1 up to the threshold, and 0 beyond."""
@@ -88,17 +91,20 @@ class HuberLoss(Loss):
 
     def curvature(self, predictions: Array, observed: Array) -> Array:
         """Return ℓ′ / e, the curvature of the parabola that touches the loss from above."""
-        return self._shortening(abs(predictions - observed))
+        return self.threshold / bounded(abs(predictions - observed), self.threshold)
 
-    def _shortening(self, sizes: Array) -> Array:
-        bound = self._bound(sizes)
-        return bound / arrays.namespace(sizes).maximum(sizes, bound)
 
-    def _bound(self, like: Array) -> Array:
-        """Make t on the device. With a number, array-api-compat's `clip` would wait for that."""
-        xp = arrays.namespace(like)
-        threshold = min(self.threshold, float(xp.finfo(like.dtype).max))
-        return xp.full((), threshold, dtype=like.dtype, device=arrays.device(like))
+def bounded(array: Array, low: float | None = None, high: float | None = None) -> Array:
+    """Clip real numbers on their device, for which array-api-compat's `clip` would wait."""
+    if type(array) is np.ndarray:
+        return array.clip(low, high)
+    xp = arrays.namespace(array)
+    for extreme, bound in (xp.maximum, low), (xp.minimum, high):
+        if bound is not None:
+            array = extreme(
+                array, xp.full((), bound, dtype=array.dtype, device=arrays.device(array))
+            )
+    return array
 
 
 class LossSums:
@@ -111,10 +117,11 @@ class LossSums:
     def squares(self, point: Point) -> Any:
         return self._totals(self.contractions.values(point))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def squares_and_gradient(self, point: Point, scale: float) -> tuple[Any, list[Array]]:
         values = self.contractions.values(point)
-        slopes = self._slopes(values, scale)
-        return self._totals(values), self.contractions.adjoint(point, slopes)
+        gradient = self.contractions.adjoint(point, self._slopes(values))
+        return self._totals(values), [scale * part for part in gradient]
 
     def gauss_newton(self, point: Point, direction: Point, scale: float) -> list[Array]:
         return self._reweighted(point).gauss_newton(point, direction, scale)
@@ -147,15 +154,17 @@ class LossSums:
             self._last = point if isinstance(point, Snapshot) else None, sums
         return sums
 
+    @np.errstate(all="ignore")
     def _totals(self, values: Array) -> HostArray:
-        xp = arrays.namespace(values)
-        terms = self._weighted(self.loss.value, values), self._weighted(_square, values)
-        with np.errstate(all="ignore"):
-            return arrays.to_host(xp.stack([2 * xp.sum(terms[0]), xp.sum(terms[1])])).astype(float)
+        xp, errors = arrays.namespace(values), values - self.contractions.observed
+        weighted = (
+            errors if self.contractions.weights is None else errors * self.contractions.weights
+        )
+        losses = self._weighted(self.loss.value, values)
+        return np.array(read(2 * xp.sum(losses), arrays.real(xp.vecdot(errors, weighted))), float)
 
-    def _slopes(self, values: Array, scale: float = 1.0) -> Array:
-        slopes = self._weighted(self.loss.derivative, values, like=values)
-        return slopes if scale == 1 else scale * slopes
+    def _slopes(self, values: Array) -> Array:
+        return self._weighted(self.loss.derivative, values, like=values)
 
     def _change_of_slopes(self, values: Array, motion: Array) -> Array:
         """Differentiate each slope by central differences, over a small part of its error."""
@@ -190,7 +199,3 @@ class LossSums:
                 result = xp.real(result)
             result = arrays.cast(result, like)
             return result if weights is None else result * weights
-
-
-def _square(predictions: Array, observed: Array) -> Array:
-    return arrays.squared(predictions - observed)

@@ -48,13 +48,6 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
         super().__init__(manifold, _UNUSED, preconditioner=damped)
         self._derived = {*vars(self), "_derived"} - given
 
-    def _on(self, manifold: ProductUnfoldingManifold, penalty: Penalty) -> "RingProblem":
-        """Return the plain problem of the same data and loss, with the default damping."""
-        other: RingProblem = RingProblem.__new__(RingProblem)
-        other._observations, other._cost_terms = self._observations, (penalty, self._function.loss)
-        other._derive(manifold)
-        return other
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._derived}
 

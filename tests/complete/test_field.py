@@ -6,14 +6,9 @@ import scipy.ndimage
 from gap_cases import outside_blobs
 
 import trmanifold as trm
-from trmanifold._complete.clock import Clock
-from trmanifold._complete.data import Data
 from trmanifold._complete.models.covariance import Covariance
-from trmanifold._complete.models.envelope import Envelope
-from trmanifold._complete.models.field import Field
 from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.models.steered import SteeredLearner
-from trmanifold._data.samples import samples_of
 
 
 def rmse(filled, truth, hidden):
@@ -42,22 +37,6 @@ def test_kriging_agrees_with_the_dense_formula(noise):
     matrix = matrix_of(covariance, shape)
     weights = np.linalg.solve(matrix[seen][:, seen] + noise * np.diag(doubt[seen]), values[seen])
     np.testing.assert_allclose(kriging.cropped(found), matrix[:, :, seen] @ weights, atol=3e-3)
-
-
-def test_drawn_errors_have_the_posterior_covariance():
-    rng, shape = np.random.default_rng(0), (2, 9)
-    seen = np.broadcast_to(abs(np.arange(9) - 4) > 1, shape)
-    data = Data(samples_of("data", trm.Observations.from_dense(rng.normal(size=shape), seen)))
-    factors = {0: np.array([[1.0], [4.0]]), 1: np.ones((1, 9))}
-    envelope = Envelope((1,), np.zeros((1, 1)), {}, 3.0, factors)
-    field = Field(envelope, Covariance.first(shape, (1,), 1.5), 0.0, None, np.inf, 20, {})
-    errors = field.errors(data, rng, 400, Clock(np.inf, False))
-    prior = matrix_of(field.covariance, shape)
-    across = prior[~seen][:, seen]
-    posterior = prior[~seen][:, ~seen] - across @ np.linalg.solve(prior[seen][:, seen], across.T)
-    assert not errors[:, seen].any()
-    found = np.cov((errors / [[3], [6]])[:, ~seen].T)
-    np.testing.assert_allclose(found, posterior, atol=0.2 * posterior.max())
 
 
 @pytest.mark.parametrize("old", [(40, 2), (150, 2)])

@@ -14,7 +14,7 @@ from trmanifold._complete.statistics import at_home, robust_spread
 from trmanifold._complete.stored import Stored, transient
 from trmanifold._complete.tuning.search import HUBER_THRESHOLD, OUTLYING, TAPER
 from trmanifold._data.samples import LocalSamples, Samples, Summary
-from trmanifold._problem.losses import HuberLoss, Loss
+from trmanifold._problem.losses import HuberLoss, Loss, bounded
 
 AnyLoss: TypeAlias = Literal["squared", "huber"] | Loss
 Scorer: TypeAlias = Callable[[HostArray], HostArray]
@@ -160,10 +160,9 @@ class _Tapered(HuberLoss):
     def value(self, predictions: Array, observed: Array) -> Array:
         xp, far = arrays.namespace(predictions), TAPER * self.threshold
         sizes = abs(predictions - observed)
-        near = super().value(xp.clip(sizes, None, far), 0 * observed)
-        return near + self.threshold * far * xp.log(xp.clip(sizes / far, 1.0, None))
+        near = super().value(bounded(sizes, high=far), 0 * observed)
+        return near + self.threshold * far * xp.log(bounded(sizes / far, 1.0))
 
     def derivative(self, predictions: Array, observed: Array) -> Array:
-        xp, far = arrays.namespace(predictions), TAPER * self.threshold
-        sizes = xp.clip(abs(predictions - observed) / far, 1.0, None)
+        sizes = bounded(abs(predictions - observed) / (TAPER * self.threshold), 1.0)
         return super().derivative(predictions, observed) / sizes

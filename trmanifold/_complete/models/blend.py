@@ -12,13 +12,13 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
-from trmanifold._complete.models.field import Field
 from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.task import Entry, Task
 from trmanifold._complete.validate.judge import Judge
 
 _LEAST_SHARE = 0.02  # a smaller one does not repay its refit
 _REWEIGHTINGS = 6
+_FEW_BLOCKS = 12  # so many often prefer a worse model
 _EXACT_ENOUGH = 0.01  # of the mean's error
 
 
@@ -29,7 +29,6 @@ class Blend(Model):
     name: str  # of `compact`
     compact: RingModel
     parts: Mapping[str, tuple[float, Model]]
-    field: Field | None = None  # also without a share, as it knows how errors go together
 
     @classmethod
     def alone(cls, name: str, model: RingModel) -> "Blend":
@@ -47,12 +46,13 @@ class Blend(Model):
             shares = {name if exact and len(judge.samples) > 1 else "field": 1.0}  # interpolates
         elif entries:
             blended = _shares({name: ring, **entries}, judge)
-            mixed = np.asarray(sum(s * task.found[k].predictions for k, s in blended.items()))
-            if task.score(mixed) < (1 - judge.margin) * task.score(ring.predictions):
+            if task.score(_mixed(task, blended)) < (1 - judge.margin) * task.score(
+                ring.predictions
+            ):
                 shares = blended
-        parts = {k: (share, task.found[k].model) for k, share in shares.items()}
-        field = next((e.model for e in entries.values() if isinstance(e.model, Field)), None)
-        return cls(name, task.compact, parts, field)
+            if task.train.ordered and "field" in entries and not judge.is_random:
+                shares = _hedged(task, shares)
+        return cls(name, task.compact, {k: (s, task.found[k].model) for k, s in shares.items()})
 
     @property
     def models(self) -> list[Model]:
@@ -81,8 +81,21 @@ class Blend(Model):
         compact = done[self.compact]
         assert isinstance(compact, RingModel)
         parts = {name: (share, done[model]) for name, (share, model) in self.parts.items()}
-        field = self.field and data.memo.get(self.field, self.field.carried(data))
-        return replace(self, compact=compact, parts=parts, field=field)
+        return replace(self, compact=compact, parts=parts)
+
+
+def _mixed(task: Task, shares: Mapping[str, float]) -> HostArray:
+    return np.asarray(sum(share * task.found[k].predictions for k, share in shares.items()))
+
+
+def _hedged(task: Task, shares: dict[str, float]) -> dict[str, float]:
+    """Lean to the field where few blocks were held out, unless it lost by more than chance."""
+    lead = np.log(task.found["field"].error + 1e-30) - np.log(
+        task.judge.error(_mixed(task, shares)) + 1e-30
+    )
+    doubt = math.exp(-task.judge.blocks * (lead**2 / 2 + 1 / _FEW_BLOCKS))
+    hedged = {k: (1 - doubt) * share for k, share in shares.items()}
+    return hedged | {"field": hedged.get("field", 0) + doubt} if doubt > _LEAST_SHARE else shares
 
 
 def _shares(entries: Mapping[str, Entry], judge: Judge) -> dict[str, float]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
@@ -55,7 +56,7 @@ class Field(Model):
     limit: float
     steps: int
     usual: Mapping[int, HostArray]  # each mode's mean slice, from which new ones depart
-    new: tuple[int, ...] = ()  # the modes whose slices have been replaced
+    rims: tuple[int, ...] = ()  # the modes along which samples beside a gap are noisy
     fill: Fill = transient()
 
     def mean(self, positions: HostArray | None) -> HostArray:
@@ -63,32 +64,14 @@ class Field(Model):
 
     def _conditioned(self, data: Data, clock: Clock) -> "Field":
         clock.check()
-        new, guide = self.carried(data).new, self.guide and self.guide.condition(data, clock)
+        new, guide = data.new, self.guide and self.guide.condition(data, clock)
         envelope, kriging, values = self._posed(data, guide)
         is_refit = self.fill is not None and not new
         start = self.fill.solution if is_refit else kriging.start(values)
         fill = Fill(envelope, kriging, kriging.padded(values), start).solved(self.steps, clock)
         means = (fill.tensor.mean(k, keepdims=True) for k in range(values.ndim))
         usual = self.usual or {k: x for k, x in enumerate(means) if data.shape[k] > 2 and not new}
-        return replace(self, guide=guide, usual=usual, new=new, fill=fill)
-
-    def errors(
-        self, data: Data, generator: np.random.Generator, count: int, clock: Clock
-    ) -> HostArray:
-        """Draw what the mean misses: a field, less its fill from its own samples."""
-        envelope, kriging, _ = self._posed(data, None)
-        draws = np.empty((count, *data.shape), np.float32)
-        for draw in draws:
-            field, known = kriging.draw(generator)(kriging)
-            start = kriging.start(kriging.cropped(known))
-            fill = Fill(envelope, kriging, known, start).solved(self.steps, clock)
-            draw[...] = envelope.amplitude() * kriging.cropped(field - fill.solution)
-        return draws
-
-    def carried(self, data: Data) -> "Field":
-        """Return this field knowing which modes have new slices, without solving for them."""
-        resized = (k for k, x in self.envelope.factors.items() if x.size != data.shape[k])
-        return replace(self, new=tuple(sorted({*self.new, *data.new, *resized})))
+        return replace(self, guide=guide, usual=usual, fill=fill)
 
     def _posed(self, data: Data, guide: RingModel | None) -> tuple[Envelope, Kriging, HostArray]:
         """Carry what was learned to the samples, and return their values as those of the field."""
@@ -99,7 +82,7 @@ class Field(Model):
             self.envelope,
             self.covariance,
             weights > 0,
-            self.carried(data).new,
+            data.new,
         )
         if is_centred := len(new) == 1 and new[0] in self.usual:
             effects = {k: x for k, x in envelope.effects.items() if k in new}
@@ -109,11 +92,9 @@ class Field(Model):
             is_ordered = mode in envelope.ordered
             covariance = covariance.for_slices(mode, data.shape[mode], is_ordered, is_centred)
         like = arrays.from_host(np.zeros(1, np.float32), data.samples.summary.like)
-        doubt = None
-        if self.noise:
-            doubt = np.divide(
-                1, weights * envelope.amplitude() ** 2, out=np.zeros(data.shape), where=seen
-            )
+        doubt = _rim(seen, self.rims) if self.rims else None
+        if self.noise and not self.rims:
+            doubt = 1 / np.where(seen, weights * envelope.amplitude() ** 2, 1)
             doubt /= np.median(doubt[seen])
         kriging = Kriging.of(covariance.on(like), self.noise, envelope.ordered, seen, doubt)
         return envelope, kriging, envelope.field(values) * seen
@@ -147,7 +128,7 @@ class FieldLearner(Learner):
         limit = task.outlying(task.compact)
         guide = task.compact if limit < math.inf else None
         values, weights = on_grid(tamed(data.samples, task.compact.ring, limit))
-        envelope = Envelope.of(values, weights > 0, data.ordered)
+        envelope = Envelope.of(values, seen := weights > 0, data.ordered)
         if is_blind:
             flat = {mode: np.ones_like(factor) for mode, factor in envelope.factors.items()}
             envelope = replace(envelope, scale=float(np.abs(values).max()) or 1.0, factors=flat)
@@ -155,8 +136,12 @@ class FieldLearner(Learner):
             return
         # The power 1 draws straight lines.
         covariance = Covariance.first(data.shape, data.ordered, 1.0 if is_blind else 1.5)
-        noise = tuning.FIRST_NOISE * (np.ptp(weights[weights > 0]) > 0 and not is_blind)
-        field = Field(envelope, covariance, noise, guide, limit, tuning.STEPS[0], {})
+        is_weighted, scaled = np.ptp(weights[seen]) > 0, envelope.field(values)
+        rims = tuple(
+            k for k in data.ordered if not is_weighted and _has_noisy_rims(scaled, seen, k)
+        )
+        noise = tuning.FIRST_NOISE * bool((is_weighted or rims) and not is_blind)
+        field = Field(envelope, covariance, noise, guide, limit, tuning.STEPS[0], {}, rims)
         if is_blind:
             yield field.condition(data, clock)
             return
@@ -175,3 +160,20 @@ class FieldLearner(Learner):
                 yield field
             if idle >= tuning.PATIENCE or clock.is_over():
                 return
+
+
+def _rim(seen: HostArray, modes: tuple[int, ...]) -> HostArray:
+    return np.asarray(seen & ~scipy.ndimage.minimum_filter(seen, tuning.RIM, axes=modes))
+
+
+def _has_noisy_rims(values: HostArray, seen: HostArray, mode: int) -> bool:
+    """Tell whether neighbours differ more beside gaps, as where thin cloud passes for sea."""
+    values, rim, seen = (np.moveaxis(x, mode, 0) for x in (values, _rim(seen, (mode,)), seen))
+    jumps, pairs, is_near = (
+        np.abs(np.diff(values, axis=0)),
+        seen[1:] & seen[:-1],
+        rim[1:] | rim[:-1],
+    )
+    near, far = jumps[pairs & is_near], jumps[pairs & ~is_near]
+    is_plenty = min(len(near), len(far)) >= tuning.RIM_PAIRS
+    return is_plenty and bool(near.mean() > tuning.ROUGHER * far.mean())

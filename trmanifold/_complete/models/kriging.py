@@ -126,38 +126,35 @@ class Kriging:
         diagonal = (self.free - loose**2) / (pull + arrays.namespace(pull).mean(inverse))
         return lambda residual: loose * filtered(loose * residual, gains) + diagonal * residual
 
-    def draw(self, generator: np.random.Generator) -> Callable[["Kriging"], tuple[Array, Array]]:
-        """Draw a twin: the map from a covariance to a field and its samples with their noise."""
-        count = 1 if self.precision is None else 2
-        white = self.moved(generator.standard_normal((count, *self.covariance.shape), np.float32))
-        coefficients = self.covariance.analyse(white[:1, ...])
-
-        def coloured(now: Kriging) -> tuple[Array, Array]:
-            field = now.covariance.synthesise(coefficients * now.covariance.spectrum**0.5)
-            if now.precision is None:
-                return field, field
-            spread = (now.noise * now.precision) ** 0.5 / (now.precision + 1e-30)
-            return field, field + spread * white[1:, ...]
-
-        return coloured
+    def _twin(self, coefficients: Array, white: Array) -> tuple[Array, Array]:
+        """Colour white noise to a field, and to its samples with their noise."""
+        field = self.covariance.synthesise(coefficients * self.covariance.spectrum**0.5)
+        if self.precision is None:
+            return field, field
+        return field, field + (self.noise * self.precision) ** 0.5 / (
+            self.precision + 1e-30
+        ) * white
 
     def rounds(
         self, values: HostArray, most: int, generator: np.random.Generator, stop: Stop
     ) -> Iterator[tuple["Kriging", Array]]:
         """Yield ever likelier covariances with their fills, for about `most` steps in all."""
-        xp, twin_of, data = arrays.namespace(self.free), self.draw(generator), self.padded(values)
+        xp, data, now = arrays.namespace(self.free), self.padded(values), self
+        draws = (generator.standard_normal(data.shape, np.float32) for _ in range(2))
+        coefficients, white = self.covariance.analyse(self.moved(next(draws))), self.moved(*draws)
         hats = [self.moved(_hats(self.covariance.frequencies(k))) for k in range(values.ndim)]
-        twin, sampled = twin_of(now := self)
+        twin, sampled = now._twin(coefficients, white)
         stack = xp.concat([self.start(values), self.start(self.cropped(sampled))])
-        for steps in itertools.count(tuning.FIRST_STEPS, tuning.MORE_STEPS):
-            known = xp.concat([data, sampled])
+        stride = max(most / tuning.STEPS[0], 1)
+        for number in itertools.count():
+            known, steps = xp.concat([data, sampled]), round(stride * (1 + 2 * number))
             stack, taken = now.solve(known, stack, steps, tuning.ROUGHLY, stop)
             yield now, stack[:1, ...]
             if (most := most - taken - 1) <= 0:
                 return
             error = stack[1:, ...] - twin
             now, growth = now._learned(known, stack, error, hats)
-            twin, sampled = twin_of(now)
+            twin, sampled = now._twin(coefficients, white)
             stack = xp.concat([stack[:1, ...], twin + math.sqrt(growth) * error])
 
     def _learned(

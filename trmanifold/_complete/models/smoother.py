@@ -25,7 +25,8 @@ class Smoother(TensorModel):
     def _conditioned(self, data: Data, clock: Clock) -> "Smoother":
         values, weights = on_grid(data.samples)
         level = self.level.mean(axis=data.new, keepdims=True)
-        *_, fill = smoothings(values - level, weights, self.modes, WINDOWS[: self.depth])
+        for fill in smoothings(values - level, weights, self.modes, WINDOWS[: self.depth]):  # noqa: B007
+            clock.check()
         return replace(self, tensor=level + fill)
 
 
@@ -45,23 +46,26 @@ class SmootherLearner(Learner):
         level = np.where(counts > 0, sums / counts.clip(1e-30), sums.sum() / counts.sum())
         fewer = [tuple(k for k in ordered if k != mode) for mode in ordered if len(ordered) > 2]
         for modes in ordered, *fewer:
-            task.clock.check()
             for depth, fill in enumerate(smoothings(values - level, weights, modes, WINDOWS), 1):
                 if (
                     error := task.error(model := Smoother(level, modes, depth, tensor=level + fill))
                 ) < least:
                     least = error
                     yield model
+                task.clock.check()
 
 
 def smoothings(
     values: HostArray, weights: HostArray, modes: tuple[int, ...], windows: tuple[int, ...]
 ) -> Iterator[HostArray]:
     """Yield a fill for each window: the last, plus the local mean of what that left unexplained."""
-    fill, thin = np.zeros_like(values), THIN * float(weights.mean())
+    unit = float(np.abs(values).max()) or 1.0  # so that float32 holds them
+    values, thin = (values / unit).astype(np.float32), THIN * float(weights.mean())
+    fill = np.zeros_like(values)
     for width in windows:
         sums, counts = (_blurred(x, width, modes) for x in ((values - fill) * weights, weights))
-        yield (fill := fill + sums / (counts + thin))
+        fill += sums / (counts + thin)
+        yield np.float64(unit) * fill
 
 
 def _blurred(tensor: HostArray, width: int, modes: tuple[int, ...]) -> HostArray:

@@ -36,12 +36,13 @@ class Steered(TensorModel):
     def _conditioned(self, data: Data, clock: Clock) -> "Steered":
         with clock.stage("Refitting", 1 - tuning.TIME_SHARE):
             self.field.condition(data, clock)
-        return replace(self, field=self.field.condition(data, clock)).steered(clock)
+        field, offsets = self.field.condition(data, clock), [] if data.new else self.offsets
+        return replace(self, field=field, offsets=offsets).steered(clock)
 
     def steered(self, clock: Clock) -> "Steered":
         """Return this model with its fill."""
-        plain, is_refit = self.field.fill, self.offsets and not self.field.new
-        starts = (plain.solution + x for x in (self.offsets if is_refit else [0] * DIRECTIONS))
+        plain = self.field.fill
+        starts = (plain.solution + offset for offset in self.offsets or [0] * DIRECTIONS)
         jobs = [functools.partial(self._along, *pair) for pair in enumerate(starts)]
         found = side_by_side(jobs, clock, plain.kriging.seen.size, plain.solution)
         total, weights = sum(w * fill.tensor for fill, w in found), sum(w for _, w in found)

@@ -61,6 +61,7 @@ class Fitter:
         )
         self.best: Candidate | None = None
         self.log: list[tuple[tuple[int, ...], float, float]] = []  # rank, λ and error
+        self.records: list[tuple[float, float]] = []  # the work and the error of each best
         # A solver's own training error is that of least squares.
         probe = None if judge.likelihood.is_squared else at_home(train, 20_000)
         self._probe = probe and replace(judge, samples=probe)
@@ -116,6 +117,7 @@ class Fitter:
         self.log.append((rank, penalty.regularization, candidate.error))
         if self.best is None or candidate.score < self.best.score:
             self.best = candidate
+            self.records.append((self.work, candidate.error))
             self._clock.show(f"rank {rank}", candidate.error)
         return candidate
 

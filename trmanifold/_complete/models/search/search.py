@@ -179,7 +179,10 @@ class Search:
         is_early = spent < EFFORT_BEHIND and fitter.work < WORK_BEHIND
         if is_early or not fitter.best or (error := self._rival.error()) == math.inf:
             return spent < 1
-        return spent < EFFORT_AHEAD and self._rival.wide_gaps and fitter.best.error < 1.05 * error
+        # Whether it is ahead now hangs on chance, so go by where its recent pace would take it.
+        pace = fitter.best.error / np.interp(fitter.work / 2, *np.transpose(fitter.records))
+        is_ahead = fitter.best.error * pace < 1.05 * error
+        return bool(spent < EFFORT_AHEAD and self._rival.wide_gaps and is_ahead)
 
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:
         """Repeat each move while it helps, the lately best first. One that fails sits out."""

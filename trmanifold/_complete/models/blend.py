@@ -18,7 +18,6 @@ from trmanifold._complete.validate.judge import Judge
 
 _LEAST_SHARE = 0.02  # a smaller one does not repay its refit
 _REWEIGHTINGS = 6
-_FEW_BLOCKS = 12  # so many often prefer a worse model
 _EXACT_ENOUGH = 0.01  # of the mean's error
 
 
@@ -93,7 +92,7 @@ def _hedged(task: Task, shares: dict[str, float]) -> dict[str, float]:
     lead = np.log(task.found["field"].error + 1e-30) - np.log(
         task.judge.error(_mixed(task, shares)) + 1e-30
     )
-    doubt = math.exp(-task.judge.blocks * (lead**2 / 2 + 1 / _FEW_BLOCKS))
+    doubt = task.doubt * math.exp(-task.judge.blocks * lead**2 / 2)
     hedged = {k: (1 - doubt) * share for k, share in shares.items()}
     return hedged | {"field": hedged.get("field", 0) + doubt} if doubt > _LEAST_SHARE else shares
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
@@ -56,7 +55,6 @@ class Field(Model):
     limit: float
     steps: int
     usual: Mapping[int, HostArray]  # each mode's mean slice, from which new ones depart
-    rims: tuple[int, ...] = ()  # the modes along which samples beside a gap are noisy
     fill: Fill = transient()
 
     def mean(self, positions: HostArray | None) -> HostArray:
@@ -92,8 +90,8 @@ class Field(Model):
             is_ordered = mode in envelope.ordered
             covariance = covariance.for_slices(mode, data.shape[mode], is_ordered, is_centred)
         like = arrays.from_host(np.zeros(1, np.float32), data.samples.summary.like)
-        doubt = _rim(seen, self.rims) if self.rims else None
-        if self.noise and not self.rims:
+        doubt = None
+        if self.noise:
             doubt = 1 / np.where(seen, weights * envelope.amplitude() ** 2, 1)
             doubt /= np.median(doubt[seen])
         kriging = Kriging.of(covariance.on(like), self.noise, envelope.ordered, seen, doubt)
@@ -136,12 +134,8 @@ class FieldLearner(Learner):
             return
         # The power 1 draws straight lines.
         covariance = Covariance.first(data.shape, data.ordered, 1.0 if is_blind else 1.5)
-        is_weighted, scaled = np.ptp(weights[seen]) > 0, envelope.field(values)
-        rims = tuple(
-            k for k in data.ordered if not is_weighted and _has_noisy_rims(scaled, seen, k)
-        )
-        noise = tuning.FIRST_NOISE * bool((is_weighted or rims) and not is_blind)
-        field = Field(envelope, covariance, noise, guide, limit, tuning.STEPS[0], {}, rims)
+        noise = tuning.FIRST_NOISE * bool(np.ptp(weights[seen]) and not is_blind)
+        field = Field(envelope, covariance, noise, guide, limit, tuning.STEPS[0], {})
         if is_blind:
             yield field.condition(data, clock)
             return
@@ -155,25 +149,8 @@ class FieldLearner(Learner):
             field = replace(field, covariance=kriging.covariance, noise=kriging.noise, fill=fill)
             error = task.error(field)
             idle = 0 if error < (1 - tuning.LEAST_GAIN) * least else idle + 1
-            if error < least:
-                clock.show(self.name, least := error)
+            if error < (1 + tuning.LENIENCE * task.doubt) * least:
+                clock.show(self.name, least := min(error, least))
                 yield field
             if idle >= tuning.PATIENCE or clock.is_over():
                 return
-
-
-def _rim(seen: HostArray, modes: tuple[int, ...]) -> HostArray:
-    return np.asarray(seen & ~scipy.ndimage.minimum_filter(seen, tuning.RIM, axes=modes))
-
-
-def _has_noisy_rims(values: HostArray, seen: HostArray, mode: int) -> bool:
-    """Tell whether neighbours differ more beside gaps, as where thin cloud passes for sea."""
-    values, rim, seen = (np.moveaxis(x, mode, 0) for x in (values, _rim(seen, (mode,)), seen))
-    jumps, pairs, is_near = (
-        np.abs(np.diff(values, axis=0)),
-        seen[1:] & seen[:-1],
-        rim[1:] | rim[:-1],
-    )
-    near, far = jumps[pairs & is_near], jumps[pairs & ~is_near]
-    is_plenty = min(len(near), len(far)) >= tuning.RIM_PAIRS
-    return is_plenty and bool(near.mean() > tuning.ROUGHER * far.mean())

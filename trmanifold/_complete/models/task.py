@@ -14,7 +14,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
 from trmanifold._complete.request import Request
-from trmanifold._complete.tuning.field import LARGE_GRID, SHORT_GAP
+from trmanifold._complete.tuning.field import FEW_BLOCKS, LARGE_GRID, SHORT_GAP
 from trmanifold._complete.validate.judge import Judge
 from trmanifold._ring.ring import TensorRing
 
@@ -58,6 +58,11 @@ class Task:
         is_large = math.prod(self.train.shape) > LARGE_GRID and not self.request.local
         is_dense = self.train.ordered and self.train.samples.summary.inverse_rate < SHORT_GAP
         return is_large and self.judge.is_random and not is_dense
+
+    @property
+    def doubt(self) -> float:
+        """How far the judge may be ruled by chance, from 0 to 1."""
+        return math.exp(-self.judge.blocks / FEW_BLOCKS)
 
     def entry(self, model: Model) -> Entry:
         predictions = model.mean(self.judge.positions)

@@ -20,14 +20,14 @@ PRIOR_COEFFICIENTS = 20  # a band with fewer follows its neighbours rather than 
 WHITENING = 0.6  # at 0 the few strongest fibres would set the vectors, and at 1 the noise
 RANGE = 1e8  # of the spectrum, which float32 can still invert
 FIRST_NOISE = 0.02  # the variance of a typical doubtful sample, over that of the field
-RIM = 5  # entries; a sample is on a gap's rim if a window this wide reaches the gap
-ROUGHER, RIM_PAIRS = 1.4, 300  # rims are noisy if so many neighbours there differ this much more
 
 # Learning. Rounds start with few solver steps, as early spectra are not worth many.
 WORK, STEPS = 5e7, (130, 500)  # their steps in all are this work over the entries, within a range
 SCATTERED_STEPS = 25  # the low end of that range where the gaps are short
 FINAL_PART = 0.4  # of those, for a solve under the learned covariance
 LEAST_GAIN, PATIENCE = 0.003, 3  # it ends after so many rounds without that gain
+FEW_BLOCKS = 8  # so many held-out blocks often prefer a worse model
+LENIENCE = 0.25  # without any, a likelier round is kept unless it is this much worse
 
 # Each solve
 ROUGHLY, FINELY = 0.14, 1e-3  # the relative residual at which it ends, in learning and after

@@ -80,13 +80,15 @@ def _learn(
     judge = Judge(split.validation, request.likelihood, split.groups, split.is_random)
     no_field = "it is switched off" if request.local is False else scene.no_grid
     no_field = no_field if request.likelihood.in_units else "it cannot take this loss"
+    is_real = not np.iscomplexobj(judge.samples.values)
+    no_field = no_field if is_real else "the values are complex"
     initial = initial and moved(preparation.forward_ring(initial), scene.data.samples)
     task = Task(train, judge, request, clock, streams("contest"), initial, no_field)
     task = replace(task, absent=dict.fromkeys(barred, "it cannot be carried to other tiles"))
     (task, blend), calibration = blended(task, streams, share), None
     preparation, predictions = preparation.tuned(blend.mean(judge.positions), judge.samples)
     with clock.stage("Measuring", MEASURE_SHARE):
-        if request.likelihood.in_units:
+        if request.likelihood.in_units and is_real:
             units, evidence = preparation.units, Evidence(train, blend, scene.gaps)
             calibration = Calibration.of(
                 evidence, judge, predictions, units, units.has_units, clock

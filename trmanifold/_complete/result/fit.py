@@ -185,8 +185,8 @@ class Fit:
         level, estimate = checks.number("level", level, positive=True, below=1), self._estimate
         if estimate.widths is None:
             raise ValueError(
-                "This fit has no intervals: it had one sample or a loss of your own, was cut "
-                "short, or was saved by version 0.1. Run complete again."
+                "This fit has no intervals: it had one sample, complex values or a loss of your "
+                "own, was cut short, or was saved by version 0.1. Run complete again."
             )
         positions = None if indices is None else self._positions(indices)
         low, high = estimate.interval(self._values(positions), positions, level)

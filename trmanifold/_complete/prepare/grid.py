@@ -127,9 +127,11 @@ class Grid(Transform):
 
 
 def _is_likely(patch: LocalSamples, mode: int, data: Data) -> bool:
-    """Where samples are too few to show an order, trust coordinates, and a plain series."""
-    is_series = data.axes is None and data.shape[mode] == math.prod(data.shape)
-    return len(patch) < FEW_SAMPLES and (is_series or data.places(mode) is not None)
+    """Trust a lone series, and coordinates where samples are too few to show an order."""
+    is_placed = data.places(mode) is not None
+    if data.shape[mode] == math.prod(data.shape):
+        return is_placed or data.axes is None
+    return is_placed and len(patch) < FEW_SAMPLES
 
 
 def _first(axes: Axes, mode: int) -> tuple[str, ...]:

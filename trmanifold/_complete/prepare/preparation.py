@@ -13,7 +13,9 @@ from trmanifold._complete.data import Data
 from trmanifold._complete.prepare import outliers
 from trmanifold._complete.prepare.base import Transform, compressed
 from trmanifold._complete.prepare.grid import Grid
-from trmanifold._complete.prepare.kinds import Kinds, guessed
+from trmanifold._complete.prepare.guesses import guessed
+from trmanifold._complete.prepare.kinds import Kinds
+from trmanifold._complete.prepare.periods import Fold
 from trmanifold._complete.prepare.recoding import readings
 from trmanifold._complete.prepare.scaling import Scaling
 from trmanifold._complete.prepare.variables import mode_to_scale
@@ -21,7 +23,7 @@ from trmanifold._complete.request import Request
 from trmanifold._complete.size import why_no_grid
 from trmanifold._complete.statistics import Extent, along, at_home, patches, variables, with_gaps
 from trmanifold._complete.stored import transient
-from trmanifold._complete.tuning.prepare import CLEARLY, SECOND_OPINION
+from trmanifold._complete.tuning.prepare import CHANCE, CLEARLY, MOST_GAIN, SECOND_OPINION
 from trmanifold._data.samples import LocalSamples, within_range
 from trmanifold._ring.ring import TensorRing
 
@@ -41,6 +43,8 @@ class Preparation(Transform):
     absent: dict[int, HostArray]  # by mode, the slices without samples that nothing can stand for
     reins_in: bool  # whether absurd values are clipped
     remarks: tuple[str, ...]
+    nights: Fold | None = None  # tells the phases at which an intermittent variable is always 0
+    gain: float = 1.0  # of the bent ones, whose fills would else fall short of their total
     plainer: "Preparation | None" = transient()  # without the kinds that validation may reject
 
     @classmethod
@@ -49,7 +53,9 @@ class Preparation(Transform):
         samples, likelihood = data.samples, request.likelihood
         patch = patches(samples, [data.places(mode) for mode in range(len(data.shape))])
         if arrays.is_complex(samples.summary.like):
-            kinds = Kinds.of(np.array(["plain"]), data, Extent(*np.zeros((4, 1))), request)
+            kinds = Kinds.of(
+                np.array(["plain"]), data, none := Extent(*np.zeros((4, 1))), none, request
+            )
             return cls(
                 units := Scaling.even(), Grid.of(patch, data, request, units), kinds, {}, False, ()
             )
@@ -65,11 +71,11 @@ class Preparation(Transform):
         inner = Extent.of(samples, mode, outer := Extent.of(samples, mode))
         given, placed = replace(data, variable_mode=mode), at_home(grid.placed(home), len(home))
         laid_out = replace(given, ordered=grid.ordered, times=grid.times(data))
-        names = guessed(laid_out, placed, outer, inner, request)
+        names, bends = guessed(laid_out, placed, outer, inner, request)
         is_guessed = np.isin(names, _ON_THE_GRID) & np.equal(request.kinds, "auto")
         plain = np.where(is_guessed, "plain", names)
         if no_grid := why_no_grid(grid.placed(samples), bool(np.isin(plain, _ON_THE_GRID).any())):
-            names = plain
+            names, bends = plain, 0 * bends
             for name in set(_ON_THE_GRID) & set(names.tolist()):
                 raise ValueError(option("kind", name) + f" needs the whole tensor, but {no_grid}.")
         absent = _absent(given, grid, scaled)
@@ -79,13 +85,20 @@ class Preparation(Transform):
         for remark in filter(None, remarks):
             warn(remark)
 
+        has_nights = "intermittent" in names and not no_grid
+        nights = (
+            Fold.of(replace(laid_out, samples=grid.placed(samples)), request)
+            if has_nights
+            else None
+        )
+
         def prepared(names: HostArray) -> Preparation:
-            kinds, own = Kinds.of(names, given, outer, request), units
-            if np.isin(names, _ON_THE_GRID).any():
-                own = Scaling.of_variables(samples, mode, kinds.names, is_centred)
+            kinds, own = Kinds.of(names, given, outer, inner, request), units
+            if bends.any() or np.isin(names, _ON_THE_GRID).any():
+                own = Scaling.of_variables(samples, mode, kinds.names, is_centred, bends)
             reins_in = likelihood.in_units and not likelihood.is_squared
             texts = tuple("Warning: " + remark for remark in remarks if remark)
-            return cls(own, grid, kinds, absent, reins_in, texts)
+            return cls(own, grid, kinds, absent, reins_in, texts, nights)
 
         doubts = (plain != names).any() and len(samples) <= SECOND_OPINION
         return replace(prepared(names), plainer=prepared(plain) if doubts else None)
@@ -118,7 +131,13 @@ class Preparation(Transform):
         )
 
     def inverse(self, tensor: HostArray) -> HostArray:
-        return self.units.inverse(self.grid.inverse(tensor))
+        return self._gained(self.units.inverse(self.grid.inverse(tensor)), None, self.gain)
+
+    def _gained(self, values: HostArray, positions: HostArray | None, gain: float) -> HostArray:
+        if gain == 1:
+            return values
+        is_short = np.equal(self.kinds.names, "intermittent") & (self.units.bends[1] > 0)
+        return values * self.kinds.at(np.where(is_short, gain, 1), values, positions)
 
     def forward_ring(self, ring: TensorRing) -> TensorRing:
         if self.units.is_linear:
@@ -127,7 +146,7 @@ class Preparation(Transform):
         return self.grid.forward_ring(compressed(tensor, ring.rank, None))
 
     def inverse_ring(self, ring: TensorRing, tensor: HostArray | None) -> TensorRing:
-        """Return the caller's ring. For one in logarithms, a ring of the filled `tensor` stands."""
+        """Return the caller's ring, or for bent values a plain ring of the filled `tensor`."""
         if self.units.is_linear or tensor is None:
             return self.units.inverse_ring(self.grid.inverse_ring(ring))
         return compressed(tensor, ring.rank, self.units.mode)
@@ -137,6 +156,9 @@ class Preparation(Transform):
         if arrays.is_complex(given.samples.summary.like):
             return None
         low, high = (along(end, self.kinds.mode or 0, len(given.shape)) for end in self.kinds.ends)
+        if self.nights:
+            dark = self.grid.inverse(self._dark(self.nights, given, data))
+            low, high = np.broadcast_arrays(low, np.where(dark, low, high))
         if "cumulative" in self.kinds.names:
             values = with_gaps(self.grid.placed(given.samples))
             _, (before, after) = readings(values, data.time_mode or 0)
@@ -147,17 +169,33 @@ class Preparation(Transform):
             return np.fmax(low, before), np.fmin(high, after)
         return low, high
 
+    def _dark(self, fold: Fold, given: Data, data: Data) -> HostArray:
+        """Find the phases at which every sample is 0, in more cycles than chance would allow."""
+        values = with_gaps(self.grid.placed(given.samples))
+        cycles, axes = fold.taken(values, data), (fold.mode, fold.mode + 1)
+        zeros, seen = ((x).sum(fold.mode, keepdims=True) for x in (cycles == 0, cycles == cycles))
+        share = zeros.sum(axes, keepdims=True) / seen.sum(axes, keepdims=True).clip(1)
+        dark = np.broadcast_to((zeros == seen) & (share**zeros < CHANCE), cycles.shape)
+        return np.asarray(fold.inverse(dark, data) & self.kinds.are("intermittent", values, None))
+
     def tuned(self, predictions: HostArray, held: LocalSamples) -> tuple["Preparation", HostArray]:
-        """Settle the kinds on a model's predictions of held-out samples, and return these too."""
+        """Set the gain by a model's predictions of held-out samples, and make those admissible."""
         if np.iscomplexobj(predictions):
             return self, predictions
-        units, positions = self.units, held.positions
+        units, kinds, positions, gain = self.units, self.kinds, held.positions, 1.0
         values, observed = (units.inverse_values(x, positions) for x in (predictions, held.values))
-        kinds = self.kinds.tuned(values, observed, positions)
+        if "intermittent" in kinds.names and not units.is_linear:
+            shares = (self._gained(0 * values + 1, positions, 2) - 1) / units.slopes(
+                0 * values, positions
+            ).clip(1e-300)
+            found = (
+                shares @ observed / (shares @ kinds.settled(values, positions).clip(0) or np.inf)
+            )
+            gain = float(np.clip(found, 1, MOST_GAIN))
         ends = (kinds.at(end, values, positions) for end in kinds.ends)
-        values = kinds.settled(values, positions).clip(*ends)
+        values = kinds.settled(self._gained(values, positions, gain), positions).clip(*ends)
         turns = np.rint((observed - values) / 360) * kinds.are("degrees", values, positions)
-        return replace(self, kinds=kinds), units.forward_values(values + 360 * turns, positions)
+        return replace(self, gain=gain), units.forward_values(values + 360 * turns, positions)
 
     def held_out(self, predictions: HostArray, held: LocalSamples) -> Held:
         """Return some samples and their predictions in the caller's indices and units."""
@@ -185,6 +223,8 @@ class Preparation(Transform):
             rows["evened out"] = f"the large and small slices of {data.name(units.mode)}"
         for name in sorted(set(kinds.names) - {"plain"}):
             rows[name] = _listed(data, kinds.mode, np.equal(kinds.names, name))
+        if (skewed := (units.bends[1] != 0) & np.not_equal(kinds.names, "log")).any():
+            rows["skewed"] = _listed(data, units.mode, skewed) + ": a shifted logarithm"
         if units.doubts.any():
             rows["too few samples"] = _listed(data, units.mode, units.doubts > 0) + ": the mean"
         if len(np.unique(kinds.bounds, axis=0)) > 1:

@@ -18,7 +18,7 @@ from trmanifold._ring.ring import TensorRing
 
 @dataclass(frozen=True, eq=False)
 class Scaling(Pointwise):
-    """value, or its logarithm, = centre + spread × scaled value, by the slices of one mode.
+    """value, perhaps `bent`, = centre + spread × scaled value, by the slices of one mode.
 
     A variable of spread 0 is constant, or has too few samples. It is 0 to the models.
     """
@@ -26,7 +26,7 @@ class Scaling(Pointwise):
     mode: int | None
     centres: HostArray
     spreads: HostArray
-    floors: HostArray  # positive where the logarithm is taken, and stands for values that have none
+    bends: HostArray  # the origins, and the knees; 0 for none
     doubts: HostArray  # the error of a variable's centre, where that is its only fill
     has_units: bool = False  # or else the slices share one, and are only evened out
 
@@ -34,7 +34,7 @@ class Scaling(Pointwise):
     def even(cls, mode: int | None = None, levels: HostArray | None = None) -> "Scaling":
         """Return the scaling of slices in one unit. By default it changes nothing."""
         spreads = np.ones(1) if levels is None else levels.clip(0.1) ** tuning.EVENING_POWER
-        return cls(mode, 0 * spreads, spreads, 0 * spreads, 0 * spreads)
+        return cls(mode, 0 * spreads, spreads, np.zeros((2, len(spreads))), 0 * spreads)
 
     @classmethod
     def of_counts(cls, home: LocalSamples, request: Request) -> "Scaling":
@@ -52,13 +52,19 @@ class Scaling(Pointwise):
 
     @classmethod
     def of_variables(
-        cls, samples: Samples, mode: int | None, kinds: tuple[str, ...], is_centred: bool
+        cls,
+        samples: Samples,
+        mode: int | None,
+        kinds: tuple[str, ...],
+        is_centred: bool,
+        bends: HostArray | float = 0.0,
     ) -> "Scaling":
         """Give each variable its unit: radians for an angle, and else its spread."""
         low, high, counts, _ = Extent.of(samples, mode)
         names = np.broadcast_to(kinds, len(low))
-        floors = np.where((names == "log") & (low > 0) & (counts > 0), low / 2, 0)
-        raw = replace(cls.even(mode, np.ones(len(low))), floors=floors)
+        # With its origin and knee far below every sample, a bend is the logarithm.
+        bends = np.where((names == "log") & (low > 0) & (counts > 0), [low / 1e3] * 2, bends)
+        raw = replace(cls.even(mode, np.ones(len(low))), bends=bends)
         centres, spreads, *_ = Moments.of(raw.scaled(at_home(samples)), mode)
         rare = np.where(high > low, high - low, 0) / np.sqrt(counts.clip(1))
         spreads = np.where(spreads > 0, spreads, rare)  # events that the subsample has missed
@@ -69,7 +75,8 @@ class Scaling(Pointwise):
         doubts = scant * np.where(spreads > 0, spreads, abs(centres)) * (1 + 3 / counts.clip(1))
         spreads = np.where(names == "degrees", 180 / np.pi, spreads) * ~scant
         centres[np.isin(names, ("degrees", "cumulative")) & (spreads > 0)] = 0
-        return cls(mode, centres, spreads, floors, doubts, has_units=True)
+        centres = np.where(spreads > 0, centres, _unbent(centres, *bends))
+        return cls(mode, centres, spreads, bends * (spreads > 0), doubts, has_units=True)
 
     def adapted(self, data: Data, kinds: tuple[str, ...]) -> "Scaling":
         """Return the scaling of other data. Only new variables get new units."""
@@ -79,14 +86,10 @@ class Scaling(Pointwise):
             return self.of_variables(data.samples, self.mode, kinds, bool(self.centres.any()))
         if self.spreads.all():
             return self
-        fresh = self.of_variables(data.samples, self.mode, kinds, True)
-        kept = (self.spreads > 0) | (Extent.of(data.samples, self.mode).counts == 0)
-        floors, centres, doubts = np.where(
-            kept,
-            [self.floors, self.centres, self.doubts],
-            [fresh.floors, fresh.centres, self.doubts + fresh.doubts + fresh.spreads],
-        )
-        return replace(self, floors=floors, centres=centres, doubts=doubts)
+        centres, spreads, _, _, counts = Moments.of(at_home(data.samples), self.mode)
+        is_stale = (self.spreads == 0) & (counts > 0)
+        centres, doubts = np.where(is_stale, [centres, spreads], [self.centres, 0 * spreads])
+        return replace(self, centres=centres, doubts=self.doubts + doubts)
 
     def forward(self, data: Data) -> Data:
         is_identity = self.mode is None and not self.has_units and self.is_linear
@@ -94,36 +97,31 @@ class Scaling(Pointwise):
 
     @property
     def is_linear(self) -> bool:
-        return not self.floors.any()
+        return not self.bends[1].any()
 
     def forward_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        centres, spreads, floors = self._at(values, positions)
-        if not self.is_linear:
-            logs = np.log(np.where(values > 0, values, floors + (floors == 0)))
-            values = np.where(floors > 0, logs, values)
+        centres, spreads, *bends = self._at(values, positions)
+        values = values if self.is_linear else bent(values, *bends)
         return np.asarray((values - centres) / (spreads + (spreads == 0)) * (spreads > 0))
 
     def inverse_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        centres, spreads, floors = self._at(values, positions)
-        values = centres + spreads * values
-        if self.is_linear:
-            return np.asarray(values)
-        highest = np.log(floors + (floors == 0)) + 80  # keeps an interval's end finite
-        powers = np.exp(np.minimum(values, highest.clip(max=700)))
-        return np.asarray(np.where(floors > 0, powers, values))
+        centres, spreads, *bends = self._at(values, positions)
+        values = np.asarray(centres + spreads * values)
+        return values if self.is_linear else _unbent(values, *bends)
 
     def slopes(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        _, spreads, floors = self._at(values, positions)
+        _, spreads, origins, knees = self._at(values, positions)
         if self.is_linear:
             return spreads
-        return np.asarray(spreads * np.where(floors > 0, self.inverse_values(values, positions), 1))
+        beyond = _in_knees(self.inverse_values(values, positions), origins, knees)
+        return np.asarray(spreads * (1 + beyond.clip(0)))
 
     def _at(self, values: HostArray, positions: HostArray | None) -> list[HostArray]:
-        vectors = self.centres, self.spreads, self.floors
+        vectors = self.centres, self.spreads, *self.bends
         return [by_variable(vector, self.mode, positions, values.ndim) for vector in vectors]
 
     def inverse_ring(self, ring: TensorRing) -> TensorRing:
-        """Return a ring in the data's units, but for logarithms. The centres add to its rank."""
+        """Return a ring in the data's units, but for bends. The centres add to its rank."""
         return self._affine(ring, self.spreads, self.centres)
 
     def forward_ring(self, ring: TensorRing) -> TensorRing:
@@ -139,6 +137,21 @@ class Scaling(Pointwise):
         ones[mode] *= terms[:, None]
         offsets = TensorRing([arrays.floats_like(core, cores[0]) for core in ones])
         return TensorRing(cores) + offsets if terms.any() else TensorRing(cores)
+
+
+def bent(values: HostArray, origins: HostArray, knees: HostArray) -> HostArray:
+    """Return origin + knee log(1 + (value - origin) / knee); short of the origin, the value."""
+    beyond = _in_knees(values, origins, knees)
+    return np.where(beyond > 0, origins + knees * np.log1p(beyond.clip(0)), values)
+
+
+def _unbent(values: HostArray, origins: HostArray, knees: HostArray) -> HostArray:
+    beyond = _in_knees(values, origins, knees)
+    return np.where(beyond > 0, origins + knees * np.expm1(beyond.clip(0, 300)), values)
+
+
+def _in_knees(values: HostArray, origins: HostArray, knees: HostArray) -> HostArray:
+    return np.asarray((values - origins) / np.where(knees, knees, np.inf))
 
 
 def _levels(home: LocalSamples, mode: int) -> HostArray:

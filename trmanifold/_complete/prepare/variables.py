@@ -74,7 +74,8 @@ def mode_to_scale(
             if (ratio := _mixture(found, len(counts) ** 2 > entries)) >= 1:
                 mixed[mode] = ratio * (not is_axis(mode, found))
             elif (ratio := _offsets(found)) >= 1 and not (request.is_named or has_order(mode)):
-                is_series = any(map(has_order, range(last + 1)))
+                # A picture's few colours gained nothing.
+                is_series = 0 < sum(map(has_order, range(last + 1))) < (2 if len(counts) < 5 else 9)
                 offset[mode] = ratio * (is_series and not is_axis(mode, found))
     ratios = mixed if any(mixed.values()) else offset
     return max(filter(ratios.get, ratios), key=ratios.__getitem__, default=None)

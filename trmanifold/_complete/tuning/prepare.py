@@ -22,8 +22,15 @@ DWARFING, FEWEST_TO_EVEN, EVENING_POWER = 4.0, 100, 0.7  # times the median slic
 TELLING = 50  # samples; chance does not make so many rise, or take two of several states
 RESETS = 0.01  # of a running total's steps; a daily total has more, and is a cycle instead
 DRY = 0.2  # the share of exact zeros in an intermittent variable; nights are about half
+CHANCE = 1e-6  # of a phase being dry in every cycle; it is small, as wet spells come in runs
 DECADES = 2.0  # between the outer percentiles; over fewer, a logarithm gained nothing
 LOG_GAIN = 0.4  # nats per sample; particulate readings reach half of that
+KNEE = 0.3  # of a skewed variable's spread; from 0.1 to 1 the likelihood hardly changes
+# The gain from which it is bent: by itself, as the mean of a table, and with exact zeros, whose
+# steps at dawn are large but foreseeable.
+BEND_ALONE, BEND_TOGETHER, BEND_DRY = 0.15, 0.05, 0.25
+TURNS = 0.08  # of the steps change their sign in data that has noise
+MOST_GAIN = 1.4  # restores the total of bent rain; more would come from a few held-out storms
 CLEARLY = 0.7  # a guessed kind gives way to a plain fit with this share of its error
 SECOND_OPINION = 10**6  # samples; with more, the guess is surer and a second search too slow
 MOST_STATES = 256

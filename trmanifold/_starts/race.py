@@ -35,6 +35,9 @@ _LEVELS, _LEVEL_STEPS, _LEVEL_CHANGE = (0.12, 0.024, 5e-3, 1e-3), 30, 3e-4
 _COLLAPSED = 0.98  # a training error
 _PROMISING = 0.3  # a ring with a larger training error has not even the strong directions
 _STRUCTURE = 0.25  # a larger rank leaves less of the cost than this, unless the residual is noise
+# In a regression, fits as close as this differ mostly by spikes between the samples, which identity
+# starts seldom have. So those go first, and only half the error takes the lead from them.
+_CLOSE = 1e-3
 _ROOMY_STEPS, _STAND_IN_STEPS, _STAND_IN_HEATS = 100, 30, 2
 
 
@@ -89,7 +92,8 @@ class Race:
     @serial_blas
     def run(self) -> Heat:
         """Run heats until the race is decided, or the steps run out."""
-        for entrant in itertools.cycle(self.entrants):
+        opening = ("identity", "identity", "whitened") if self._cost.samples.roots else ()
+        for entrant in itertools.chain(opening, itertools.cycle(self.entrants)):
             if start := self._start(entrant):
                 self._enter(self._heat(self._problem, start, max(self._steps, _LEVEL_STEPS)))
             if self._decided() or self._steps <= 0 or self._stop():
@@ -140,15 +144,18 @@ class Race:
 
     def _enter(self, heat: Heat) -> None:
         leader = self.leader
-        same = bool(leader.point) and self._agree(heat, leader)
+        tie = bool(self._cost.samples.roots) and leader.error < min(_CLOSE, 2 * heat.error)
+        same = (tie and heat.error < 2 * leader.error) or self._agree(heat, leader)
         self._arrivals += same
-        if heat.cost < leader.cost:
+        if heat.cost < leader.cost and not tie:
             self.leader = heat
             if not same:
                 self._arrivals, self._structured = 1, None
 
     def _agree(self, heat: Heat, leader: Heat) -> bool:
         """Tell whether two rings differ by far less than the leader does from the data."""
+        if not leader.point:
+            return False
         rank = self._cost.manifold.rank
         one, other = (list(map(fold, draws.on_host(each.point), rank)) for each in (heat, leader))
         size = algebra.norm(other) ** 2

@@ -160,10 +160,10 @@ def test_large_grids_are_streamed(run, monkeypatch, source, output):
     gappy = truth.where(seen, -9).where(sea)
     gappy.encoding = {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32768}
     gappy.to_zarr(source, zarr_format=2) if "zarr" in source else gappy.to_netcdf(source)
-    np.save("sea.npy", sea)
+    np.save("m.npy", sea)
     assert (
         "Streaming"
-        in run(f"complete {source} -o {output} --missing -9 --where sea.npy --rank 1 --no-scale").out
+        in run(f"complete {source} -o {output} --missing -9 --where m.npy --rank 1 --no-scale").out
     )
     found = xr.load_dataset(output)
     xr.testing.assert_allclose(found.v, truth.where(sea), atol=0.003)

@@ -31,6 +31,8 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
     form, path = formats.format_of(options.input), options.output
     if any(getattr(options, flag) for flag in _NEED_A_WHOLE_FIT) or not optional.has("dask"):
         return False
+    if options.holdout not in (None, "auto", "random"):
+        return False
     if not {form, formats.BY_SUFFIX[path.suffix.lower()]} <= {formats.NETCDF, formats.ZARR}:
         return False
     read.checked(form, reading)

@@ -58,11 +58,19 @@ def test_gaps_are_those_of_netcdf4(dtype, attributes):
     with warnings.catch_warnings(action="ignore"):  # xarray remarks on several missing values
         array = xr.load_dataset("in.nc").v
     np.testing.assert_allclose(dense(unpack(array).observations), expected, rtol=1e-6)
+    fill("in.nc", "out.zarr", np.nan)
+    np.testing.assert_allclose(dense(read_observations("out.zarr")), expected, rtol=1e-6)
     for gap in -1e4, 3, 1e4:
         fill("in.nc", "out.nc", gap)
         found = by_netcdf4("out.nc")
         assert not np.isnan(found).any()
         np.testing.assert_array_equal(found[~np.isnan(expected)], expected[~np.isnan(expected)])
+
+
+def test_the_range_of_unsigned_bytes_in_a_classic_file():
+    saved("i1", "NETCDF3_CLASSIC", _Unsigned="true", gap=-1, actual_range=np.int8([1, 120]))
+    fill("in.nc", "out.nc", 200)
+    assert xr.load_dataset("out.nc").v.actual_range.view("u1").tolist() == [1, 200]
 
 
 def test_a_range_in_unpacked_units():

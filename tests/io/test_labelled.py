@@ -266,6 +266,8 @@ def test_polars_and_arrow_come_back_as_they_came():
     assert_frame_equal(sevens(frame.lazy()), filled.lazy())
     assert_series_equal(sevens(frame["a"]), filled["a"])
     assert unpack(frame).axes.places(0).tolist() == [0, 86400, 172800]
+    prices = pl.DataFrame({"a": ["1.10", None]}).cast(pl.Decimal(9, 2))
+    assert_frame_equal(sevens(prices), prices.fill_null(7).cast(pl.Decimal(9, 2)))
 
 
 def test_what_a_fit_is_told_of_its_variables():
@@ -295,5 +297,7 @@ def test_lazy_fills_are_those_of_memory():
         expected = sevens_for(data if hasattr(data, "dims") else values.values, -9)
         compare = xr.testing.assert_identical if hasattr(data, "dims") else np.testing.assert_equal
         compare(found.compute(), expected)
+    masked = dask.array.ma.masked_equal(values.chunk(1).data, -9)
+    assert refill_lazily(masked, lambda x, _: x).compute().mask.sum() == 2
     assert not dask.is_dask_collection(dataset)
     assert values.min() == -9

@@ -34,6 +34,7 @@ def logged(top, form, separator=",", times=HOURS, gap="NA"):
         ("Date,Time", "%d/%m/%Y,%H:%M:%S"),
         ("Date,Time", "%m/%d/%Y,%H:%M"),
         ("Time,Date", "%H:%M,%Y-%m-%d"),
+        ("Date,Time", "%d/%m/%Y,%H.%M.%S"),
         ("date,hour", "%Y%m%d,%H"),
         ("TIMESTAMP", "%Y%m%d%H%M"),
         ("MESS_DATUM", "%Y%m%d%H"),

@@ -124,6 +124,14 @@ def test_pages_come_first(shape, options):
     np.testing.assert_array_equal(tifffile.imread("out.tif"), tensor, strict=True)
 
 
+def test_a_series_and_pages_of_two_sizes():
+    np.save("in.npy", [1, np.nan, 3])
+    fill("in.npy", "out.tif", 7)
+    tifffile.imwrite("out.tif", np.ones((2, 2)), append=True)
+    with pytest.warns(UserWarning, match="1 pages of another size"):
+        assert dense(read_observations("out.tif")).tolist() == [[1], [7], [3]]
+
+
 def test_pages_that_were_added_one_by_one():
     for band in BANDS.astype("u1"):
         tifffile.imwrite("added.tif", band, append=True)

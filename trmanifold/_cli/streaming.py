@@ -1,5 +1,6 @@
 """NetCDF and Zarr of any size, filled and written block by block."""
 
+import contextlib
 import os
 from argparse import Namespace
 from collections.abc import Callable
@@ -37,7 +38,9 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
         return False
     read.checked(form, reading)
     opened = netcdf.open_variable(options.input, options.variable, lazy=True)
-    with naming(options.input), opened as (array, original, _):
+    with contextlib.ExitStack() as stack:
+        with naming(options.input):
+            array, original, _ = stack.enter_context(opened)
         if array.size <= LARGE:
             return False
         axes = grids.axes_for(array)

@@ -18,6 +18,7 @@ from trmanifold._data.axes import Axes
 from trmanifold._data.observations import local_samples
 from trmanifold._io.atomic import drafting
 from trmanifold._io.formats.netcdf import Original, form_of, opened
+from trmanifold._io.labelled.cf import Storage
 from trmanifold._io.labelled.indexes import numbered
 from trmanifold._io.labelled.plain import in_dtype
 from trmanifold._io.source import Output, Source
@@ -147,8 +148,11 @@ def _filling(target: "_File | _Store", plan: Plan, level: Any) -> Iterator[Put]:
     names += [posixpath.basename(label) for label, _ in added.values()]
     news: dict[str, Any] = {"ancillary_variables": " ".join(names)}
     if storage and "actual_range" in old:
-        dtype = np.result_type(old.get("scale_factor", 1.0) if storage.is_packed else storage.dtype)
-        news["actual_range"] = np.array([np.nanmin(ends), np.nanmax(ends)], dtype)
+        span = np.array([np.nanmin(ends), np.nanmax(ends)])
+        if storage.is_packed:
+            news["actual_range"] = span.astype(np.result_type(old.get("scale_factor", 1.0)))
+        else:  # unsigned numbers may be stored as signed ones
+            news["actual_range"] = span.astype(storage.dtype).astype(variable.dtype.str[1:])
     target.annotate(name, news)
     now, past = datetime.datetime.now(datetime.UTC), target.attributes("").get("history", "")
     line = f"{now:%Y-%m-%dT%H:%M:%SZ}: trmanifold {__version__} filled the gaps of {name}"
@@ -233,7 +237,6 @@ def _convert(draft: Path, plan: Plan, part: slice) -> None:
 
 def _save(draft: Path, key: str, group: Any, form: Any) -> None:
     for name, variable in list(group.variables.items()):
-        variable.encoding |= {} if "_FillValue" in variable.attrs else {"_FillValue": None}
         if variable.dtype == "S1" and variable.ndim and not draft.is_dir():
             # xarray gives every text a dimension of characters, so it must get them joined.
             *dims, last = variable.dims
@@ -241,6 +244,13 @@ def _save(draft: Path, key: str, group: Any, form: Any) -> None:
             group[name] = dims, texts, variable.attrs, {"char_dim_name": last}
         elif variable.nbytes > _LARGE and not form and optional.has("dask"):
             variable.data = variable.chunk("auto").data
+        if "_FillValue" not in variable.attrs:
+            # Zarr knows nothing of netCDF's default mark, and xarray is not to add one of its own.
+            marks = Storage.of(variable).marks[-1:] if draft.is_dir() else ()
+            if marks and (variable == marks[0]).any():
+                variable.attrs["_FillValue"] = marks[0]
+            else:
+                variable.encoding["_FillValue"] = None
     with warnings.catch_warnings(action="ignore"):  # about the drafts of Zarr's specification
         if draft.is_dir():
             group.to_zarr(draft, mode="a", group=key, zarr_format=form or 3)

@@ -43,8 +43,8 @@ def read(path: Path) -> Stored:
     tifffile, rasterio = (optional.require(m, "Reading TIFF") for m in ("tifffile", "rasterio"))
     with parsing("TIFF"), tifffile.TiffFile(path) as file, warnings.catch_warnings(action="ignore"):
         series, first = file.series[0], file.pages.first
-        listed = [p.aspage() for p in file.pages]
-        listed = [p for p in listed if p.shape == first.shape and not (p.is_mask or p.is_reduced)]
+        images = [p for p in (p.aspage() for p in file.pages) if not (p.is_mask or p.is_reduced)]
+        listed = [page for page in images if page.shape == first.shape]
         size = max(series.nbytes, first.nbytes * len(listed))
         checks.fits_in_memory(f"an image of shape {series.shape}", 6 * size, "Save a part.")
         if series.size > first.size * len(listed):  # one header serves all pages, as in ImageJ
@@ -62,6 +62,8 @@ def read(path: Path) -> Stored:
         if series.size == pixels.size:  # it may say how the pages are arranged
             shape, bands = list(series.shape), series.axes.find("S")
             pixels = pixels.reshape([*shape[:bands], *shape[bands:][1:], shape[bands]])
+    if others := len(images) - len(listed):
+        checks.warn(f"{path} has {others} pages of another size than the first. They are left out.")
     is_scene = pages[0].is_placed or (len(pages) == 1 and pixels.shape == planes[0].shape)
     return Stored(pixels, _Scene(pages) if is_scene else None)
 
@@ -115,6 +117,7 @@ def write(draft: Path, output: Output) -> None:
                     _write_page(file, page, plane.reshape(*file.shape, -1).transpose(2, 0, 1))
             draft.write_bytes(held.getbuffer())  # neither library notices that a disk is full
         return
+    tensor = tensor.reshape(output.source.observations.shape)  # a series is a column
     pixels = tensor if np.isnan(tensor).any() else in_dtype(tensor, output.source.dtype)
     colours = "rgb" if tensor.shape[2:][-1:] == (3,) else "minisblack"
     tifffile = optional.require("tifffile", "Writing a TIFF file")

@@ -34,7 +34,11 @@ def refill_lazily(
             raise TypeError(f"lazy=True needs Dask or xarray data, got {type(data).__name__}.")
         values = dask.ma.getdata(data := dask.asanyarray(data))
         gaps = values.map_blocks(codes.gaps, dtype=bool) | dask.ma.getmaskarray(data)
-        return _merged(values, gaps, filled([values], [gaps], None)[0], cf.Storage(values.dtype))
+        (fills,) = filled([values], [gaps], None)
+        result = _merged(values, gaps, fills, cf.Storage(values.dtype))
+        if np.ma.isMaskedArray(data._meta):
+            return dask.ma.masked_where(gaps & dask.isnan(fills), result)
+        return result
     is_dataset = optional.is_instance(data, "xarray", "Dataset")
     result = data.copy(deep=False)
     for held in [result[name] for name in grids.measured(data)] if is_dataset else [result]:

@@ -55,9 +55,11 @@ class Clock(NamedTuple):
 
 def _form_of(part: str, known: Mapping[str, str]) -> str:
     label, text = max(known.items(), key=lambda item: item[0][8:10])  # late in its month
+    if part == CLOCK and not text[-1].isalpha():
+        fields = iter(["%H", "%M", "%S", "0"])
+        return re.sub(r"\d+", lambda _: next(fields), text)
     if part != _DATE:
-        is_exact = part == CLOCK and text.count(":") == 2
-        return "%y" if part == "%Y" and len(text) <= 2 else part + ":%S" * is_exact
+        return "%y" if part == "%Y" and len(text) <= 2 else part
     guess = optional.require("pandas", "Inserting times").tseries.api.guess_datetime_format
     is_dayfirst = re.split(r"\D", text)[0].zfill(2) == label[8:10]
     return str(guess(text, dayfirst=is_dayfirst) or part)

@@ -1,5 +1,7 @@
 """The table that is written: its columns, and the rows that stood around the input's header."""
 
+import contextlib
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -39,11 +41,18 @@ class Rows(NamedTuple):
         for mode, texts in zip(self.modes, self.texts, strict=True):
             at: Any = self.indices[:, mode]
             if texts and self.modes.count(mode) > 1:  # a part of a time
-                at = np.array(texts, int if all(map(str.isdecimal, texts)) else object)[at]
+                at = _typed(texts)[at]
             elif self.axes:
                 at = index_of(self.axes, mode)[at]
             columns.append(at)
         return dict(zip(distinct(self.names), [*columns, *self.values], strict=True))
+
+
+def _typed(texts: Sequence[str]) -> HostArray:
+    for read in int, datetime.date.fromisoformat, datetime.time.fromisoformat:
+        with contextlib.suppress(ValueError):
+            return np.array([*map(read, texts)])
+    return np.array(texts, object)
 
 
 def rows_of(

@@ -74,6 +74,15 @@ def test_a_mask_band(internal):
         assert (new.dtypes[0], (new.read_masks(2) > 0).tolist()) == ("int16", SEEN.tolist())
 
 
+def test_a_scene_keeps_its_alpha_band():
+    scene(np.concatenate([BANDS[:3], BANDS[3:4] * SEEN]).astype("u1")).close()
+    for gap, alpha in (7, 255), (np.nan, 0):
+        assert fill("in.tif", "out.tif", gap).shape == (4, 6, 3)
+        with rasterio.open("out.tif") as new:
+            assert new.colorinterp[3].name == "alpha"
+            np.testing.assert_array_equal(new.read(4), np.where(SEEN, BANDS[3], alpha))
+
+
 def test_a_map_keeps_its_palette_and_control_points():
     points = [GroundControlPoint(r, c, 7 + c, 46 - r) for r, c in [(0, 0), (0, 5), (3, 0)]]
     with scene((BANDS[:1] * SEEN).astype("u1"), gcps=points, crs="EPSG:4326", nodata=0) as file:

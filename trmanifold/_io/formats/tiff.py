@@ -17,6 +17,7 @@ from trmanifold._io.source import Output, Stored
 
 _MIN_IS_WHITE = 0  # TIFF's code
 _LOSSLESS = None, "lzw", "deflate", "zstd", "lzma", "packbits"
+_PLACES = {"crs", "transform", "gcps", "rpcs"}
 _BY_BAND = "colorinterp", "descriptions", "units", "scales", "offsets"
 
 
@@ -28,10 +29,7 @@ class _Page(NamedTuple):
     tags: list[dict[str, str]]  # of the page, and then of each band
     palette: dict[int, tuple[int, ...]] | None
     white: int | None  # if 0 stands for white, the greatest value
-
-    @property
-    def is_placed(self) -> bool:
-        return bool(self.profile.keys() & {"crs", "transform", "gcps", "rpcs"})
+    alphas: dict[int, HostArray]  # by the number of their band
 
 
 class _Scene(NamedTuple):
@@ -64,22 +62,23 @@ def read(path: Path) -> Stored:
             pixels = pixels.reshape([*shape[:bands], *shape[bands:][1:], shape[bands]])
     if others := len(images) - len(listed):
         checks.warn(f"{path} has {others} pages of another size than the first. They are left out.")
-    is_scene = pages[0].is_placed or (len(pages) == 1 and pixels.shape == planes[0].shape)
+    is_scene = pages[0].profile.keys() & _PLACES or pixels.shape == planes[0].shape
     return Stored(pixels, _Scene(pages) if is_scene else None)
 
 
 def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
     bands = [k for k in scene.indexes if scene.colorinterp[k - 1].name != "alpha"]
     pixels = scene.read(bands, masked=True)
-    for alpha in set(scene.indexes).difference(bands):
-        pixels[:, scene.read(alpha) == 0] = np.ma.masked
+    alphas = {k: scene.read(k) for k in scene.indexes if k not in bands}
+    for alpha in alphas.values():
+        pixels[:, alpha == 0] = np.ma.masked
     if scene.nodata is not None:  # a mask band would hide it
         pixels[pixels.data == scene.nodata] = np.ma.masked
-    profile = {**scene.profile, "count": len(bands), "rpcs": scene.rpcs, "photometric": None}
+    profile = {**scene.profile, "rpcs": scene.rpcs, "photometric": None}
     profile["transform"] = None if scene.transform.is_identity else scene.transform
     profile |= {"gcps": scene.gcps[0], "crs": scene.gcps[1]} if scene.gcps[0] else {}
     profile |= {"predictor": int(page.predictor), "bigtiff": "if_safer"}
-    if len(bands) == 1:
+    if scene.count == 1:
         profile["interleave"] = "pixel"  # the same layout, but Pillow misreads the other name
     if profile.get("compress") not in _LOSSLESS:  # which would change the observed pixels
         profile["compress"] = "deflate"
@@ -89,17 +88,19 @@ def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
         pixels = pixels.dtype.type(white) - pixels
     if page.bitspersample % 8 and pixels.dtype.kind == "u":
         profile["nbits"] = page.bitspersample
-    by_band = {key: [getattr(scene, key)[k - 1] for k in bands] for key in _BY_BAND}
-    tags = [scene.tags(k) for k in (0, *bands)]
-    palette = scene.colormap(1) if page.colormap is not None else None
     profile = {key: setting for key, setting in profile.items() if setting is not None}
-    kept = _Page(profile, by_band, tags, palette, white)
-    if palette and not kept.is_placed:  # a picture has colours, where a map has values
+    if not (is_placed := bool(profile.keys() & _PLACES)):  # a mended picture is opaque
+        profile["count"], alphas = len(bands), {}
+    written = sorted([*bands, *alphas])
+    by_band = {key: [getattr(scene, key)[k - 1] for k in written] for key in _BY_BAND}
+    palette = scene.colormap(1) if page.colormap is not None else None
+    kept = _Page(profile, by_band, [scene.tags(k) for k in (0, *written)], palette, white, alphas)
+    if palette and not is_placed:  # a picture has colours, where a map has values
         colours = np.array([palette[k][:3] for k in range(len(palette))], "u1")[pixels.data[0]]
         hidden = np.ma.getmaskarray(pixels)[0, ..., None].repeat(3, 2)
         profile = {key: profile[key] for key in ("driver", "width", "height")}
         profile |= {"count": 3, "dtype": "uint8"}
-        return np.ma.array(colours, mask=hidden), _Page(profile, {}, [], None, None)
+        return np.ma.array(colours, mask=hidden), _Page(profile, {}, [], None, None, {})
     return np.moveaxis(pixels, 0, -1), kept
 
 
@@ -140,6 +141,9 @@ def _write_page(file: Any, page: _Page, bands: HostArray) -> None:
         file.update_tags(band, **{k: v for k, v in tags.items() if "STATISTICS_" not in k})
     if page.palette:
         file.write_colormap(1, page.palette)
-    file.write(pixels)
-    if gaps.any() and not marks:
+    file.write(pixels, [k for k in file.indexes if k not in page.alphas])
+    for band, alpha in page.alphas.items():
+        opaque = np.iinfo(dtype).max if dtype.kind in "iu" else alpha.max()
+        file.write(np.where(alpha == 0, opaque, alpha) * ~gaps.any(0), band)
+    if gaps.any() and not (marks or page.alphas):
         file.write_mask(~gaps.all(0) if dtype.kind == "f" else ~gaps.any(0))

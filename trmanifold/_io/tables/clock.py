@@ -83,7 +83,7 @@ def find_parts(
             tried = [p for p in _PARTS if is_bare or re.fullmatch(_PARTS[p][0], key)]
             tried += [CLOCK] if parts else [_DATE] * (not start or "dat" in key)
             tried = [p for p in tried if _may_join(p, parts)]
-            fits = (p for p in tried if _read(p, column(k), dayfirst) is not None)
+            fits = (p for p in tried if _fits(p, column(k), dayfirst))
             if (part := next(fits, None)) is None:
                 break
             parts[part] = k
@@ -107,9 +107,14 @@ def _may_join(part: str, parts: Mapping[str, int]) -> bool:
     return not parts.keys() & {_DATE, *_HOURS} and not (part == "%j" and "%m" in parts)
 
 
-def _read(part: str, column: Column, dayfirst: bool | None) -> HostArray | None:
+def _fits(part: str, column: Column, dayfirst: bool | None) -> bool:
+    tries = column.texts[:9], column.texts  # a long column is slow to fail
+    return all(_read(part, texts, dayfirst) is not None for texts in tries)
+
+
+def _read(part: str, texts: Sequence[str], dayfirst: bool | None) -> HostArray | None:
     """Return the number that each text stands for: a count, or microseconds."""
-    texts = [text.strip() for text in column.texts]
+    texts = [text.strip() for text in texts]
     if part == _DATE:
         days = order.times(np.array(texts, object), dayfirst)
         return None if days is None or (days != days.astype("M8[D]")).any() else days.astype(int)
@@ -127,7 +132,7 @@ def _read(part: str, column: Column, dayfirst: bool | None) -> HostArray | None:
 def _numbers(parts: Mapping[str, Column], dayfirst: bool | None) -> dict[str, Any]:
     """Return each part's number for each row. A day of the year stands for month and day."""
     used = {p: c for p, c in parts.items() if "%j" not in parts or p not in ("%m", "%d")}
-    return {p: np.asarray(_read(p, c, dayfirst))[c.codes] for p, c in used.items()}
+    return {p: np.asarray(_read(p, c.texts, dayfirst))[c.codes] for p, c in used.items()}
 
 
 def _days(n: Mapping[str, Any]) -> tuple[HostArray, HostArray]:

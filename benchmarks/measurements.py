@@ -7,6 +7,7 @@ Times are CPU seconds.
 
 import argparse
 import functools
+import itertools
 import math
 import os
 import time
@@ -21,7 +22,7 @@ import trmanifold as trm
 
 SHAPE, RANK, COUNT = (10, 10, 10), 3, 800  # of the sensing problems
 SAMPLES, FEATURES = 2000, 5  # of the regressions
-TRAIN_RANKS = 2, 3, 4, 6  # teneva gets the best of these for each seed
+TRAIN_RANKS, TRAIN_PENALTIES = (2, 3, 4), (1e-3, 1e-7)  # teneva gets the best, for each seed
 
 
 def solved(shape, rank, measurements, values, seed, method="race"):
@@ -135,9 +136,14 @@ def ours(basis, x, y, unseen, rank, seed):
 def with_teneva(x, y, unseen, _, seed):
     import teneva
 
-    starts = (teneva.rand([FEATURES] * x.shape[1], rank, seed=seed) for rank in TRAIN_RANKS)
-    fits = (teneva.als_func(x, y, start, lamb=1e-8) for start in starts)
-    return [teneva.func_get(unseen, fit, -1.0, 1.0) for fit in fits]
+    guesses = []
+    for rank, penalty in itertools.product(TRAIN_RANKS, TRAIN_PENALTIES):
+        start = [0.1 * core for core in teneva.rand([FEATURES] * x.shape[1], rank, seed=seed)]
+        for core in start:  # near a constant, which serves it far better than its random start
+            core[0, 0, 0] = 1
+        fit = teneva.als_func(x, y, start, lamb=penalty)
+        guesses.append(teneva.func_get(unseen, fit, -1.0, 1.0))
+    return guesses
 
 
 def regression(seeds):

@@ -186,6 +186,18 @@ def test_redundant_features_and_raw_powers_are_fitted():
     assert trm.GaussNewton(tolerance=1e-8).run(problem).history.training_error[-1] < 1e-7
 
 
+def test_sparse_features_and_results_in_lists_are_taken():
+    problem, matrix, values, truth = setting("product")
+    sparse = trm.ProductMeasurements(map(scipy.sparse.csr_matrix, problem.measurements.features))
+    assert_close(sparse.apply(problem.manifold.to_ring(truth)), values)
+    methods = {"apply": lambda *a: list(Own.apply(*a)), "adjoint": lambda *a: iter(Own.adjoint(*a))}
+    problems = (
+        trm.RecoveryProblem(problem.manifold, kind(matrix), 0 * values)
+        for kind in (Own, type("Lists", (Own,), methods))
+    )
+    reference.assert_same(*(each.euclidean_gradient(truth) for each in problems))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_real_operator_keeps_the_imaginary_part(kind):
     measurements, matrix = measurements_of(kind)

@@ -97,7 +97,7 @@ class HuberLoss(Loss):
 def bounded(array: Array, low: float | None = None, high: float | None = None) -> Array:
     """Clip real numbers on their device, for which array-api-compat's `clip` would wait."""
     if type(array) is np.ndarray:
-        return array.clip(low, high)
+        return np.clip(array, low, high)
     xp = arrays.namespace(array)
     for extreme, bound in (xp.maximum, low), (xp.minimum, high):
         if bound is not None:

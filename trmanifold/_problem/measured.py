@@ -1,6 +1,5 @@
 """Measurements with their values: all that the cost needs, from `apply` and `adjoint` alone."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn, Self
@@ -64,14 +63,6 @@ class Measured:
         sums = MeasuredSums(self.measurements, rank, self.values)
         return wrap(sums) if wrap else sums
 
-    @property
-    def features(self) -> list[Array] | None:
-        """For product measurements, the whitened features F_k R_k⁻¹."""
-        if not isinstance(self.measurements, ProductMeasurements):
-            return None
-        pairs = zip(self.measurements._features, self.roots, strict=True)
-        return [arrays.cast(part, self.values) @ root.inverse for part, root in pairs]
-
     def unwhitened(self, point: Point) -> Point:
         """Turn a point for the whitened features into one for those given."""
         if not self.roots:
@@ -80,8 +71,11 @@ class Measured:
 
     def constant(self) -> list[HostArray] | None:
         """Return the combination of each mode's whitened features that is nearest to 1."""
-        hosts = map(arrays.to_host, self.features or [])
-        return [np.linalg.lstsq(part, np.ones(len(part)))[0] for part in hosts] or None
+        if not isinstance(self.measurements, ProductMeasurements):
+            return None
+        pairs = zip(self.measurements._features, self.roots, strict=True)
+        whitened = (arrays.to_host(part) @ arrays.to_host(root.inverse) for part, root in pairs)
+        return [np.linalg.lstsq(part, np.ones(len(part)))[0] for part in whitened]
 
     def back_projection(self) -> Array | None:
         """Return 𝒜ᴴ y / p, which estimates the tensor, if the measurements form that anyway."""
@@ -106,8 +100,9 @@ class Measured:
     def _summarised(self, flat: HostArray, manifold: ProductUnfoldingManifold) -> Summary:
         """Describe the values as if they were entries, of a tensor that has their mean."""
         if (gain := self.measurements._gain()) is None:
-            signs = functools.partial(np.random.default_rng(0).choice, [-1.0, 1.0])
-            probes = (self._of_product([*map(signs, self.shape)], manifold) for _ in range(_PROBES))
+            rng = np.random.default_rng(0)
+            signs = ([rng.choice([-1.0, 1.0], size) for size in self.shape] for _ in range(_PROBES))
+            probes = (self._of_product(each, manifold) for each in signs)
             gain = math.hypot(*map(safe_norm, probes)) / math.sqrt(_PROBES)
         if not 0 < (rate := gain * gain) < math.inf:
             raise ValueError(
@@ -128,7 +123,9 @@ class Measured:
         size = safe_norm(arrays.to_host(values))
         ring = sums.ring(point)
         cores = self.measurements.adjoint(ring, values / (size or 1.0))
-        found = [tuple(np.shape(c)) for c in checks.sequence(f"{name}.adjoint", cores, "cores")]
+        cores = checks.sequence(f"The result of {name}.adjoint", cores, "arrays, as ring.cores is")
+        cores = [checks.floats(f"The result of {name}.adjoint", core) for core in cores]
+        found = [tuple(core.shape) for core in cores]
         if found != (shapes := [tuple(core.shape) for core in ring.cores]):
             raise ValueError(f"{name}.adjoint must return cores of shapes {shapes}, got {found}.")
         needs_complex(f"The result of {name}.adjoint", cores[0], manifold)
@@ -217,7 +214,8 @@ class MeasuredSums:
 
         The trace has to pick the corner of their product, so the first is [[0, 0], [U, ξ]].
         """
-        xp, cores = arrays.namespace(point[0]), []
+        xp = arrays.namespace(point[0])
+        cores: list[Array] = []
         for matrix, change, left in zip(point, direction, self._rank, strict=True):
             core, zero = fold(matrix, left), xp.zeros_like(fold(matrix, left))
             top = xp.concat([core, fold(change, left)], axis=2)
@@ -227,11 +225,13 @@ class MeasuredSums:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _measure(self, ring: TensorRing) -> Array:
-        return arrays.cast(arrays.detached(self._measurements.apply(ring)), self.observed)
+        return self._own(self._measurements.apply(ring))
 
     def _pull(self, ring: TensorRing, slopes: Array) -> list[Array]:
-        cores = self._measurements.adjoint(ring, slopes)
-        return [arrays.cast(arrays.detached(core), self.observed) for core in cores]
+        return [self._own(core) for core in self._measurements.adjoint(ring, slopes)]
+
+    def _own(self, result: Array) -> Array:
+        return arrays.cast(arrays.detached(checks.floats("The result", result)), self.observed)
 
     def _weighted(self, numbers: Array) -> Array:
         return numbers if self.weights is None else numbers * self.weights

@@ -153,8 +153,8 @@ class ProductMeasurements(Measurements):
 
     Parameters
     ----------
-    features : sequence of d array_like, shapes (m, n_k)
-        The matrices F_k, real or complex, which are copied. They need not be orthonormal.
+    features : sequence of d array_like or sparse matrices, shapes (m, n_k)
+        The matrices F_k, real or complex, which are copied as dense. They need not be orthonormal.
 
     Examples
     --------
@@ -165,7 +165,8 @@ class ProductMeasurements(Measurements):
 
     def __init__(self, features: Sequence[Array]) -> None:
         listed = checks.sequence("features", features, "matrices, one per mode")
-        parts = [checks.floats(f"features[{k}]", part) for k, part in enumerate(listed)]
+        dense = (part.todense() if arrays.is_sparse(part) else part for part in listed)
+        parts = [checks.floats(f"features[{k}]", part) for k, part in enumerate(dense)]
         shapes = [tuple(part.shape) for part in parts]
         if len(shapes) < 2 or any(len(s) != 2 or 0 in s or s[0] != shapes[0][0] for s in shapes):
             raise ValueError(

@@ -48,7 +48,8 @@ cdef inline void ascend(
 cdef inline void multiply(
     Py_ssize_t count, Stack *out, Stack *left, Stack *right, bint add, Vectors vectors
 ) noexcept nogil:
-    micro_of(right.columns * vectors.itemsize, vectors).multiply(count, out, left, right, add)
+    if not micro_of(vectors.widest, vectors).multiply_small(count, out, left, right, add):
+        micro_of(right.columns * vectors.itemsize, vectors).multiply(count, out, left, right, add)
 
 
 cdef inline Stack *pick(Stack *stack, const int32_t *ids) noexcept nogil:
@@ -171,7 +172,9 @@ cdef class Arc:
         """Turn the sum of `count` gradients of the table into the last term of each core's."""
         cdef Py_ssize_t k, term, last = self.length - 1
         cdef Level *link
-        if last:
+        if last and count == 1 and sums.column_step == self.vectors.itemsize:
+            self.links[last].node_sums = sums[0]
+        elif last:
             for term in range(self.sum_terms):
                 for k in range(count):
                     self.parts[k] = from_term(sums[k], term)

@@ -120,15 +120,17 @@ cdef bint invert(Matrix matrix) noexcept nogil:
 
 
 cdef double magnitude(Matrix matrix) noexcept nogil:
-    """Return the sum of the absolute values of all real and imaginary parts."""
-    cdef Py_ssize_t row
-    cdef int count = matrix.columns * matrix.vectors.parts, one = 1
+    """Return the sum of the absolute values of all real and imaginary parts of a packed matrix."""
+    cdef Py_ssize_t row = 0, rows = max((1 << 29) // matrix.step, 1)  # that an int can count
+    cdef int count, one = 1
     cdef double total = 0
-    for row in range(matrix.rows):
+    while row < matrix.rows:
+        count = min(rows, matrix.rows - row) * matrix.step * matrix.vectors.parts
         if matrix.vectors.itemsize == 8:
             total += blas.dasum(&count, <double *>entry(matrix, row, 0), &one)
         else:
             total += blas.sasum(&count, <float *>entry(matrix, row, 0), &one)
+        row += rows
     return total
 
 

@@ -8,7 +8,7 @@ extern const Micro micro_16_float, micro_16_double;
 extern const Micro micro_32_float, micro_32_double, micro_64_float, micro_64_double;
 #endif
 
-int widest_vector(void)
+static int ask_processor(void)
 {
 #ifdef X86_PATHS
     /* Not __builtin_cpu_supports, which needs a run-time library that clang-cl does not link. */
@@ -22,6 +22,14 @@ int widest_vector(void)
         return (b & avx512) == avx512 && (saved & zmm_state) == zmm_state ? 64 : 32;
 #endif
     return 16;
+}
+
+int widest_vector(void)
+{
+    static _Atomic int known; /* asking takes microseconds in a virtual machine */
+    if (!known)
+        known = ask_processor();
+    return known;
 }
 
 const Micro *micro_for(int vector, ptrdiff_t itemsize)

@@ -129,20 +129,29 @@ cdef void regroup(Matrix out, Matrix matrix, Py_ssize_t p, Py_ssize_t q, bint ba
 
     The way `back` starts from a transposed transfer matrix.
     """
-    cdef Py_ssize_t i, j, k, m, to, source, size = out.vectors.parts * out.vectors.itemsize
+    cdef Py_ssize_t i, j, k, size = out.vectors.parts * out.vectors.itemsize
     for i in range(p):
         for j in range(q):
             for k in range(p):
-                for m in range(q):
-                    to, source = ((i * p + k) * q + j) * q + m, ((i * q + j) * p + k) * q + m
-                    if back:
-                        to, source = source, ((j * q + m) * p + i) * p + k
-                    if size == 8:  # a constant size makes it one instruction
-                        memcpy(out.data + 8 * to, matrix.data + 8 * source, 8)
-                    elif size == 4:
-                        memcpy(out.data + 4 * to, matrix.data + 4 * source, 4)
-                    else:
-                        memcpy(out.data + 16 * to, matrix.data + 16 * source, 16)
+                if back:
+                    gather(entry(out, i * q + j, k * q), entry(matrix, j * q, i * p + k), q,
+                           p * p * size, size)
+                else:
+                    gather(entry(out, i * p + k, j * q), entry(matrix, i * q + j, k * q), q,
+                           size, size)
+
+
+cdef inline void gather(
+    char *out, const char *source, Py_ssize_t count, Py_ssize_t step, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t m
+    for m in range(count):
+        if size == 8:  # a constant size makes it one instruction
+            memcpy(out + 8 * m, source + m * step, 8)
+        elif size == 4:
+            memcpy(out + 4 * m, source + m * step, 4)
+        else:
+            memcpy(out + 16 * m, source + m * step, 16)
 
 
 @cython.final

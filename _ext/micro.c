@@ -4,7 +4,11 @@
    a copy of its loop in which the tile size is a constant, so that the tile lives in registers. */
 #include "micro.h"
 
+#include <stdlib.h>
 #include <string.h>
+#if VECTOR == 64
+#include <immintrin.h>
+#endif
 
 #if ITEMSIZE == 8
 typedef double real;
@@ -24,10 +28,11 @@ typedef real vector32 __attribute__((vector_size(32)));
 
 /* What fits in 32 registers, or in 16. */
 #if VECTOR == 64 || defined __aarch64__
-#define SUMS 24 /* of a tile of a product */
+#define REGISTERS 32
 #else
-#define SUMS 12
+#define REGISTERS 16
 #endif
+#define SUMS (REGISTERS * 3 / 4) /* of a tile of a product */
 #define HELD_VECTORS 10 /* of a hub, beside the sums of a group */
 #define STRIP_VECTORS 14
 #define LINE_TERMS 12 /* of a product of polynomials, and of its second factor */
@@ -115,25 +120,47 @@ INLINE vector16 fold(vector v)
 #endif
 }
 
-/* The sums of neighbouring lanes: those of x, then those of y. */
-INLINE vector16 pairs(vector16 x, vector16 y)
+/* Whole vectors are paired before they are folded where that takes fewer instructions. */
+#if VECTOR == 64
+typedef vector paired;
+#define BEFORE_PAIRS(v) (v)
+#define AFTER_PAIRS(v) fold(v)
+#else
+typedef vector16 paired;
+#define BEFORE_PAIRS(v) fold(v)
+#define AFTER_PAIRS(v) (v)
+#endif
+
+/* In every 16 bytes, the sums of neighbouring lanes: those of x, then those of y. */
+INLINE paired pairs(paired x, paired y)
 {
-#if ITEMSIZE == 4
+#if VECTOR == 64 && ITEMSIZE == 4
+    return _mm512_shuffle_ps(x, y, 0x88) + _mm512_shuffle_ps(x, y, 0xdd);
+#elif VECTOR == 64
+    return _mm512_unpacklo_pd(x, y) + _mm512_unpackhi_pd(x, y);
+#elif ITEMSIZE == 4
     return (vector16){x[0], x[2], y[0], y[2]} + (vector16){x[1], x[3], y[1], y[3]};
 #else
     return (vector16){x[0], y[0]} + (vector16){x[1], y[1]};
 #endif
 }
 
-/* out[j * step] = the sum of the lanes of v[j], for j < count. Several share their shuffles. */
+/* The sum of the lanes of each of the first few of `count` vectors, which share their shuffles. */
+enum { AT_ONCE = 16 / ITEMSIZE };
+INLINE vector16 some_totals(const int count, const vector *v)
+{
+#define READY(k) BEFORE_PAIRS(v[least(k, count - 1)])
+    paired sums = pairs(READY(0), READY(1));
+    if (ITEMSIZE == 4)
+        sums = pairs(sums, pairs(READY(2), READY(3)));
+    return AFTER_PAIRS(sums);
+}
+
+/* out[j * step] = the sum of the lanes of v[j], for j < count. */
 INLINE void totals(const int count, const vector *v, real *out, const ptrdiff_t step)
 {
-    enum { AT_ONCE = 16 / ITEMSIZE };
     UNROLL for (int j = 0; j < count; j += AT_ONCE) {
-#define FOLDED(k) fold(v[least(j + k, count - 1)])
-        vector16 sums = pairs(FOLDED(0), FOLDED(1));
-        if (ITEMSIZE == 4)
-            sums = pairs(sums, j + 2 < count ? pairs(FOLDED(2), FOLDED(3)) : sums);
+        const vector16 sums = some_totals(count - j, v + j);
         const int found = least(AT_ONCE, count - j);
         if (__builtin_constant_p(step) && step == 1 && found == AT_ONCE)
             memcpy(out + j, &sums, 16);
@@ -321,6 +348,75 @@ static void multiply(ptrdiff_t count, const Stack *out, const Stack *left, const
     }
 }
 
+#if VECTOR == 64
+/* A whole matrix of 4 × 4 fills one vector or two, and shuffles then replace most loads. */
+enum { SQUARE = 16 / LANES, ROW = 4 * ITEMSIZE };
+#if ITEMSIZE == 8
+typedef int64_t lane;
+#define PICKED(mask, matrix, lanes) _mm512_maskz_permutex2var_pd(mask, matrix[0], lanes, matrix[1])
+#define IN_EVERY_ROW(address) _mm512_broadcast_f64x4(_mm256_loadu_pd((const real *)(address)))
+#else
+typedef int32_t lane;
+#define PICKED(mask, matrix, lanes) _mm512_maskz_permutexvar_ps(mask, lanes, matrix[0])
+#define IN_EVERY_ROW(address) _mm512_broadcast_f32x4(_mm_loadu_ps((const real *)(address)))
+#endif
+
+INLINE void multiply_squares(const int inner, const int add, const Tile *tile)
+{
+    const Items out = items(tile->out, 0), left = items(tile->left, 0);
+    const Items right = items(tile->right, 0);
+    const ptrdiff_t count = tile->count;
+    const unsigned present = (1 << 4 * tile->left->rows) - 1;
+    union { lane each[16]; __m512i vectors[SQUARE]; } columns[4]; /* of left, in every column */
+    for (int k = 0; k < inner; k++)
+        for (int e = 0; e < 16; e++)
+            columns[k].each[e] =
+                (e / 4 * tile->left->row_step + k * tile->left->column_step) / ITEMSIZE;
+    for (ptrdiff_t t = 0; t < count;) {
+        vector *c = (vector *)item(out, t), sum[SQUARE], a[SQUARE];
+        UNROLL for (int v = 0; v < SQUARE && add; v++)
+            sum[v] = c[v];
+        do {
+            const vector *stored = (vector *)item(left, t);
+            const char *b = item(right, t);
+            UNROLL for (int v = 0; v < SQUARE; v++)
+                a[v] = load(stored + v);
+            UNROLL for (int v = 0; v < SQUARE; v++) {
+#define TERM(k) PICKED(present >> v * LANES, a, columns[k].vectors[v]) * IN_EVERY_ROW(b + k * ROW)
+                vector product = TERM(0);
+                UNROLL for (int k = 1; k < inner; k++)
+                    product += TERM(k);
+                if (add)
+                    product += sum[v];
+                sum[v] = product;
+            }
+        } while (++t < count && add && out.ids[t] == out.ids[t - 1]);
+        UNROLL for (int v = 0; v < SQUARE; v++)
+            c[v] = sum[v];
+    }
+}
+
+INLINE int is_square(const Stack *stack)
+{
+    return stack->rows <= 4 && stack->columns <= 4 && labs(stack->term_step) == 4 * ROW;
+}
+#endif
+
+static int multiply_small(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
+                          int add)
+{
+#if VECTOR == 64
+    const Tile tile = {out, left, right, .count = count};
+    if (out->terms == 1 && is_square(out) && is_square(left) && out->row_step == ROW &&
+        right->row_step == ROW) {
+        WITH_CONSTANT(K, left->columns, 4,
+                      add ? multiply_squares(K, 1, &tile) : multiply_squares(K, 0, &tile))
+        return 1;
+    }
+#endif
+    return 0;
+}
+
 /* A batch of dot products. */
 typedef struct {
     Fibres fibres;
@@ -336,6 +432,8 @@ INLINE void grouped_dots(const int group, const int unrolled, const ptrdiff_t ve
                          const Dots *dots)
 {
     const int holds = group > 1 ? least(unrolled, HELD_VECTORS) : 1;
+    /* Two sums halve the wait for a long one. Short ones must round as they do in `fit`. */
+    const int splits = group == 1 && unrolled > FITTED_VECTORS(VECTOR);
     const Dots d = *dots;
     real *out = d.out - d.fibres.starts[0];
     for (ptrdiff_t f = 0; f < d.fibres.count; f++) {
@@ -359,7 +457,7 @@ INLINE void grouped_dots(const int group, const int unrolled, const ptrdiff_t ve
                     x = held[v];
                 else
                     x = load(hub + v);
-                if (group == 1 && v % 2)
+                if (splits && v % 2)
                     odd += x * leaf[0][v];
                 else
                     UNROLL for (int j = 0; j < group; j++)
@@ -370,7 +468,7 @@ INLINE void grouped_dots(const int group, const int unrolled, const ptrdiff_t ve
                 UNROLL for (int j = 0; j < group; j++)
                     sum[j] += x * leaf[j][v];
             }
-            if (group == 1 && vectors > 1)
+            if (splits)
                 sum[0] += odd;
             totals(group, sum, out + s, 1);
             __builtin_prefetch(d.next + s);
@@ -544,6 +642,107 @@ static void spread(const Fibres *fibres, const ByLeaf *by_leaf, const Stack *hub
         scatter(p);
 }
 
+/* The operands of `fit`. Those with a number per sample start at sample 0. */
+typedef struct {
+    Strip strip;
+    const real *given, *weights;
+    real *residuals;
+} Fit;
+
+/* A number for each sample of a group, or for as many as a vector holds. */
+#define BUNDLE (LANES < GROUP ? LANES : GROUP)
+typedef real bundle __attribute__((vector_size(BUNDLE * ITEMSIZE), aligned(ITEMSIZE), may_alias));
+
+INLINE bundle first_of(const int count, const real *numbers)
+{
+    bundle found = {0};
+    if (count >= BUNDLE)
+        return *(const bundle *)numbers;
+    UNROLL for (int j = 0; j < count; j++)
+        found[j] = numbers[j];
+    return found;
+}
+
+/* Each leaf stays in registers from its dot product until its slope is known. */
+INLINE void fit_group(const int group, const int vectors, const Fit *p, ptrdiff_t s,
+                      const vector *hub, vector *hub_sum)
+{
+    vector leaf[GROUP][FITTED_VECTORS(VECTOR)], dot[GROUP];
+    vector *leaf_sum[GROUP];
+    const Items leaves = p->strip.leaves, leaf_sums = p->strip.leaf_sums;
+    for (int j = 0; j < group && leaf_sums.far; j++) {
+        fetch(leaves, s + j + AHEAD, vectors * VECTOR);
+        fetch(leaf_sums, s + j + AHEAD, vectors * VECTOR);
+    }
+    UNROLL for (int j = 0; j < group; j++) {
+        const vector *stored = (vector *)item(leaves, s + j);
+        leaf_sum[j] = (vector *)((uintptr_t)stored + (leaf_sums.origin - leaves.origin));
+        UNROLL for (int v = 0; v < vectors; v++) {
+            leaf[j][v] = load(stored + v);
+            if (v == 0)
+                dot[j] = hub[v] * leaf[j][v];
+            else
+                dot[j] += hub[v] * leaf[j][v];
+        }
+    }
+    UNROLL for (int first = 0; first < group; first += BUNDLE) {
+        const int count = least(BUNDLE, group - first);
+        const vector16 low = some_totals(count, dot + first);
+#if BUNDLE * ITEMSIZE == 16
+        bundle slopes = low;
+#else
+        const vector16 high = count > 2 ? some_totals(count - 2, dot + 2) : low;
+        bundle slopes = {low[0], low[1], high[0], high[1]};
+#endif
+        slopes -= first_of(count, p->given + s + first);
+        *(bundle *)(p->residuals + s + first) = slopes;
+        if (p->weights)
+            slopes *= first_of(count, p->weights + s + first);
+        UNROLL for (int j = 0; j < count; j++)
+            UNROLL for (int v = 0; v < vectors; v++) {
+                hub_sum[v] += slopes[j] * leaf[first + j][v];
+                leaf_sum[first + j][v] += slopes[j] * hub[v];
+            }
+    }
+}
+
+INLINE void fit_fibres(const int vectors, const Fit *fit)
+{
+    const int group = least(GROUP, (REGISTERS - 2 * vectors) / (vectors + 1));
+    const Fit p = *fit;
+    for (ptrdiff_t f = 0; f < p.strip.fibres.count; f++) {
+        const vector *stored_hub = (vector *)item(p.strip.hubs, f);
+        vector *stored_sum = (vector *)item(p.strip.hub_sums, f);
+        vector hub[FITTED_VECTORS(VECTOR)], sum[FITTED_VECTORS(VECTOR)];
+        UNROLL for (int v = 0; v < vectors; v++)
+            hub[v] = stored_hub[v], sum[v] = (vector){0};
+        ptrdiff_t s = p.strip.fibres.starts[f], stop = p.strip.fibres.starts[f + 1];
+        for (; s + group <= stop; s += group)
+            fit_group(group, vectors, &p, s, hub, sum);
+        if (group > 2 && s + 2 <= stop)
+            fit_group(2, vectors, &p, s, hub, sum), s += 2;
+        if (s < stop)
+            fit_group(1, vectors, &p, s, hub, sum);
+        if (p.strip.add)
+            UNROLL for (int v = 0; v < vectors; v++)
+                sum[v] += stored_sum[v];
+        UNROLL for (int v = 0; v < vectors; v++)
+            stored_sum[v] = sum[v];
+    }
+}
+
+static void fit(const Fibres *fibres, const Stack *hubs, const Stack *leaves, const Stack *hub_sums,
+                const Stack *leaf_sums, const char *given, const char *weights, char *residuals,
+                int add)
+{
+    const ptrdiff_t first = fibres->starts[0];
+    const Strip strip = {*fibres, items(hubs, 0), items(leaves, 0), items(hub_sums, 0),
+                         items(leaf_sums, 0), .add = add};
+    const Fit p = {strip, (const real *)given - first,
+                   weights ? (const real *)weights - first : NULL, (real *)residuals - first};
+    WITH_CONSTANT(V, fibres->bytes / VECTOR, FITTED_VECTORS(VECTOR), fit_fibres(V, &p))
+}
+
 static void subtract(ptrdiff_t count, char *restrict x, const char *restrict y)
 {
     for (ptrdiff_t s = 0; s < count; s++)
@@ -639,4 +838,6 @@ static void combine(ptrdiff_t start, ptrdiff_t stop, const Stack *out, const Sta
 
 #include "products.h"
 
-const Micro NAME = {multiply, dots, spread, subtract, weigh, inner, combine, products};
+const Micro NAME = {
+    multiply, multiply_small, dots, spread, fit, subtract, weigh, inner, combine, products,
+};

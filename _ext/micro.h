@@ -12,6 +12,13 @@
 /* Up to this many vectors, a hub and its sum fit in the registers together. */
 #define SHORT_VECTORS 6
 
+/* Up to this many, the leaves of a few samples fit beside them, given the size of a vector. */
+#ifdef __aarch64__
+#define FITTED_VECTORS(size) 7
+#else
+#define FITTED_VECTORS(size) ((size) == 64 ? 7 : 3)
+#endif
+
 /* Slices of one shape, each a matrix polynomial with `terms` coefficients. Steps are in bytes.
    Item t of a batch is slice ids[t]; `data` holds the slices from number `first` on. */
 typedef struct {
@@ -51,6 +58,9 @@ typedef struct {
        `right` are read and rows of `out` written in whole vectors, the last row last. */
     void (*multiply)(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
                      int add);
+    /* The same for matrices of up to 4 × 4 that have one term. Returns 0 if it declines. */
+    int (*multiply_small)(ptrdiff_t count, const Stack *out, const Stack *left, const Stack *right,
+                          int add);
     /* The coefficients of <hub, leaf> from power `start` to before `stop`, `out_step` bytes apart.
        Terms lie side by side: a hub's ascending, and a leaf's descending by the same step.
        `next` has a number per sample, and is fetched into the cache meanwhile. */
@@ -61,6 +71,11 @@ typedef struct {
     void (*spread)(const Fibres *fibres, const ByLeaf *by_leaf, const Stack *hubs,
                    const Stack *leaves, const Stack *hub_sums, const Stack *leaf_sums,
                    const char *slopes, int add);
+    /* In one pass, for up to FITTED_VECTORS: residuals = <hub, leaf> - given, and then `spread`
+       of weights * residuals. `weights` may be NULL. Leaves and their sums share one step. */
+    void (*fit)(const Fibres *fibres, const Stack *hubs, const Stack *leaves, const Stack *hub_sums,
+                const Stack *leaf_sums, const char *given, const char *weights, char *residuals,
+                int add);
     void (*subtract)(ptrdiff_t count, char *x, const char *y);
     void (*weigh)(ptrdiff_t count, char *out, const char *x, const char *weights);
     double (*inner)(ptrdiff_t count, const char *x, const char *y);

@@ -6,14 +6,9 @@ from sorting cimport new_ids, stable_sort, table_rows
 
 cdef enum:
     SHORTEST_RUNS = 4  # samples of a block per leaf, on average, from which runs pay
-    LENGTHS = 64  # of strands that are told apart in sorting
+    LENGTHS = 64  # of fibres that are told apart in sorting
     WATCHED_SLOTS = 1 << 16
     HASHED_AT_ONCE = 256
-
-
-cdef struct Strand:
-    int32_t hub, start, stop
-    Py_ssize_t key
 
 
 @cython.final
@@ -26,7 +21,7 @@ cdef class Plan:
     walked in any order. Every array is int32 and read-only.
 
     With 2 `parts` it plans the real form of a complex ring: see `quarter` in stacks.pxd.
-    With a `leaf_tile` it rearranges each block's samples for a `Walk`: see `arrange`.
+    A `Walk` needs it `arranged`. Fibres then have an order of their own, and `hubs` names theirs.
 
     Attributes
     ----------
@@ -38,7 +33,7 @@ cdef class Plan:
         For each level between the first and last, each node's parent, counted within its block.
         On level 1 it is the root's slice instead, as the root's nodes need no computing.
     starts : (fibres + 1,) array
-        The first sample of each fibre, or after `arrange` of each strand.
+        The first sample of each fibre.
     bounds : (blocks + 1, levels) array
         The first node of each block on each level.
     """
@@ -47,16 +42,15 @@ cdef class Plan:
     cdef readonly tuple rows, parents
     cdef tuple shape, arcs
     cdef list sizes  # of the tables
-    cdef int32_t[::1] hubs, strand_bounds  # of each strand, and the first strand of each block
+    cdef int32_t[::1] hubs  # of each fibre: its node within its block, or its slice of the root
     # See `group_by_leaf`, and `ByLeaf` in micro.h.
     cdef int32_t[::1] run_bounds, run_starts, run_leaves, run_hubs, run_samples
     cdef Py_ssize_t count, depth, parts, block_fibres, block_samples
-    cdef bint cut  # whether a fibre may have several strands
 
     def __cinit__(
         self, const int32_t[:, :] positions not None, shape, arcs, tiles,
         Py_ssize_t block_fibres, Py_ssize_t block_samples, *, bint sort,
-        Py_ssize_t leaf_tile=0, Py_ssize_t parts=1,
+        bint arranged=False, Py_ssize_t parts=1,
     ):
         self.run_bounds = self.hubs = None
         self.shape, self.arcs, self.parts = tuple(shape), tuple(map(tuple, arcs)), parts
@@ -78,8 +72,8 @@ cdef class Plan:
                 order = stable_sort(order, cells(keys, self.sizes, tiles), math.prod(tiles))
         leaves = self.grow(keys, order, first_changes(keys, order))
         del keys
-        if leaf_tile > 0:
-            self.arrange(order, leaves, min(leaf_tile, self.sizes[self.depth - 1]))
+        if arranged:
+            self.arrange(order, leaves)
         self.order, self.rows = frozen(order), (*self.rows, frozen(leaves)[:self.count])
 
     cdef split_samples(self, list keys):
@@ -115,7 +109,7 @@ cdef class Plan:
         return result
 
     cdef grow(self, list keys, const int32_t[::1] order, int32_t[::1] opens):
-        """Build the tree, given the first level on which each sample opens a node; return leaves."""
+        """Build the tree from the first level on which each sample opens a node; return leaves."""
         cdef Py_ssize_t s, j, node, last = self.depth - 1, blocks = 0, fibres = 0, end = 0
         cdef int32_t[::1] nodes = np.zeros(self.depth, np.int32)
         with nogil:
@@ -162,64 +156,37 @@ cdef class Plan:
         self.starts, self.bounds = frozen(starts.base), frozen(bounds.base)
         return row.base
 
-    cdef arrange(self, int32_t[::1] order, int32_t[::1] leaves, Py_ssize_t leaf_tile):
-        """Cut each fibre into a strand for each tile of so many leaves, and sort a block's strands.
-
-        They go by tile, which then stays in the first-level cache, and within a tile by length,
-        so that the processor foresees where each ends.
-        """
+    cdef arrange(self, int32_t[::1] order, int32_t[::1] leaves):
+        """Sort each block's fibres by length, so that the processor foresees where each ends."""
         cdef const int32_t[:, ::1] bounds = self.bounds
-        cdef const int32_t[::1] fibre_starts = self.starts, roots = self.rows[0]
-        cdef Py_ssize_t last = self.depth - 1, blocks = bounds.shape[0] - 1
-        cdef Py_ssize_t tiles = (self.sizes[last] - 1) // leaf_tile + 1
-        cdef Py_ssize_t most = min((fibre_starts.shape[0] - 1) * tiles, self.count)
-        cdef int32_t[::1] starts = new_ids(most + 1), hubs = new_ids(most)
-        cdef int32_t[::1] ends = new_ids(blocks + 1)
-        cdef list memory = []
-        cdef Py_ssize_t room = self.block_samples * sizeof(int32_t)
-        cdef Strand *strands = <Strand *>zeroed(memory, self.block_samples * sizeof(Strand))
-        cdef int32_t *ranked = <int32_t *>zeroed(memory, room)
-        cdef int32_t *old_order = <int32_t *>zeroed(memory, room)
-        cdef int32_t *old_leaves = <int32_t *>zeroed(memory, room)
-        cdef int32_t *place = <int32_t *>zeroed(memory, (tiles * LENGTHS + 1) * sizeof(int32_t))
-        cdef Py_ssize_t block, first, f, s, k, start, stop, tile, found, total = 0
-        cdef Strand strand
+        cdef const int32_t[::1] old = self.starts, roots = self.rows[0]
+        cdef int32_t[::1] starts = new_ids(old.shape[0]), hubs = new_ids(old.shape[0])
+        cdef int32_t[:, ::1] kept = new_ids(2 * self.block_samples).reshape(2, -1)
+        cdef int32_t place[LENGTHS + 1]
+        cdef Py_ssize_t last = self.depth - 1, block, first, stop, to, f, s, k
         with nogil:
-            for block in range(blocks):
-                first, found, ends[block] = bounds[block, last], 0, total
-                memcpy(old_order, &order[first], (bounds[block + 1, last] - first) * 4)
-                memcpy(old_leaves, &leaves[first], (bounds[block + 1, last] - first) * 4)
-                memset(place, 0, (tiles * LENGTHS + 1) * sizeof(int32_t))
-                for f in range(bounds[block, last - 1], bounds[block + 1, last - 1]):
-                    strand.hub = roots[f] if last == 1 else f - bounds[block, last - 1]
-                    s, stop = fibre_starts[f] - first, fibre_starts[f + 1] - first
-                    for tile in range(tiles):
-                        start = s
-                        if tile == tiles - 1:
-                            s = stop
-                        while s < stop and old_leaves[s] < (tile + 1) * leaf_tile:
-                            s += 1
-                        if s > start:
-                            strand.start, strand.stop = start, s
-                            strand.key = tile * LENGTHS + min(s - start, <Py_ssize_t>LENGTHS) - 1
-                            place[strand.key + 1] += 1
-                            strands[found] = strand
-                            found += 1
-                for k in range(tiles * LENGTHS):
+            for block in range(bounds.shape[0] - 1):
+                first, stop = bounds[block, last - 1], bounds[block + 1, last - 1]
+                memset(place, 0, sizeof(place))
+                for f in range(first, stop):
+                    place[min(old[f + 1] - old[f], <int32_t>LENGTHS)] += 1
+                for k in range(LENGTHS):
                     place[k + 1] += place[k]
-                for k in range(found):
-                    ranked[place[strands[k].key]] = k
-                    place[strands[k].key] += 1
-                for k in range(found):
-                    strand = strands[ranked[k]]
-                    starts[total], hubs[total] = first, strand.hub
-                    total += 1
-                    for s in range(strand.start, strand.stop):
-                        order[first], leaves[first] = old_order[s], old_leaves[s]
-                        first += 1
-        ends[blocks], starts[total] = total, self.count
-        self.hubs, self.strand_bounds, self.cut = hubs, ends, tiles > 1
-        self.starts = frozen(starts.base)[:total + 1]
+                for f in range(first, stop):
+                    k = min(old[f + 1] - old[f], <int32_t>LENGTHS) - 1
+                    hubs[first + place[k]] = f
+                    place[k] += 1
+                to = old[first]
+                memcpy(&kept[0, 0], &order[to], (old[stop] - to) * sizeof(int32_t))
+                memcpy(&kept[1, 0], &leaves[to], (old[stop] - to) * sizeof(int32_t))
+                for k in range(first, stop):
+                    f, starts[k] = hubs[k], to
+                    hubs[k] = roots[f] if last == 1 else f - first
+                    for s in range(old[f] - old[first], old[f + 1] - old[first]):
+                        order[to], leaves[to] = kept[0, s], kept[1, s]
+                        to += 1
+        starts[old.shape[0] - 1] = self.count
+        self.hubs, self.starts = hubs, frozen(starts.base)
 
     cdef group_by_leaf(self):
         """List each block's samples again in runs that share a leaf, if those are long enough."""
@@ -243,7 +210,7 @@ cdef class Plan:
                     place[leaf] = firsts[runs]
                     runs += 1
             ends[block + 1] = runs
-            for f in range(self.strand_bounds[block], self.strand_bounds[block + 1]):
+            for f in range(bounds[block, last - 1], bounds[block + 1, last - 1]):
                 for s in range(starts[f], starts[f + 1]):
                     leaf = leaves[s]
                     hubs[place[leaf]], samples[place[leaf]] = self.hubs[f], s

@@ -27,16 +27,20 @@ cdef extern from "micro.h" nogil:
 
     ctypedef struct Micro:
         void multiply(Py_ssize_t, Stack *, Stack *, Stack *, bint) noexcept nogil
+        bint multiply_small(Py_ssize_t, Stack *, Stack *, Stack *, bint) noexcept nogil
         void dots(Fibres *, Stack *, Stack *, Py_ssize_t, Py_ssize_t, char *,
                   Py_ssize_t, char *) noexcept nogil
         void spread(Fibres *, ByLeaf *, Stack *, Stack *, Stack *, Stack *, char *,
                     bint) noexcept nogil
+        void fit(Fibres *, Stack *, Stack *, Stack *, Stack *, char *, char *, char *,
+                 bint) noexcept nogil
         void subtract(Py_ssize_t, char *, char *) noexcept nogil
         void weigh(Py_ssize_t, char *, char *, char *) noexcept nogil
         double inner(Py_ssize_t, char *, char *) noexcept nogil
         void combine(Py_ssize_t, Py_ssize_t, Stack *, Stack *, Py_ssize_t, double,
                      bint) noexcept nogil
 
+    int FITTED_VECTORS(int)
     int widest_vector()
     int vector_for(Py_ssize_t, int)
     const Micro *micro_for(int, Py_ssize_t)

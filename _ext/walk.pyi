@@ -34,7 +34,7 @@ class Plan:
         block_samples: int,
         *,
         sort: bool,
-        leaf_tile: int = 0,
+        arranged: bool = False,
         parts: int = 1,
     ) -> None: ...
     def sorted(self, array: _Floats) -> _Floats: ...

@@ -18,9 +18,9 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 from stacks cimport (
-    DOTTED, OVERRUN, PADDED, SHORT_VECTORS, SUMMED, TIGHT, ByLeaf, Fibres, Form, Micro, Stack,
-    Vectors, allocate, combine, embed, folded, from_term, imaginary, micro_of, numbers, picked,
-    quarter, transposed, vectors_of, view, zeroed,
+    DOTTED, FITTED_VECTORS, OVERRUN, PADDED, SHORT_VECTORS, SUMMED, TIGHT, ByLeaf, Fibres, Form,
+    Micro, Stack, Vectors, allocate, combine, embed, folded, from_term, imaginary, micro_of,
+    numbers, picked, quarter, transposed, vector_for, vectors_of, view, zeroed,
 )
 
 include "plan.pxi"
@@ -65,7 +65,7 @@ cdef class Walk:
     cdef const Micro *micro
     cdef const int32_t[:, ::1] bounds
     cdef const int32_t[::1] starts, order, counting
-    cdef bint busy, by_leaf
+    cdef bint busy, by_leaf, one_pass
     cdef char *given
     cdef char *weights
 
@@ -103,7 +103,7 @@ cdef class Walk:
         self.allocate_tables(plan)
         for thread in range(self.threads):
             self.allocate_worker(plan, thread, cuts[thread], cuts[thread + 1])
-        if self.sum_terms and self.leaf_bytes > SHORT_VECTORS * widest:
+        if self.sum_terms and not self.one_pass and self.leaf_bytes > SHORT_VECTORS * widest:
             plan.group_by_leaf()
             self.by_leaf = plan.run_bounds is not None
 
@@ -134,7 +134,11 @@ cdef class Walk:
                 level.parents = start_of(plan.parents[j])
                 level.flipped = self.stack(PADDED, table.slices, self.sum_terms, transposed(table))
         self.leaf_bytes = self.stack(TIGHT, 0, 1, level.table).term_step
-        self.micro = micro_of(self.leaf_bytes, self.vectors)
+        cdef int vector = vector_for(self.leaf_bytes, self.vectors.widest)
+        if vector == 64 and 64 < level.table.rows * level.table.row_step <= 96:
+            vector, self.leaf_bytes = 32, 96  # a quarter less to load
+        self.micro = micro_of(vector, self.vectors)
+        self.one_pass = self.job == GRADIENT and self.leaf_bytes <= FITTED_VECTORS(vector) * vector
 
     cdef allocate_worker(self, Plan plan, Py_ssize_t thread, Py_ssize_t start, Py_ssize_t stop):
         cdef Worker *worker = self.workers + thread
@@ -157,7 +161,7 @@ cdef class Walk:
                         low, high = min(low, level.rows[s]), max(high, level.rows[s])
                 if j == self.depth - 1:  # both halves of a complex slice, or neither
                     low, high = low - low % plan.parts, high | plan.parts - 1
-                form = TIGHT if j == self.depth - 1 else SUMMED if j else self.form(j)
+                form = SUMMED if 0 < j < self.depth - 1 else self.form(j)
                 reached = max(high + 1 - low, 0)
                 level.gradient = self.stack(form, reached, self.sum_terms, level.table)
                 level.gradient.first = low
@@ -263,15 +267,13 @@ cdef class Walk:
     cdef void meet(self, Worker *worker, Py_ssize_t block) noexcept nogil:
         cdef Level *hub = worker.levels + self.depth - 2
         cdef Level *leaf = hub + 1
-        cdef Py_ssize_t first = self.plan.strand_bounds[block], s
+        cdef Py_ssize_t first = self.bounds[block, self.depth - 2], s
         cdef Fibres fibres = Fibres(
-            self.plan.strand_bounds[block + 1] - first, self.leaf_bytes, &self.starts[first]
+            self.nodes(block, self.depth - 2), self.leaf_bytes, &self.starts[first]
         )
         cdef Py_ssize_t start = fibres.starts[0], count = fibres.starts[fibres.count] - start
         # With only two arcs the hubs are slices of the root, which fibres may share.
-        cdef bint shared = self.depth == 2 or self.plan.cut
-        if self.depth > 2 and shared:
-            clear(hub.node_sums, self.nodes(block, self.depth - 2))
+        cdef bint shared = self.depth == 2
         cdef const int32_t *ids = &self.plan.hubs[first]
         cdef Stack hubs = picked(hub.nodes, ids), hub_sums = picked(hub.node_sums, ids)
         cdef Stack leaves = picked(leaf.table, leaf.rows)
@@ -283,6 +285,14 @@ cdef class Walk:
         cdef bint fitted = self.job in (SQUARES, GRADIENT, HESSIAN)
 
         cdef Py_ssize_t lowest = 0 if fitted or self.job == VALUES else 1
+        if self.one_pass:
+            self.micro.fit(
+                &fibres, &hubs, &leaves, &hub_sums, &leaf_sums, given,
+                self.weights + start * itemsize if self.weights else NULL, residual, shared,
+            )
+            slopes = self.weighted(worker, 0, start, count)
+            worker.squares[0] += self.micro.inner(count, residual, slopes)
+            return
         self.micro.dots(
             &fibres, &hubs, &leaves, lowest, self.terms, residual + lowest * step, step, given
         )

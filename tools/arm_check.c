@@ -169,6 +169,66 @@ static void check_spread(void)
     expect_equal("spread", leaf_sums, leaf_truth);
 }
 
+static void check_fit(void)
+{
+    int entries = up_to(FITTED_VECTORS(vector) * vector / SIZE), add = rand() % 2;
+    int32_t starts[FIBRES + 1], ids[SAMPLES];
+    Fibres fibres = random_fibres(entries, starts, ids);
+    Stack hubs = stack(counting, FIBRES, 1, 1, entries, 0), hub_sums = copied(hubs);
+    Stack leaves = stack(ids, LEAVES, 1, 1, entries, 0), leaf_sums = copied(leaves);
+    Stack hub_truth = copied(hub_sums), leaf_truth = copied(leaf_sums);
+    real given[SAMPLES], weights[SAMPLES], truth[SAMPLES], residuals[SAMPLES], slopes[SAMPLES];
+    int weighted = rand() % 2;
+    micro->dots(&fibres, &hubs, &leaves, 0, 1, (char *)given, 0, arena);
+    EACH(s, starts[FIBRES]) {
+        given[s] -= truth[s] = draw(), weights[s] = draw();
+        slopes[s] = weighted ? weights[s] * truth[s] : truth[s];
+    }
+    micro->spread(&fibres, NULL, &hubs, &leaves, &hub_truth, &leaf_truth, (char *)slopes, add);
+    micro->fit(&fibres, &hubs, &leaves, &hub_sums, &leaf_sums, (char *)given,
+               weighted ? (char *)weights : NULL, (char *)residuals, add);
+    EACH(s, starts[FIBRES])
+        expect("fit", residuals[s], truth[s]);
+    expect_equal("fit", hub_sums, hub_truth);
+    expect_equal("fit", leaf_sums, leaf_truth);
+}
+
+/* On two modes a value is bilinear, so both its gradients are simple sums. */
+static void check_products(void)
+{
+    enum { SPAN = CHAIN_BYTES / SIZE, MOST = 5, TABLES = 2 * MOST * MOST * MOST };
+    const int n = up_to(MOST), p = up_to(MOST), q = up_to(MOST), lanes = vector / SIZE;
+    const ptrdiff_t sizes[] = {n, n}, ranks[] = {p, q, p};
+    real features[2 * MOST][SPAN], tables[TABLES], values[SPAN], slopes[SPAN];
+    real sums[TABLES * 64 / SIZE] = {0};
+    double truth[SPAN] = {0}, gradient[TABLES] = {0};
+    EACH(s, SPAN) {
+        slopes[s] = rand() % 3 - 1;
+        EACH(i, 2 * n)
+            features[i][s] = rand() % 3 - 1;
+    }
+    EACH(e, TABLES)
+        tables[e] = draw();
+    EACH(s, SPAN) EACH(i, n) EACH(j, n) EACH(a, p) EACH(b, q) {
+        int first = (i * q + b) * p + a, second = ((n + j) * p + a) * q + b;
+        real factor = features[i][s] * features[n + j][s];
+        truth[s] += factor * tables[first] * tables[second];
+        gradient[first] += slopes[s] * factor * tables[second];
+        gradient[second] += slopes[s] * factor * tables[first];
+    }
+    Chain chain = {2, 1, 2 * n, MOST, sizes, ranks, (char *)features, (char *)tables};
+    chain.numbers = (char *)values, micro->products(&chain, 0, 1, NULL, arena);
+    chain.numbers = (char *)slopes, micro->products(&chain, 0, 1, (char *)sums, arena);
+    EACH(s, SPAN)
+        expect("products", values[s], truth[s]);
+    EACH(e, 2 * n * p * q) {
+        double total = 0;
+        EACH(lane, lanes)
+            total += sums[e * lanes + lane];
+        expect("products' gradient", total, gradient[e]);
+    }
+}
+
 static void check_residuals(void)
 {
     int count = up_to(SAMPLES);
@@ -207,7 +267,8 @@ int main(void)
     micro = micro_for(vector, SIZE);
     EACH(round, ROUNDS) {
         used = 0;
-        check_multiply(), check_dots(), check_spread(), check_residuals(), check_combine();
+        check_multiply(), check_dots(), check_spread(), check_fit(), check_residuals();
+        check_combine(), check_products();
     }
     printf("float%d, %d-byte vectors: all %ld numbers agree\n", 8 * SIZE, vector, compared);
     return 0;

@@ -110,6 +110,7 @@ class Case:
                 ),
             ]
             assert_close(actual, expected, TOLERANCE[dtype])
+            assert actual[2] == actual[3][0]  # the cost, alone and with its gradient
         return plain
 
 
@@ -125,7 +126,7 @@ def skewed():
     return Case((40, 31, 80), (3, 2, 5), np.unique(2 * draws.astype(int), axis=0))
 
 
-def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=(), leaf_tile=None):
+def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=()):
     """Fix what the kernels would choose, to reach with few samples what needs many."""
     monkeypatch.setattr(
         layout,
@@ -133,12 +134,10 @@ def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=()
         lambda _, shape, rank, __: layout.Layout.of(arcs, backwards, shape, rank),
     )
     monkeypatch.setattr(layout, "tiles", lambda *_: tiles)
-    if leaf_tile:
-        monkeypatch.setattr(compiled, "_leaf_tile", lambda *_: leaf_tile)
     if block:
         monkeypatch.setattr(compiled, "_block_size", lambda *_: block)
         monkeypatch.setattr(array_api, "_chunk_entries", lambda _: 20 * block[1])
-        monkeypatch.setattr(compiled, "_CYCLES_PER_ROUND", 10**4)
+        monkeypatch.setattr(compiled, "CYCLES_PER_ROUND", 10**4)
     if workers:
         monkeypatch.setattr(threads, "worth_using", lambda _: workers)
 
@@ -181,7 +180,7 @@ def test_every_kind_of_layout_in_many_blocks(path, dtype, kind, workers, monkeyp
 @pytest.mark.parametrize("arcs", [[[0], [1], [2]], [[0, 1], [2]]], ids=str)
 @pytest.mark.parametrize("rank", [(6, 2, 6), (11, 3, 13)], ids=str)
 def test_few_wide_leaves_that_recur_within_a_block(path, dtype, arcs, rank, monkeypatch):
-    force(monkeypatch, arcs, block=(9, 100), workers=2, leaf_tile=4)
+    force(monkeypatch, arcs, block=(9, 100), workers=2)
     uniform((5, 6, 9), rank).check(dtype)
 
 
@@ -203,7 +202,7 @@ def test_tables_beyond_the_cache_with_more_slices_than_one_digit(monkeypatch):
 @each_dtype
 def test_fibres_longer_than_a_block(path, dtype, monkeypatch):
     force(monkeypatch, [[0], [1], [2]])
-    uniform((2, 1, 3300), (2, 3, 2)).check(dtype)
+    uniform((2, 1, 6600), (2, 3, 2)).check(dtype)
 
 
 @each_dtype
@@ -216,7 +215,7 @@ def test_skewed_samples_and_empty_slices(path, dtype, arcs, monkeypatch):
 @each_dtype
 @pytest.mark.parametrize("tiles", [(1, 3, 1), (2, 4, 3)], ids=str)
 def test_tables_visited_in_tiles(path, dtype, tiles, monkeypatch):
-    force(monkeypatch, [[0], [1], [2]], block=(64, 100), workers=2, tiles=tiles, leaf_tile=7)
+    force(monkeypatch, [[0], [1], [2]], block=(64, 100), workers=2, tiles=tiles)
     skewed().check(dtype)
 
 
@@ -260,10 +259,9 @@ def test_any_ring_in_any_layout(modes, data):
     count = data.draw(st.integers(1, min(int(np.prod(shape)), 100)))
     path = data.draw(st.sampled_from(trm.kernel_info().available))
     dtype = data.draw(st.sampled_from([np.float64, np.complex128]))
-    workers, leaf_tile = data.draw(st.tuples(st.integers(1, 3), st.integers(1, 9)))
     with pytest.MonkeyPatch.context() as patch, trm.use_kernels(path):
         arcs = [arc.tolist() for arc in np.split(walk, cuts)]
-        force(patch, arcs, backwards, block, workers, leaf_tile=leaf_tile)
+        force(patch, arcs, backwards, block, data.draw(st.integers(1, 3)))
         Case(shape, rank, reference.random_indices(shape, count)).check(dtype)
 
 

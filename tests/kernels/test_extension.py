@@ -24,7 +24,7 @@ def line_for(job):
 
 def walk(job, positions=POSITIONS, unsorted=NUMBERS, given=NUMBERS, weights=NUMBERS, **lines):
     arcs = [[0], [1, 2]] if job % 2 else ARCS
-    plan = Plan(positions, SHAPE, arcs, (1, 2, 1)[: len(arcs)], 8, 16, sort=True, leaf_tile=2)
+    plan = Plan(positions, SHAPE, arcs, (1, 2, 1)[: len(arcs)], 8, 16, sort=True, arranged=True)
     settings = RANK, False, machine.WIDEST_VECTOR, [0, 1, len(plan.bounds) - 1], 1
     prepared = Walk(plan, job, lines.get("first", line_for(job)), *settings)
     prepared(line_for(job), plan.sorted(unsorted), None, 1.0)
@@ -117,8 +117,13 @@ def test_numbers_that_are_not_contiguous_and_native_are_refused(name, form):
 def test_settings_out_of_range_are_refused():
     arcs, line, ring = ARCS, [POINT], (RANK, False)
     plan, bare, doubled, skipping = (
-        Plan(POSITIONS, SHAPE, cuts, (), 99, 99, sort=True, leaf_tile=tile, parts=parts)
-        for cuts, tile, parts in [(arcs, 9, 1), (arcs, 0, 1), (arcs, 9, 2), ([[0, 2], [1]], 9, 1)]
+        Plan(POSITIONS, SHAPE, cuts, (), 99, 99, sort=True, arranged=arranged, parts=parts)
+        for cuts, arranged, parts in [
+            (arcs, 1, 1),
+            (arcs, 0, 1),
+            (arcs, 1, 2),
+            ([[0, 2], [1]], 1, 1),
+        ]
     )
     grams = gram.RowGrams(POSITIONS, SHAPE, 0)
     for call, *arguments in [
@@ -162,7 +167,7 @@ def test_a_plan_cannot_be_edited():
 
 
 def test_a_walk_over_no_samples_finds_zeros():
-    plan = Plan(POSITIONS[:0], SHAPE, ARCS, (), 8, 16, sort=True, leaf_tile=2)
+    plan = Plan(POSITIONS[:0], SHAPE, ARCS, (), 8, 16, sort=True, arranged=True)
     prepared = Walk(plan, Job.GRADIENT, [POINT], RANK, False, 16, [0, 0], 1)
     _, squares, gradient = prepared([POINT], NUMBERS[:0], None, 1)
     assert squares == [0]

@@ -305,7 +305,6 @@ def cholesky(matrix: Array) -> Array:
     so that the caller can check several results by reading one scalar.
     """
     xp, checked = namespace(matrix), contextlib.nullcontext()
-    failure: type[Exception] = np.linalg.LinAlgError
     if xp is not np and compat.is_cupy_array(matrix):
         import cupyx
 
@@ -313,18 +312,20 @@ def cholesky(matrix: Array) -> Array:
     elif xp is not np and compat.is_torch_array(matrix):
         import torch
 
-        failure = torch.linalg.LinAlgError  # a RuntimeError, as is running out of memory
+        root, failed = torch.linalg.cholesky_ex(matrix)  # `cholesky` would wait for the device
+        return root.masked_fill(failed[..., None, None] != 0, xp.nan)
     try:
         with checked:
             return xp.linalg.cholesky(matrix)
-    except failure:
+    except np.linalg.LinAlgError:
         return xp.full_like(matrix, xp.nan)
 
 
 def inverse_cholesky(matrix: Array) -> Array:
     """Return the inverse of `cholesky` for one matrix."""
     if not isinstance(matrix, np.ndarray):
-        return namespace(matrix).linalg.inv(cholesky(matrix))
+        linalg, root = namespace(matrix).linalg, cholesky(matrix)
+        return linalg.inv_ex(root)[0] if compat.is_torch_array(root) else linalg.inv(root)
     factorise, invert = _triangular_routines(matrix.dtype)  # a sixth of a general inverse's work
     upper, failed = factorise(matrix.T)
     return np.full_like(matrix, np.nan) if failed else invert(upper, overwrite_c=True)[0].T

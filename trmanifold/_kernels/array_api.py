@@ -44,7 +44,7 @@ class ArrayApiEngine:
 
     @np.errstate(over="ignore", invalid="ignore")
     def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array] | None:
-        grams, moderate = arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
+        grams, moderate = grams_and_range(point, rank)
         return grams if any(map(arrays.is_traced, grams)) or moderate else None
 
     def row_grams(
@@ -87,6 +87,11 @@ class ArrayApiEngine:
             return grams
 
         return compute
+
+
+def grams_and_range(point: Point, rank: tuple[int, ...]) -> tuple[list[Array], Array]:
+    """Return the Gram matrices, and a flag on their device: whether all are well within range."""
+    return arrays.fused(_subchain_grams, point[0], fixed=1)(rank, list(point))
 
 
 def _subchain_grams(rank: tuple[int, ...], point: list[Array]) -> tuple[list[Array], Array]:

@@ -12,7 +12,7 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
 from trmanifold._ext import machine
 from trmanifold._kernels import threads, transfer
-from trmanifold._kernels.array_api import ArrayApiEngine
+from trmanifold._kernels.array_api import ArrayApiEngine, grams_and_range
 from trmanifold._kernels.compiled import CompiledEngine
 from trmanifold._kernels.engine import Engine
 
@@ -81,6 +81,8 @@ def engine_for(operands: Sequence[Array]) -> Engine:
 
 def subchain_grams(point: Sequence[Array], rank: tuple[int, ...]) -> list[Array]:
     """Return W≠kᵀ conj(W≠k) for every mode k, in the library of `point`."""
+    if not arrays.is_on_host(point[0]):  # to look for overflow on the way would be to wait
+        return grams_and_range(point, rank)[0]
     return scaled_grams(point, rank, widest=math.inf)[0]
 
 

@@ -1,5 +1,6 @@
 """The kernel interface on compiled code, for arrays in host memory."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +19,9 @@ from trmanifold._kernels.layout import Layout
 
 _BLOCK_BYTES = 24 * 2**10  # of hubs, which then stay in the first-level cache
 _BLOCK_FIBRES = 32, 256
-_BLOCK_SAMPLES = 2048
+_BLOCK_SAMPLES = 4096
 _CACHED_LEAF_BYTES = 2**19
-_LEAF_TILE_BYTES = 14 * 2**10  # which, with their gradient, stay in the first-level cache too
-_SHORTEST_STRANDS, _LEAF_USES = 8, 4  # in a block, on average, from which such tiles pay
-_CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
+CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
 _SPARE_GRADIENT_BYTES = 2**27  # what threads may add to two copies of the gradient
 _GRAM_BATCH = 256  # products that each thread holds for each mode
 
@@ -36,7 +35,7 @@ class CompiledEngine:
 
     @staticmethod
     def own(array: Array) -> HostArray:
-        host = arrays.to_host(array)
+        host = array if type(array) is np.ndarray else arrays.to_host(array)
         if host.dtype.byteorder != "=" and host.dtype.isnative:  # spelt out, as Zarr does
             host = host.view(host.dtype.char)
         return host if host.flags.aligned else host.copy()
@@ -47,20 +46,15 @@ class CompiledEngine:
         parts, itemsize = 1 + arrays.is_complex(like), like.real.itemsize
         layout, samples = layout.in_real_form(parts), parts * len(positions)
         tiles, block = layouts.tiles(layout, samples) if sort else (), _block_size(layout, itemsize)
-        tile = _leaf_tile(layout, itemsize, samples, *block)
         plan = Plan(
-            positions, shape, layout.arcs, tiles, *block, sort=sort, leaf_tile=tile, parts=parts
+            positions, shape, layout.arcs, tiles, *block, sort=sort, arranged=True, parts=parts
         )
         return CompiledWalker(plan, layout, itemsize, self.widest)
 
     def subchain_grams(self, point: Point, rank: tuple[int, ...], *shifts: Any) -> Any:
         """With a share and shifts, return what `choice.factorised_grams` does."""
-        # For each mode a square, a transfer matrix, a Gram matrix and three products.
-        entries = 3 * sum(left**2 * (right**2 + rank[0] ** 2) for left, right in bonds(rank))
-        _reserve(f"The metric at rank {rank}", entries, point[0].itemsize)
-        return gram.subchain_grams(
-            [np.ascontiguousarray(matrix) for matrix in point], rank, *shifts
-        )
+        _reserve(*_metric_size(rank), point[0].itemsize)
+        return gram.subchain_grams([*map(np.ascontiguousarray, point)], rank, *shifts)
 
     def row_grams(
         self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
@@ -74,7 +68,7 @@ class CompiledEngine:
             batches = workers * _GRAM_BATCH * right * sum(core.shape[2] for core in cores)
             entries = len(rows) * (left * right) ** 2 + batches + sum(core.size for core in cores)
             _reserve(f"A Gram matrix for each of {len(rows)} slices", entries, cores[0].itemsize)
-            per_round = _CYCLES_PER_ROUND // cycles_per_sample + 1
+            per_round = CYCLES_PER_ROUND // cycles_per_sample + 1
             return grams(cores, rows.start, rows.stop, weights, self.widest, workers, per_round)
 
         return compute
@@ -87,15 +81,7 @@ def _block_size(layout: Layout, itemsize: int) -> tuple[int, int]:
     # Leaves that stream through the cache evict the hubs anyway, and then longer passes pay.
     growth = 2 if left * count * right * itemsize > _CACHED_LEAF_BYTES else 1
     fibres = growth * _BLOCK_BYTES // (left * right * itemsize)
-    return min(max(fibres, fewest), most), growth * _BLOCK_SAMPLES
-
-
-def _leaf_tile(layout: Layout, itemsize: int, samples: int, fibres: int, block: int) -> int:
-    """Return how many leaves a block should visit at a time."""
-    left, count, right = layout.shapes[-1]
-    tiles, length = -(-left * count * right * itemsize // _LEAF_TILE_BYTES), samples / layout.fibres
-    pays = length >= _SHORTEST_STRANDS * tiles and min(fibres * length, block) >= _LEAF_USES * count
-    return -(-count // tiles) if pays else count
+    return min(max(fibres, fewest), most), _BLOCK_SAMPLES
 
 
 class CompiledWalker:
@@ -133,7 +119,7 @@ class CompiledWalker:
         shares = self._cycles[-1] * np.arange(1, workers) / workers
         cuts = [0, *self._cycles.searchsorted(shares).tolist(), len(self._cycles) - 1]
         dearest = (self._cycles[1:] - self._cycles[:-1]).max(initial=1) * terms
-        per_round = int(_CYCLES_PER_ROUND / dearest) + 1
+        per_round = int(CYCLES_PER_ROUND / dearest) + 1
         return Walk(self.plan, job, line, rank, backwards, self._widest, cuts, per_round)
 
     def _check_memory(self, job: Job, degree: int, workers: int, terms: int) -> None:
@@ -146,6 +132,13 @@ class CompiledWalker:
             )
             entries += copies * count * left * (right + -right % 4)  # rows are padded
         _reserve(f"Contracting cores of shapes {self._layout.shapes}", entries, self._itemsize)
+
+
+@functools.lru_cache(16)
+def _metric_size(rank: tuple[int, ...]) -> tuple[str, int]:
+    # For each mode a square, a transfer matrix, a Gram matrix and three products.
+    entries = 3 * sum(left**2 * (right**2 + rank[0] ** 2) for left, right in bonds(rank))
+    return f"The metric at rank {rank}", entries
 
 
 def _reserve(what: str, entries: int, itemsize: int) -> None:

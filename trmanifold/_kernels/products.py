@@ -11,11 +11,10 @@ from trmanifold._base.arrays import Array
 from trmanifold._ext import products
 from trmanifold._kernels import threads
 from trmanifold._kernels.choice import engine_for
-from trmanifold._kernels.compiled import CompiledEngine
+from trmanifold._kernels.compiled import CYCLES_PER_ROUND, CompiledEngine
 from trmanifold._kernels.cores import permuted, reshaped
 
 _HOST_ENTRIES, _DEVICE_ENTRIES = 2**14, 2**22  # of one mode's factors, at once
-_CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
 
 
 class Products:
@@ -41,7 +40,7 @@ class Products:
         size = workers * 2**7 * (entries + 8 * (len(cores) + 2) * largest**2)
         checks.fits_in_memory(f"Measuring a ring of rank {largest}", size, "Lower the rank.")
         slopes = None if slopes is None else engine.own(slopes)
-        found = self._packed[engine.widest](cores, slopes, workers, _CYCLES_PER_ROUND // cycles + 1)
+        found = self._packed[engine.widest](cores, slopes, workers, CYCLES_PER_ROUND // cycles + 1)
         if slopes is None:
             return arrays.from_host(found, like)
         return [arrays.from_host(core, like) for core in found]

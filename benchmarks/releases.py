@@ -1,22 +1,62 @@
-"""Speed beside an earlier release, and that of `complete` on two threads and as data grows.
+"""Speed beside an earlier release; with --data also that of `complete`, on threads and by size.
 
-Each run is a fresh process. Install the earlier release with ``pip install --target FOLDER``.
+Each release runs in its own process. Install the earlier one with ``pip install --target FOLDER``.
 """
 
 import argparse
+import functools
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
-from timing import table, typical_times
+from threadpoolctl import threadpool_limits
+from timing import table, time_per_call
 
-GRADIENTS = "synthetic", "hyperspectral", "ratings", "scattered"
-ROUNDS = range(5)
+ROUNDS, TURNS, STEPS = range(5), range(15), 30
+
+
+@functools.lru_cache(1)
+def _work(name):
+    import workloads
+
+    import trmanifold as trm
+
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+    problem, new_point = workloads.prepared(*workloads.make(name))
+    solver = trm.ConjugateGradient(max_iterations=STEPS, min_relative_change=0)
+    steps = functools.partial(solver.run, problem, initial_point=problem.initial_point(seed=0))
+    assert steps().iterations == STEPS
+    return {"gradient": workloads.gradient_of(problem, new_point), "steps": steps}
+
+
+def _turn(name, kind):
+    return time_per_call(_work(name)[kind], time.process_time)
+
+
+def _prefer(folders):
+    sys.path[:0] = folders
+
+
+def kernels(earlier, names):
+    """Let the two releases take turns, and print the median ratio of their processor times."""
+    context = multiprocessing.get_context("spawn")
+    old, new = (ProcessPoolExecutor(1, context, _prefer, [each]) for each in ([str(earlier)], []))
+
+    def ratio(*work):
+        turns = ([pool.submit(_turn, *work).result() for pool in (old, new)] for _ in TURNS)
+        return f"{statistics.median(before / now for before, now in turns):.2f}×"
+
+    with old, new:
+        rows = ((name, ratio(name, "gradient"), ratio(name, "steps")) for name in names)
+        table(["As fast", "A gradient", f"{STEPS} steps of ConjugateGradient"], rows)
 
 
 def _case(name, seed, folder):
@@ -49,11 +89,6 @@ def _child(name, seed, folder):
         data = rng.random((20, 2)) @ rng.random((2, 20)) + 0.01 * rng.normal(size=(20, 20))
         trm.complete(np.where(rng.random((20, 20)) < 0.7, data, np.nan))
         return {"clock": time.perf_counter() - began}
-    if name in GRADIENTS:
-        import workloads
-
-        gradient = workloads.gradient_of(*workloads.prepared(*workloads.make(name)))
-        return typical_times(time.process_time, processor=gradient)
     case = _case(name, int(seed), folder)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     clock, processor = time.perf_counter(), time.process_time()
@@ -66,19 +101,16 @@ def _child(name, seed, folder):
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="has Hangzhou_tensor.mat")
-    parser.add_argument("earlier", type=Path, help="the folder of the earlier release")
-    options = parser.parse_args()
+def completions(earlier, data):
+    """Time `complete`, each run in a fresh process."""
 
     def run(name, seed=0, threads=1, **settings):
         settings = {**os.environ, "OMP_NUM_THREADS": str(threads), **settings}
-        command = [sys.executable, "-Wignore", __file__, "--child", name, str(seed), options.data]
+        command = [sys.executable, "-Wignore", __file__, "--child", name, str(seed), data]
         return json.loads(subprocess.check_output(command, env=settings))
 
     def earlier_and_now(name, seeds):
-        pairs = [(run(name, s, PYTHONPATH=str(options.earlier)), run(name, s)) for s in seeds]
+        pairs = [(run(name, s, PYTHONPATH=str(earlier)), run(name, s)) for s in seeds]
         old, new = (
             {key: statistics.median(each[key] for each in runs) for key in runs[0]}
             for runs in zip(*pairs, strict=True)
@@ -97,13 +129,25 @@ def main():
 
     compared = {"Indian Pines": [0], "metro-entries": [0], "exp(-‖x‖)": range(5)}
     table(["Case", "Earlier", "Now", "As fast"], (row(*item) for item in compared.items()))
-    table(["Gradient", "As fast"], ((n, earlier_and_now(n, ROUNDS)[-1]) for n in GRADIENTS))
     gains = map(statistics.median, zip(*(thread_gains() for _ in ROUNDS), strict=True))
     print("\nIndian Pines by the clock: two threads {:.2f}×, two processes {:.2f}×".format(*gains))
     small, large = run("100"), run("1000")
     growth = (large[key] / small[key] for key in ("processor", "memory"))
     print("Ten times the samples and entries: {:.1f}× the time, {:.1f}× the memory".format(*growth))
     print(f"Import, and a 20 × 20 matrix: {run('small')['clock']:.2f} s beyond importing Pymanopt")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("earlier", type=Path, help="the folder of the earlier release")
+    parser.add_argument("--workloads", nargs="*", help="by default all of workloads.py")
+    parser.add_argument("--data", type=Path, help="a folder that has Hangzhou_tensor.mat")
+    options = parser.parse_args()
+    from workloads import WORKLOADS  # only here, as each child must choose its own release
+
+    kernels(options.earlier, WORKLOADS if options.workloads is None else options.workloads)
+    if options.data:
+        completions(options.earlier, options.data)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The speed of the kernels and solvers, as ratios measured side by side in one run.
 
 Times are processor times on one thread, except in `threads`. JAX ignores thread limits, so run the
-part `jax` under `taskset -c 0`.
+parts `jax` and `complex_rings` under `taskset -c 0`.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from trmanifold._solvers.line_search import Line
 
 processor_times = functools.partial(typical_times, time.process_time)
 LARGEST_DENSE = 10**8  # entries of a tensor that JAX is given to form
+DENSE_SHARE = 0.2  # of entries seen, from which JAX's products per sample are far the slower form
 
 
 def gemm_rate():
@@ -88,12 +89,15 @@ def kernels():
     table(header, map(row, workloads.WORKLOADS))
 
 
-def jax():
-    """Time ``jax.jit(jax.value_and_grad(...))`` of the same cost, per sample and densely."""
+def jitted_forms(data):
+    """Return ``jax.jit(jax.value_and_grad(...))`` of our cost, per sample and densely, checked."""
     import jax
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
+    indices, values, shape, cores = data
+    problem, new_point = prepared(*data)
+    cost, gradient = problem.cost_and_gradient(problem.manifold.from_ring(trm.TensorRing(cores)))
 
     def by_products(cores, indices, values):
         *slices, last = (core.transpose(1, 0, 2)[indices[:, k]] for k, core in enumerate(cores))
@@ -106,37 +110,61 @@ def jax():
         tensor = jnp.tensordot(merged(cores[:cut]), merged(cores[cut:]), ([0, -1], [-1, 0]))
         return jnp.where(mask, tensor - data, 0)
 
+    def compiled(residual, *samples):
+        @jax.jit
+        @jax.value_and_grad
+        def step(*operands):
+            errors = residual(*operands)
+            return 0.5 * math.prod(shape) / len(values) * jnp.sum((errors.conj() * errors).real)
+
+        operands = jax.device_put((cores, *samples))
+        found, parts = step(*operands)
+        np.testing.assert_allclose(found, cost)
+        for part, ours in zip(parts, gradient, strict=True):
+            unfolded = part.transpose(1, 2, 0).reshape(ours.shape)
+            np.testing.assert_allclose(unfolded.conj(), ours, 1e-6)
+        return lambda: jax.block_until_ready(step(*operands))
+
+    forms = {"ours": gradient_of(problem, new_point)}
+    if math.prod(shape) <= LARGEST_DENSE:
+        mask, dense = np.zeros(shape, bool), np.zeros(shape, values.dtype)
+        mask[tuple(indices.T)], dense[tuple(indices.T)] = True, values
+        forms["tensor"] = compiled(by_tensor, mask, dense)
+    if len(values) < DENSE_SHARE * math.prod(shape):
+        forms["products"] = compiled(by_products, indices.astype(np.int32), values)
+    return forms
+
+
+def jax():
+    """Time the gradient beside jitted JAX."""
+
     def row(name):
-        indices, values, shape, cores = data = workloads.make(name)
-        problem, new_point = prepared(*data)
-        point = problem.manifold.from_ring(trm.TensorRing(cores))
-        cost, gradient = problem.cost_and_gradient(point)
-
-        def compiled(residual, *samples):
-            @jax.jit
-            @jax.value_and_grad
-            def step(*operands):
-                return 0.5 * math.prod(shape) / len(values) * jnp.sum(residual(*operands) ** 2)
-
-            operands = jax.device_put((cores, *samples))
-            found, parts = step(*operands)
-            np.testing.assert_allclose(found, cost)
-            for part, ours in zip(parts, gradient, strict=True):
-                np.testing.assert_allclose(part.transpose(1, 2, 0).reshape(ours.shape), ours, 1e-6)
-            return lambda: jax.block_until_ready(step(*operands))
-
-        forms = {"products": compiled(by_products, indices.astype(np.int32), values)}
-        if math.prod(shape) <= LARGEST_DENSE:
-            mask, dense = np.zeros(shape, bool), np.zeros(shape)
-            mask[tuple(indices.T)], dense[tuple(indices.T)] = True, values
-            forms["tensor"] = compiled(by_tensor, mask, dense)
-        t = processor_times(ours=gradient_of(problem, new_point), **forms)
+        t = processor_times(**jitted_forms(workloads.make(name)))
         ours = t.pop("ours")
-        times = (f"{1e3 * t[form]:.1f}" if form in t else "" for form in ("products", "tensor"))
-        return [name, *times, f"**{min(t.values()) / ours:.1f}×**"]
+        times = (f"{1e3 * t[form]:.2f}" if form in t else "" for form in ("products", "tensor"))
+        return [name, f"{1e3 * ours:.3g}", *times, f"**{min(t.values()) / ours:.1f}×**"]
 
-    header = [f"JAX {jax.__version__}", "per sample, ms", "dense, ms", "ours over the better"]
+    header = ["workload", "ours, ms", "JAX per sample", "JAX dense", "ours over the better"]
     table(header, map(row, workloads.WORKLOADS))
+
+
+def complex_rings():
+    """Time a complex gradient beside the real one, and beside jitted JAX."""
+
+    def row(name):
+        real, data = workloads.make(name), workloads.make(name, complex_valued=True)
+        t = processor_times(
+            real=gradient_of(*prepared(*real)),
+            real_single=gradient_of(*prepared(*real, np.float32)),
+            single=gradient_of(*prepared(*data, np.complex64)),
+            **jitted_forms(data),
+        )
+        theirs = min(t.get(form, math.inf) for form in ("products", "tensor"))
+        ratios = t["ours"] / t["real"], t["single"] / t["real_single"], theirs / t["ours"]
+        return [name, f"{1e3 * t['ours']:.3g}", *(f"{ratio:.1f}" for ratio in ratios)]
+
+    header = ["workload", "ms", "in real gradients", "in single precision", "over JAX"]
+    table(header, map(row, ["synthetic", "hyperspectral", "small-rank", "order-4"]))
 
 
 def set_up():
@@ -334,8 +362,9 @@ def sampled_metric():
 PARTS = {
     **{
         part.__name__: part
-        for part in (kernels, jax, set_up, ranks, threads, solvers, scaling, sampled_metric)
+        for part in (kernels, jax, complex_rings, set_up, ranks, threads, solvers, scaling)
     },
+    "sampled_metric": sampled_metric,
     "huge": lambda: scaling(125),  # 100 million samples
 }
 

@@ -11,15 +11,20 @@ import time
 ROUNDS, TURN = 7, 0.05  # seconds
 
 
+def time_per_call(function, clock):
+    """Run a function for about a turn."""
+    began, calls = clock(), 0
+    while (spent := clock() - began) < TURN:
+        function()
+        calls += 1
+    return spent / calls
+
+
 def typical_times(clock=time.perf_counter, /, **functions):
-    """Return the median time of each function. In each round it runs for about a turn."""
+    """Return the median time of each function."""
     times = {name: [] for name in functions}
     for _, (name, function) in itertools.product(range(ROUNDS), functions.items()):
-        began, calls = clock(), 0
-        while (spent := clock() - began) < TURN:
-            function()
-            calls += 1
-        times[name].append(spent / calls)
+        times[name].append(time_per_call(function, clock))
     return {name: statistics.median(each) for name, each in times.items()}
 
 

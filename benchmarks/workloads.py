@@ -32,7 +32,7 @@ def rating_indices(rng, shape, count):
     return rng.permutation(distinct)[:count]
 
 
-def make(name, seed=0):
+def make(name, seed=0, complex_valued=False):
     """Return indices (m, d), values (m,), shape and cores (r_k, n_k, r_k+1)."""
     shape, rank, count = WORKLOADS[name]
     rng = np.random.default_rng(seed)
@@ -42,13 +42,18 @@ def make(name, seed=0):
         flat = rng.choice(int(np.prod(shape)), count, replace=False)
         indices = np.stack(np.unravel_index(flat, shape), axis=1)
     cores = [rng.random((rank[k], n, rank[(k + 1) % len(shape)])) for k, n in enumerate(shape)]
-    return indices, rng.random(count), shape, cores
+    values = rng.random(count)
+    if complex_valued:
+        values, *cores = (x + 1j * rng.random(x.shape) for x in (values, *cores))
+    return indices, values, shape, cores
 
 
-def prepared(indices, values, shape, cores, dtype=np.float64, **options):
+def prepared(indices, values, shape, cores, dtype=None, **options):
     """Return a problem, and an endless supply of points that differ from the last few."""
+    dtype = np.dtype(dtype or values.dtype)
     ring = trm.TensorRing([core.astype(dtype) for core in cores])
-    manifold = trm.ProductUnfoldingManifold(shape, ring.rank)
+    field = {"complex_valued": True} if dtype.kind == "c" else {}  # which earlier releases lack
+    manifold = trm.ProductUnfoldingManifold(shape, ring.rank, **field)
     samples = trm.Observations(indices, values.astype(dtype), shape, **options)
     problem = trm.CompletionProblem(manifold, samples)
     point = manifold.from_ring(ring)

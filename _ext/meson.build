@@ -30,7 +30,7 @@ micro = static_library(
 
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
 checked = get_option('boundscheck') ? 'True' : 'False'
-foreach module : ['gram', 'machine', 'products', 'walk']
+foreach module : ['gram', 'lists', 'machine', 'products', 'walk']
   python.extension_module(
     module,
     module + '.pyx',

@@ -1,0 +1,4 @@
+from collections.abc import Sequence
+from typing import Any
+
+def dot(left: Sequence[Any], right: Sequence[Any]) -> float | None: ...

@@ -89,7 +89,7 @@ class CompiledWalker:
 
     def __init__(self, plan: Plan, layout: Layout, itemsize: int, widest: int) -> None:
         self.plan, self._layout, self._itemsize, self._widest = plan, layout, itemsize, widest
-        self._cycles = plan.bounds @ np.array(layout.unit_costs())  # of a gradient, by block
+        self._cycles = plan.bounds @ layout.unit_costs  # of a gradient, by block
         self._idle: dict[tuple[Job, int, int], Walk] = {}  # fresh memory would fault on each call
 
     def sorted(self, numbers: Array) -> Array:

@@ -52,10 +52,12 @@ class Layout:
 
     def in_real_form(self, parts: int) -> "Layout":
         """Return the shapes that the compiled walk holds, if each number has so many parts."""
+        if parts == 1:
+            return self
         (closing, first, second), *inner, (left, last, _) = self.shapes
         middle = ((parts * left, count, parts * right) for left, count, right in inner)
         shapes = (closing, first, parts * second), *middle, (parts * left, parts * last, closing)
-        return self if parts == 1 else dataclasses.replace(self, shapes=shapes)
+        return dataclasses.replace(self, shapes=shapes)
 
     def table_entries(self) -> list[int]:
         """Return the size of each table."""
@@ -65,8 +67,9 @@ class Layout:
         """Return the size of the products on the way from the root down to one fibre."""
         return self.shapes[0][0] * sum(right for _, _, right in self.shapes[1:-1])
 
+    @functools.cached_property
     def unit_costs(self) -> list[float]:
-        """Return the cost of one node on each level of the tree; the last level is the samples."""
+        """The cost of one node on each level of the tree; the last level is the samples."""
         closing = self.shapes[0][0]
         inner = [_node_cost(closing, table) for table in self.shapes[1:-1]]
         costs = [0.0, *inner, _sample_cost(self.shapes[-1])]
@@ -143,7 +146,7 @@ def tiles(layout: Layout, samples: int) -> tuple[int, ...]:
     # Inner tables are kept transposed and padded too, and splitting them costs no shared work.
     tiles = [1, *(-(-8 * entries // _TILE_ENTRIES) for entries in inner), -(-leaf // _TILE_ENTRIES)]
     root_tiles = -(-root // _ROOT_TILE_ENTRIES)
-    costs, leaf_table = layout.unit_costs(), layout.shapes[-1]
+    costs, leaf_table = layout.unit_costs, layout.shapes[-1]
     cached_leaf = leaf_table[0], _TILE_ENTRIES // (leaf_table[0] * leaf_table[2]), leaf_table[2]
     split_fibres = min(samples, fibres * tiles[-1]) - fibres
     saved = samples * (costs[-1] - _sample_cost(cached_leaf))

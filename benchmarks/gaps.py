@@ -26,7 +26,7 @@ PARTS = {
     "shaped holdout": {"holdout": "random"},
     "any field": {"local": False},
     "scaling": {"scale": None},
-    "its weights": lambda: patch.object(holdout, "_balancing", lambda e: np.ones(len(e))),
+    "its weights": lambda: patch.object(holdout, "_balancing", lambda e, _: np.ones(len(e))),
     "learning": lambda: patch.object(Kriging, "_learned", lambda self, *_: (self, 1.0)),
     "steering": lambda: patch.object(SteeredLearner, "declines", lambda *_: "off"),
 }

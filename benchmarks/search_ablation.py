@@ -16,7 +16,8 @@ import gap_cases
 from timing import table
 
 import trmanifold as trm
-from trmanifold._complete.models.search import candidate, fitter, moves, search
+from trmanifold._complete.models.search import candidate, fitter, moves
+from trmanifold._complete.tuning import search as tuning
 
 
 def _without_moves(*names):
@@ -24,15 +25,15 @@ def _without_moves(*names):
 
 
 VARIANTS = {
-    "polishing": lambda: patch.object(search, "POLISHING_SWEEPS", 0),
+    "polishing": lambda: patch.object(tuning, "POLISHING_SWEEPS", 0),
     "shrinking bonds": lambda: _without_moves("_shrunk"),
     "second differences": lambda: _without_moves("_other_differences"),
-    "growing one bond repeatedly": lambda: patch.object(search, "GOOD_GROWTH", math.inf),
+    "growing one bond repeatedly": lambda: patch.object(tuning, "GOOD_GROWTH", math.inf),
     "loosening after growth": lambda: patch.object(fitter.Fitter, "loosened", lambda *a: a[-1]),
     "nudging when λ falls": lambda: patch.object(moves.resize, "nudged", lambda *a: a[0]),
-    "smoothing only ordered modes": lambda: patch.object(moves, "ORDERED", -1),
+    "smoothing only ordered modes": lambda: patch.object(tuning, "ORDERED", -1),
     "the price of size": lambda: patch.object(candidate, "PRICE_OF_SIZE", 0),
-    "float32": lambda: patch.object(fitter, "FLOAT32_ERROR", math.inf),
+    "float32": lambda: patch.object(tuning, "FLOAT32_ERROR", math.inf),
 }
 
 

@@ -101,6 +101,41 @@ def test_a_named_rank_escapes_the_minima_of_ill_conditioned_cores():
     assert recovered >= 3
 
 
+def complex_normal(rng, *shape):
+    return rng.normal(size=(*shape, 2)) @ [1, 1j]
+
+
+@pytest.mark.parametrize(("rank", "dtype"), [(2, np.complex64), (None, np.complex128)])
+def test_a_complex_ring_is_recovered(rank, dtype):
+    rng = np.random.default_rng(0)
+    truth = trm.TensorRing([complex_normal(rng, 2, 10, 2) for _ in range(3)]).full()
+    data = np.where(rng.random(truth.shape) < 0.6, truth, np.nan).astype(dtype)
+    filled = trm.fill(data, rank=rank)
+    assert filled.dtype == dtype
+    assert rms(filled - truth) < 1e-4 * rms(truth)
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_complex_effects_are_found_under_noise_and_applied(loss, tmp_path):
+    rng = np.random.default_rng(0)
+    truth = 3j + complex_normal(rng, 40, 1) + complex_normal(rng, 1, 30)
+    noisy = (
+        truth
+        + complex_normal(rng, 40, 30)
+        + 50j * (rng.random((40, 30)) < 0.02 * (loss == "huber"))
+    )
+    data = np.where(rng.random(truth.shape) < 0.5, noisy, np.nan)
+    fit = trm.complete(data[:35], loss=loss)
+    assert fit.model.startswith("additive")
+    assert rms(fit.ring.full() - truth[:35]) < 0.7
+    trm.save(tmp_path / "fit.npz", fit)
+    assert rms(trm.load(tmp_path / "fit.npz").apply(data[35:]).ring.full() - truth[35:]) < 0.7
+    with pytest.raises(ValueError, match="complex"):
+        fit.interval()
+    with pytest.raises(ValueError, match="bounds"):
+        trm.complete(data, bounds=(0, 1))
+
+
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(lanes, "threads", type("Threads", (), {"available": lambda: 2}))

@@ -15,13 +15,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.models.search.candidate import Candidate, parameters
 from trmanifold._complete.models.search.slices import bridged
 from trmanifold._complete.statistics import at_home
-from trmanifold._complete.tuning.search import (
-    FLOAT32_ERROR,
-    HEADWAY,
-    PRECISE,
-    RACE_WORK,
-    WINDOW,
-)
+from trmanifold._complete.tuning import search as tuning
 from trmanifold._complete.validate.judge import Judge
 from trmanifold._data.samples import Samples, Summary, Wrap, in_dtype
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
@@ -69,13 +63,13 @@ class Fitter:
     @property
     def is_precise(self) -> bool:
         """Whether the data has so little noise that more work may still divide the error."""
-        return bool(self.best and self.best.error < PRECISE * self._spread)
+        return bool(self.best and self.best.error < tuning.PRECISE * self._spread)
 
     def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""
-        self.work += WINDOW * step_work(self.train, rank, penalty)
+        self.work += tuning.WINDOW * step_work(self.train, rank, penalty)
         setting = self._samples(), rank, penalty.scaled(0.1), self._loss()
-        return list(_descend(*setting, start, self._clock, WINDOW, 0.0, 0.0).point)
+        return list(_descend(*setting, start, self._clock, tuning.WINDOW, 0.0, 0.0).point)
 
     def raced(
         self, rank: tuple[int, ...], penalty: Penalty, generator: np.random.Generator
@@ -84,7 +78,7 @@ class Fitter:
         self._clock.check()
         problem = _problem(self.train, rank, penalty, self._loss())
         steps = itertools.count(
-            int(max(self.work, RACE_WORK) / step_work(self.train, rank, penalty)), -1
+            int(max(self.work, tuning.RACE_WORK) / step_work(self.train, rank, penalty)), -1
         )
         return race(problem, generator, lambda: self._clock.step() or next(steps) <= 0)
 
@@ -94,7 +88,7 @@ class Fitter:
         penalty: Penalty,
         start: Point,
         steps: int = 100,
-        headway: float = HEADWAY,
+        headway: float = tuning.HEADWAY,
     ) -> Candidate:
         """Solve from `start`. Raises `OutOfTimeError` rather than begin too late."""
         self._clock.check()
@@ -123,7 +117,7 @@ class Fitter:
 
     def _samples(self) -> Samples:
         """Search in float32, which is faster, until the error comes near its rounding."""
-        return self.train if self.best and self.best.error < FLOAT32_ERROR else self._coarse
+        return self.train if self.best and self.best.error < tuning.FLOAT32_ERROR else self._coarse
 
     def _loss(self) -> Loss | None:
         """Return the loss. Huber's threshold follows the best validation error down."""
@@ -141,7 +135,7 @@ def refitted(
 ) -> TensorRing:
     """Solve on more samples, given the RMS error to expect."""
     setting = samples, ring.rank, penalty, loss
-    result = _descend(*setting, unfoldings(ring), clock, 1000, HEADWAY / 2, noise)
+    result = _descend(*setting, unfoldings(ring), clock, 1000, tuning.HEADWAY / 2, noise)
     return as_ring(result.point, ring.rank)
 
 
@@ -193,7 +187,10 @@ def _descend(
     def done(progress: Progress) -> bool:
         costs.append(progress.cost)
         misfit = (min(progress.training_error or 0, most) * summary.full_norm) ** 2 / 2
-        stalled = len(costs) > 2 * WINDOW and costs[-1 - WINDOW] - costs[-1] < headway * misfit
+        stalled = (
+            len(costs) > 2 * tuning.WINDOW
+            and costs[-1 - tuning.WINDOW] - costs[-1] < headway * misfit
+        )
         return clock.step() or stalled
 
     tolerance = 50 * arrays.epsilon(summary.like)

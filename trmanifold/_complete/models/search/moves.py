@@ -11,15 +11,7 @@ from trmanifold._complete.models.search.candidate import Candidate, parameters
 from trmanifold._complete.models.search.fitter import Fitter
 from trmanifold._complete.models.search.slices import neighbour_correlation
 from trmanifold._complete.request import Request
-from trmanifold._complete.tuning.search import (
-    FIRST_SMOOTHING,
-    GROWTH_FACTOR,
-    LOWEST_LEVEL,
-    ORDERED,
-    PARAMETERS_PER_SAMPLE,
-    SMOOTHING_FACTOR,
-    WIDEST_SLICE,
-)
+from trmanifold._complete.tuning import search as tuning
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring import resize
 
@@ -40,29 +32,33 @@ class Moves:
         """Return λ at that level, with some smoothness on the modes that the caller named."""
         weight, named = max(level * self.unit, self.floor), self._request.smooth or ()
         modes = range(len(self._shape))
-        return Penalty(weight, tuple(FIRST_SMOOTHING * weight * (k in named) for k in modes))
+        return Penalty(weight, tuple(tuning.FIRST_SMOOTHING * weight * (k in named) for k in modes))
 
     def affords(self, rank: tuple[int, ...]) -> bool:
         """Tell whether a rank is within reach of the samples, the time and the memory."""
         widest = max(rank[k - 1] * rank[k] for k in range(len(rank)))
-        most = PARAMETERS_PER_SAMPLE * len(self._fitter.train)
+        most = tuning.PARAMETERS_PER_SAMPLE * len(self._fitter.train)
         try:
             checks.room_to_fit(self._shape, rank)
         except checks.TooLargeError:
             return False
-        return widest <= WIDEST_SLICE and parameters(self._shape, rank) <= most
+        return widest <= tuning.WIDEST_SLICE and parameters(self._shape, rank) <= most
 
     def on_the_path(self, current: Candidate) -> dict[Hashable, Move]:
         """Return the moves that a lower λ may have made worthwhile, by name."""
-        moves = self._smoothings([self._ordered_modes(current)], SMOOTHING_FACTOR)
+        moves = self._smoothings([self._ordered_modes(current)], tuning.SMOOTHING_FACTOR)
         moves["differences"] = self._other_differences
-        moves["rougher"] = functools.partial(self.smoothed, current.smooth, 1 / SMOOTHING_FACTOR)
+        moves["rougher"] = functools.partial(
+            self.smoothed, current.smooth, 1 / tuning.SMOOTHING_FACTOR
+        )
         return moves | {("grow", k): functools.partial(self._grown, k) for k in self._free_bonds}
 
     def all(self, current: Candidate) -> dict[Hashable, Move]:
         """Return those moves too, after the ones that undo them or smooth a single mode."""
-        moves = self._smoothings([(k,) for k in current.smooth], 1 / SMOOTHING_FACTOR)
-        moves |= self._smoothings([(k,) for k in self._ordered_modes(current)], SMOOTHING_FACTOR)
+        moves = self._smoothings([(k,) for k in current.smooth], 1 / tuning.SMOOTHING_FACTOR)
+        moves |= self._smoothings(
+            [(k,) for k in self._ordered_modes(current)], tuning.SMOOTHING_FACTOR
+        )
         for factor in (0.5, 2.0) if self._request.regularization is None else ():
             moves["lower", factor] = functools.partial(self.lowered, factor=factor)
         moves |= {("shrink", k): functools.partial(self._shrunk, k) for k in self._free_bonds}
@@ -74,7 +70,7 @@ class Moves:
         if not old.regularization:
             return current
         new = old.regularization / factor
-        new = max(new * (new > LOWEST_LEVEL * self.unit), self.floor)
+        new = max(new * (new > tuning.LOWEST_LEVEL * self.unit), self.floor)
         penalty = dataclasses.replace(old.scaled(new / old.regularization), regularization=new)
         # A direction that the penalty has driven to zero would never return without a nudge.
         start = resize.nudged(current.point, 0.3 * current.training_error, self._generator)
@@ -89,7 +85,7 @@ class Moves:
         base = max(penalty.regularization, 0.01 * current.error**2 * self.unit)
         weights = list(penalty.smoothness)
         for mode in modes:
-            weights[mode] = factor * weights[mode] or FIRST_SMOOTHING * base * (factor > 1)
+            weights[mode] = factor * weights[mode] or tuning.FIRST_SMOOTHING * base * (factor > 1)
             if weights[mode] < base and factor < 1:
                 weights[mode] = base if self._request.smooth else 0.0
         return self._refit(current, dataclasses.replace(penalty, smoothness=tuple(weights)))
@@ -98,7 +94,7 @@ class Moves:
         if self._request.smooth is not None:
             return self._request.smooth
         correlations = enumerate(map(neighbour_correlation, current.point))
-        return tuple(mode for mode, correlation in correlations if correlation > ORDERED)
+        return tuple(mode for mode, correlation in correlations if correlation > tuning.ORDERED)
 
     def _smoothings(self, groups: list[tuple[int, ...]], factor: float) -> dict[Hashable, Move]:
         return {(g, factor): functools.partial(self.smoothed, g, factor) for g in groups if g}
@@ -106,7 +102,7 @@ class Moves:
     def _other_differences(self, current: Candidate) -> Candidate | None:
         penalty = current.penalty
         # Second differences of a smooth signal are the smaller, so they need more weight.
-        factor = SMOOTHING_FACTOR ** (2 if penalty.order == 1 else -2)
+        factor = tuning.SMOOTHING_FACTOR ** (2 if penalty.order == 1 else -2)
         weights = tuple(factor * weight for weight in penalty.smoothness)
         other = Penalty(penalty.regularization, weights, 3 - penalty.order)
         return self._refit(current, other) if any(weights) else None
@@ -118,7 +114,7 @@ class Moves:
 
     def _grown(self, bond: int, current: Candidate) -> Candidate | None:
         old, error = current.rank, current.training_error
-        rank = _with(old, bond, max(round(GROWTH_FACTOR * old[bond]), old[bond] + 1))
+        rank = _with(old, bond, max(round(tuning.GROWTH_FACTOR * old[bond]), old[bond] + 1))
         if current.error < current.exact or not self.affords(rank):
             return None
         start = resize.grown(current.point, old, rank, error, self._generator)
@@ -126,7 +122,7 @@ class Moves:
         return self._fitter.fit(rank, current.penalty, loosened)
 
     def _shrunk(self, bond: int, current: Candidate) -> Candidate | None:
-        size = min(round(current.rank[bond] / GROWTH_FACTOR), current.rank[bond] - 1)
+        size = min(round(current.rank[bond] / tuning.GROWTH_FACTOR), current.rank[bond] - 1)
         if not size:
             return None
         start = resize.truncated(current.point, current.rank, bond, size)

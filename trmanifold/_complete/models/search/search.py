@@ -16,29 +16,7 @@ from trmanifold._complete.models.search.candidate import Candidate
 from trmanifold._complete.models.search.fitter import Fitter, step_work
 from trmanifold._complete.models.search.moves import Move, Moves
 from trmanifold._complete.request import Request
-from trmanifold._complete.tuning.search import (
-    EFFORT_AHEAD,
-    EFFORT_BEHIND,
-    EFFORT_PRECISE,
-    FIRST_LEVEL,
-    FIRST_RANK,
-    FORGETTING,
-    GOOD_GROWTH,
-    LOWEST_LEVEL,
-    NO_SIGNAL,
-    OPENING_FACTOR,
-    OPENING_SAMPLES,
-    OPENINGS,
-    PATH_FACTOR,
-    PATIENCE,
-    PLENTY,
-    POLISHING_SWEEPS,
-    SMOOTHING_FACTOR,
-    WORK,
-    WORK_BEHIND,
-    WORK_PER_SAMPLE,
-    WORK_STEPS,
-)
+from trmanifold._complete.tuning import search as tuning
 from trmanifold._problem.start import random_start
 from trmanifold._ring import resize
 from trmanifold._ring.ring import TensorRing, unfoldings
@@ -68,8 +46,8 @@ class Search:
         """Search from a given ring, or from a random one."""
         current = self._resume(initial) if initial else self._open()
         train = self._fitter.train
-        steps = WORK_STEPS * step_work(train, current.rank, current.penalty)
-        self._work_limit = min(WORK_PER_SAMPLE * len(train), WORK) + steps
+        steps = tuning.WORK_STEPS * step_work(train, current.rank, current.penalty)
+        self._work_limit = min(tuning.WORK_PER_SAMPLE * len(train), tuning.WORK) + steps
         if self._request.regularization is None:
             self._follow_path(current)
         else:
@@ -94,7 +72,7 @@ class Search:
         fitted noise, and another start may do better.
         """
         fitter, moves, order = self._fitter, self._moves, len(self._fitter.train.shape)
-        fitting = (r for r in range(FIRST_RANK, 1, -1) if moves.affords((r,) * order))
+        fitting = (r for r in range(tuning.FIRST_RANK, 1, -1) if moves.affords((r,) * order))
         rank = self._request.rank or (next(fitting, 1),) * order
 
         def afresh(level: float) -> Candidate:
@@ -102,18 +80,21 @@ class Search:
             return fitter.fit(rank, moves.first_penalty(level), start)
 
         # A dense ring collapses above the first level, but one that fits a few samples survives.
-        level = FIRST_LEVEL
-        while not (candidate := afresh(level)).collapsed and candidate.error > NO_SIGNAL:
-            level *= PATH_FACTOR
-        survivors, attempts = [], min(max(OPENING_SAMPLES // len(fitter.train), 1), OPENINGS)
+        level = tuning.FIRST_LEVEL
+        while not (candidate := afresh(level)).collapsed and candidate.error > tuning.NO_SIGNAL:
+            level *= tuning.PATH_FACTOR
+        survivors, attempts = (
+            [],
+            min(max(tuning.OPENING_SAMPLES // len(fitter.train), 1), tuning.OPENINGS),
+        )
         while True:
-            if candidate.collapsed and (level - LOWEST_LEVEL) * moves.unit > moves.floor:
-                level /= OPENING_FACTOR
+            if candidate.collapsed and (level - tuning.LOWEST_LEVEL) * moves.unit > moves.floor:
+                level /= tuning.OPENING_FACTOR
             else:
-                if candidate.error > NO_SIGNAL:  # escaping from a fit to noise is slow
+                if candidate.error > tuning.NO_SIGNAL:  # escaping from a fit to noise is slow
                     candidate = fitter.fit(rank, candidate.penalty, candidate.point, 200, 1e-5)
                 survivors.append(candidate)
-                if candidate.error <= NO_SIGNAL or len(survivors) == attempts:
+                if candidate.error <= tuning.NO_SIGNAL or len(survivors) == attempts:
                     return min(survivors, key=lambda survivor: survivor.error)
             candidate = afresh(level)
 
@@ -128,14 +109,16 @@ class Search:
             point, train.summary.inverse_rate
         )
         implied = abs(arrays.dot(gradient, point)) / (arrays.dot(point, point) or 1)
-        level = min(max(PATH_FACTOR**2 * implied / self._moves.unit, LOWEST_LEVEL), 1e-2)
-        noise = min(FORGETTING * train.summary.relative(squares), 1)
+        level = min(
+            max(tuning.PATH_FACTOR**2 * implied / self._moves.unit, tuning.LOWEST_LEVEL), 1e-2
+        )
+        noise = min(tuning.FORGETTING * train.summary.relative(squares), 1)
         start = resize.nudged(point, noise, self._generator)
         return self._fitter.fit(ring.rank, self._moves.first_penalty(level), start)
 
     def _follow_path(self, current: Candidate) -> None:
-        record, misses, factor, margin = current.score, 0, PATH_FACTOR, self._fitter.margin
-        while misses < PATIENCE and current.penalty.regularization:
+        record, misses, factor, margin = current.score, 0, tuning.PATH_FACTOR, self._fitter.margin
+        while misses < tuning.PATIENCE and current.penalty.regularization:
             previous, current = current, self._moves.lowered(current, factor)
             # While the error falls in step with λ it is all bias, and nothing else can be judged.
             biased = current.error < previous.error * factor**-0.6
@@ -147,15 +130,17 @@ class Search:
             if misses and not (idle or self._fitter.is_precise or self._has_work_left()):
                 return  # no move is left that could make a lower λ pay
             record = min(record, current.score)
-            factor = PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
+            factor = tuning.PATH_FACTOR ** (2 if biased or (idle and misses) else 1)
 
     def _settle(self, current: Candidate) -> None:
         """Go down to the caller's λ, and adapt there."""
         moves = self._moves
         while current.penalty.regularization > moves.floor:
-            current = moves.lowered(current, PATH_FACTOR)
+            current = moves.lowered(current, tuning.PATH_FACTOR)
         if self._request.smooth and not current.smooth:  # it went to zero with λ
-            current = moves.smoothed(self._request.smooth, SMOOTHING_FACTOR, current) or current
+            current = (
+                moves.smoothed(self._request.smooth, tuning.SMOOTHING_FACTOR, current) or current
+            )
         previous, self._fitter.best = None, current  # the fits before only led the way
         while current is not previous:
             previous, current = current, self._sweep(current, moves.on_the_path(current))
@@ -166,7 +151,7 @@ class Search:
         self._rests.clear()
         assert self._fitter.best
         current = self._fitter.best
-        for _ in range(POLISHING_SWEEPS):
+        for _ in range(tuning.POLISHING_SWEEPS):
             previous, current = current, self._sweep(current, self._moves.all(current))
             if current is previous:
                 break
@@ -175,14 +160,14 @@ class Search:
         """Work on only briefly behind the field, and long where that is likely to pay."""
         fitter, spent = self._fitter, self._fitter.work / self._work_limit
         if fitter.is_precise:
-            return spent < min(max(len(fitter.train) / PLENTY, 1), EFFORT_PRECISE)
-        is_early = spent < EFFORT_BEHIND and fitter.work < WORK_BEHIND
+            return spent < min(max(len(fitter.train) / tuning.PLENTY, 1), tuning.EFFORT_PRECISE)
+        is_early = spent < tuning.EFFORT_BEHIND and fitter.work < tuning.WORK_BEHIND
         if is_early or not fitter.best or (error := self._rival.error()) == math.inf:
             return spent < 1
         # Whether it is ahead now hangs on chance, so go by where its recent pace would take it.
         pace = fitter.best.error / np.interp(fitter.work / 2, *np.transpose(fitter.records))
         is_ahead = fitter.best.error * pace < 1.05 * error
-        return bool(spent < EFFORT_AHEAD and self._rival.wide_gaps and is_ahead)
+        return bool(spent < tuning.EFFORT_AHEAD and self._rival.wide_gaps and is_ahead)
 
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:
         """Repeat each move while it helps, the lately best first. One that fails sits out."""
@@ -198,7 +183,7 @@ class Search:
                 current = rival
                 if rival.penalty.order != start.penalty.order:
                     break  # there are only two orders
-                if rival.rank != start.rank and gain < GOOD_GROWTH:
+                if rival.rank != start.rank and gain < tuning.GOOD_GROWTH:
                     break  # bonds take turns
             if rival:
                 self._gains[name] = start.score - current.score

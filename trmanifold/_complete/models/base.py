@@ -49,8 +49,12 @@ class RingModel(Model):
 
     def mean(self, positions: HostArray | None) -> HostArray:
         if positions is None:
-            return arrays.to_host(self.ring.full())
+            return self._tensor
         return arrays.to_host(self.ring.at(positions)) * np.float64(1)
+
+    @functools.cached_property
+    def _tensor(self) -> HostArray:
+        return arrays.to_host(self.ring.full())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

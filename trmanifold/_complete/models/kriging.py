@@ -38,7 +38,7 @@ class Kriging:
     noise: float
     ordered: tuple[int, ...]
     seen: HostArray
-    is_scattered: bool  # whether gaps are short along every mode
+    is_scattered: bool  # whether gaps are hardly longer than random ones, along every mode
     free: Array
     precision: Array | None
 
@@ -53,7 +53,7 @@ class Kriging:
     ) -> "Kriging":
         """Take the samples' places, and their relative variances if those are not all 0."""
         ends = (np.count_nonzero(np.diff(seen, axis=k)) for k, n in enumerate(seen.shape) if n > 4)
-        is_scattered = 2 * np.count_nonzero(~seen) < tuning.SHORT_GAP * min(ends, default=0)
+        is_scattered = 2 * seen.size * seen.var() < tuning.CLUMPING * min(ends, default=0)
         self = cls(covariance, noise, ordered, seen, bool(is_scattered), None, None)
         if doubt is None:
             return replace(self, free=1 - self.padded(seen))

@@ -14,7 +14,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
 from trmanifold._complete.request import Request
-from trmanifold._complete.tuning.field import FEW_BLOCKS, LARGE_GRID, SHORT_GAP
+from trmanifold._complete.tuning.field import FEW_BLOCKS, LARGE_GRID, VERY_DENSE
 from trmanifold._complete.validate.judge import Judge
 from trmanifold._ring.ring import TensorRing
 
@@ -56,7 +56,7 @@ class Task:
     def is_costly(self) -> bool:
         """Whether a model that holds every entry takes far longer than a ring."""
         is_large = math.prod(self.train.shape) > LARGE_GRID and not self.request.local
-        is_dense = self.train.ordered and self.train.samples.summary.inverse_rate < SHORT_GAP
+        is_dense = self.train.ordered and self.train.samples.summary.inverse_rate < VERY_DENSE
         return is_large and self.judge.is_random and not is_dense
 
     @property

@@ -5,6 +5,7 @@ TIME_SHARE = 0.6  # of the time that is left
 DENSE = 20  # entries per sample at which a field is promising
 LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not repay its time
 LARGE_GRID, MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer than a ring
+VERY_DENSE = 2.5  # entries per sample at which it never does
 
 # The trend and the amplitude
 AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root
@@ -23,18 +24,18 @@ FIRST_NOISE = 0.02  # the variance of a typical doubtful sample, over that of th
 
 # Learning. Rounds start with few solver steps, as early spectra are not worth many.
 WORK, STEPS = 5e7, (130, 500)  # their steps in all are this work over the entries, within a range
-SCATTERED_STEPS = 25  # the low end of that range where the gaps are short
+SCATTERED_STEPS = 25  # the low end of that range where the gaps are scattered
 FINAL_PART = 0.4  # of those, for a solve under the learned covariance
 LEAST_GAIN, PATIENCE = 0.003, 3  # it ends after so many rounds without that gain
 FEW_BLOCKS = 8  # so many held-out blocks often prefer a worse model
 LENIENCE = 0.25  # without any, a likelier round is kept unless it is this much worse
 
 # Each solve
-ROUGHLY, FINELY = 0.14, 1e-3  # the relative residual at which it ends, in learning and after
+ROUGHLY, FINELY = 0.14, 5e-3  # the relative residual at which it ends, in learning and after
 # The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
 # The first settles the middle of wide gaps quickly, and the second their rims.
 WIDE, NARROW, NARROW_STEPS = 0.02, 0.7, 3
-SHORT_GAP, SCATTERED = 2.5, 0.15  # gaps of a smaller mean length need only one stage, of this share
+CLUMPING, SCATTERED = 1.4, 0.15  # gaps up to so many times as long as random ones need one stage
 
 # Steering
 DIRECTIONS, STRETCH, DIRECTION_STEPS = 4, 2.5, 20

@@ -36,6 +36,7 @@ TAPER = 8.0  # thresholds; noise never gets this far, so beyond it a sample's pu
 # to a limit, in the units of `step_work`. The last few percent would cost several times as much.
 WORK_STEPS, WORK_PER_SAMPLE, WORK = 2500, 6e-4, 5.0
 EFFORT_BEHIND, EFFORT_AHEAD = 0.3, 1.5  # times that, beside a local field
+GOOD_PACE = 0.93  # of the error at half the work, or of the field's; above both, more would not pay
 WORK_BEHIND = 3.0  # the most behind a field, as long modes make each step dear
 # Below this share of the data's spread, the error goes on falling with work if samples are plenty.
 PRECISE, PLENTY, EFFORT_PRECISE = 0.01, 2000, 3.0

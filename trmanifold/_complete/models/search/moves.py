@@ -82,7 +82,7 @@ class Moves:
         """Multiply some modes' smoothness by `factor`, turning it on or off at the low end."""
         penalty = current.penalty
         # The noise sets the scale of a weight that matters, also where λ was fixed far below it.
-        base = max(penalty.regularization, 0.01 * current.error**2 * self.unit)
+        base = max(penalty.regularization, 0.01 * min(current.error, 1) ** 2 * self.unit)
         weights = list(penalty.smoothness)
         for mode in modes:
             weights[mode] = factor * weights[mode] or tuning.FIRST_SMOOTHING * base * (factor > 1)

@@ -166,7 +166,8 @@ class Search:
             return spent < 1
         # Whether it is ahead now hangs on chance, so go by where its recent pace would take it.
         pace = fitter.best.error / np.interp(fitter.work / 2, *np.transpose(fitter.records))
-        is_ahead = fitter.best.error * pace < 1.05 * error
+        gains = pace < tuning.GOOD_PACE or fitter.best.error < tuning.GOOD_PACE * error
+        is_ahead = gains and fitter.best.error * pace < 1.05 * error
         return bool(spent < tuning.EFFORT_AHEAD and self._rival.wide_gaps and is_ahead)
 
     def _sweep(self, current: Candidate, moves: dict[Hashable, Move]) -> Candidate:

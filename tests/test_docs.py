@@ -61,4 +61,4 @@ def test_the_api_page_has_every_public_name():
     text = (DOCS / "api.md").read_text("utf-8")
     listed = re.findall(r"^\.\. auto\w+:: trmanifold\.(\S+)$", text, re.M)
     public = {*trm.__all__, *(f"plot.{name}" for name in trm.plot.__all__)} - {"plot"}
-    assert sorted(listed) == sorted(public)
+    assert sorted(listed) == sorted([*public, "sklearn.RingImputer"])

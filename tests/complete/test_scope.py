@@ -1,5 +1,7 @@
 """What is filled and what is left, and the time that `fill` may take."""
 
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trmanifold as trm
-from trmanifold._complete import clock
+from trmanifold._complete import clock, pipeline
 
 QUICK = {"rank": 1, "regularization": 1.0}
 pytestmark = pytest.mark.filterwarnings("ignore:Some slices", "ignore:.*absent")
@@ -104,3 +106,16 @@ def test_a_part_that_never_ran_is_not_blamed(groups):
 def test_what_is_not_used_is_named(groups):
     data = groups[1]["a"].assign_coords(depth=(("y", "x"), np.ones((6, 5))))
     assert "not used         depth" in str(trm.complete(data, **QUICK))
+
+
+@pytest.mark.parametrize("step", ["hold_out", "report"])
+def test_a_real_ctrl_c_between_stages_loses_no_work(groups, monkeypatch, step):
+    def pressed(*arguments, step=getattr(pipeline, step)):  # noqa: B008
+        signal.raise_signal(signal.SIGINT)
+        return step(*arguments)
+
+    monkeypatch.setattr(pipeline, step, pressed)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    fit = trm.complete(groups[1]["a"], 2)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert (fit.interrupted, fit.model == "mean") == (True, step == "hold_out")

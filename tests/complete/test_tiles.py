@@ -99,7 +99,9 @@ def test_a_lazy_dataset_keeps_its_land_and_its_units(scene):
     filled = trm.fill(data, lazy=True, where=sea)
     assert filled["a"].chunks
     assert (filled["a"].isnull() == (data["a"].isnull() & ~sea)).all()
-    assert np.abs(filled["b"] / 1e4 - truth[1]).where(data["b"].isnull()).mean() < 0.25 * truth.std()
+    assert (
+        np.abs(filled["b"] / 1e4 - truth[1]).where(data["b"].isnull()).mean() < 0.25 * truth.std()
+    )
 
 
 def test_small_lazy_data_is_one_tile():
@@ -107,3 +109,9 @@ def test_small_lazy_data_is_one_tile():
     filled = trm.fill(da.from_array(gappy, 7), lazy=True)
     assert isinstance(filled, da.Array)
     np.testing.assert_array_equal(filled.compute(), trm.fill(gappy))
+
+
+def test_a_ring_alone_is_still_judged_on_gaps_of_the_real_shape(scene):
+    fit = trm.complete(scene[1], local=False)
+    assert "in the shape of the gaps" in str(fit)
+    assert 1 / 1.3 < fit.expected_error / rmse(fit.filled(), scene) < 1.3

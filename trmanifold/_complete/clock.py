@@ -1,6 +1,8 @@
 """The clock and the progress bar of one call."""
 
 import contextlib
+import signal
+import threading
 import time
 from collections.abc import Iterator
 
@@ -18,7 +20,7 @@ class Clock:
 
     def __init__(self, max_time: float, progress: bool | None) -> None:
         self._began, self._limit = time.perf_counter(), max_time
-        self.timed_out = self.interrupted = False
+        self.timed_out = self.interrupted = self._in_stage = False
         self.bar = progress_bar("Searching", "steps", progress)
 
     @property
@@ -42,6 +44,7 @@ class Clock:
     @contextlib.contextmanager
     def stage(self, name: str, share: float = 1.0) -> Iterator[None]:
         """Do as `allowing` does, but if the block is cut short, the caller goes on."""
+        outer, self._in_stage = self._in_stage, True
         try:
             with self.allowing(share):
                 self.bar.set_description(name, refresh=False)
@@ -54,6 +57,23 @@ class Clock:
             if not self.interrupted:
                 warn(f"{error} This is the best fit so far.")
             self.interrupted = True
+        finally:
+            self._in_stage = outer
+
+    @contextlib.contextmanager
+    def keeping_work(self) -> Iterator[None]:
+        """Let a first Ctrl-C between stages only end the next one, so that no result is lost."""
+
+        def note(*_: object) -> None:
+            if self._in_stage or self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        with contextlib.ExitStack() as stack:
+            if is_ours and threading.current_thread() is threading.main_thread():
+                stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, note))
+            yield
 
     def is_over(self) -> bool:
         over = self.elapsed >= self._limit

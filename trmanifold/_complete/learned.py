@@ -14,7 +14,7 @@ from trmanifold._complete.models.blend import Blend
 from trmanifold._complete.models.new_slices import moved
 from trmanifold._complete.prepare.preparation import Preparation
 from trmanifold._complete.result.estimate import Estimate
-from trmanifold._complete.size import why_no_grid
+from trmanifold._complete.size import TOO_LARGE, why_no_grid
 from trmanifold._complete.statistics import dense
 from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning.pipeline import REFIT_SHARE
@@ -25,7 +25,7 @@ from trmanifold._ring.ring import TensorRing
 
 
 class Scene(NamedTuple):
-    """The caller's data, the same as the models see it, and its gaps or why those are not known."""
+    """The caller's data, the same as the models see it, its gaps, and why no field fits it."""
 
     given: Data
     data: Data
@@ -35,10 +35,13 @@ class Scene(NamedTuple):
     @classmethod
     def of(cls, given: Data, preparation: Preparation, insist: bool) -> "Scene":
         data = preparation.forward(given := preparation.existing(given))
-        if no_grid := why_no_grid(data.samples, insist):
-            return cls(given, data, None, no_grid)
-        assert isinstance(data.samples, LocalSamples)
-        return cls(given, data, Gaps(dense(data.samples, True), data.exists), "")
+        no_grid, gaps = why_no_grid(data.samples, insist), None
+        if no_grid in ("", TOO_LARGE):
+            assert isinstance(data.samples, LocalSamples)
+            gaps = Gaps(dense(data.samples, True), data.exists)
+            # On a large grid, only gaps that come in blocks repay working on the whole of it.
+            gaps = None if no_grid and max(gaps.extents) == 1 else gaps
+        return cls(given, data, gaps, no_grid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +92,8 @@ class Learned(Stored):
         tensor: HostArray | None = None
         if not (blend.is_compact and preparation.units.is_linear):
             tensor = np.asarray(preparation.inverse(blend.mean(None)), arrays.to_host(like).dtype)
-        bounds, units, kinds = (
-            preparation.bounds(scene.given, scene.data),
-            preparation.units,
-            preparation.kinds,
-        )
+        units, kinds = preparation.units, preparation.kinds
+        bounds = preparation.bounds(scene.given, scene.data)
         estimate = Estimate(tensor, bounds, scene.given.exists, widths, units=units, kinds=kinds)
         ring = moved(preparation.inverse_ring(blend.compact.ring, tensor), scene.given.samples)
         return Filling(self, ring, estimate, error)

@@ -40,25 +40,17 @@ def run(
     given, rows = scope.data(source)
     preparation = Preparation.of(given, request)
     scene = Scene.of(given, preparation, bool(request.local))
-    if len(given.samples) > 1:
+    learn = functools.partial(_learn, request, initial, clock, streams, barred)
+    with clock.keeping_work():
         plainer = preparation.plainer
-        learn = functools.partial(_learn, request, initial, clock, streams, barred)
         learned, validation = learn(scene, preparation, SEARCH_SHARE / (1 + bool(plainer)))
-        if plainer and not clock.interrupted:  # validation may reject a kind that was guessed
+        if plainer and validation and not clock.interrupted:  # it may reject a guessed kind
             other = Scene.of(given, plainer, bool(request.local))
             rival, theirs = learn(other, plainer, SEARCH_SHARE)
-            if preparation.gives_way(validation.held, theirs.held):
+            if theirs and preparation.gives_way(validation.held, theirs.held):
                 scene, learned, validation = other, rival, theirs
-    else:
-        blend = Blend.alone("mean", Mean.of(scene.data.samples, request.likelihood))
-        learned, validation = Learned(preparation, blend, None, not scene.no_grid), None
-    learned = learned.conditioned(scene, clock)
-    try:
-        filling = learned.filling(scene, clock)
-    except KeyboardInterrupt:  # only a second one loses the work
-        clock.interrupted = True
-        filling = learned.filling(scene, clock)
-    return report(source, request, scope, rows, scene, validation, filling, clock)
+        filling = learned.conditioned(scene, clock).filling(scene, clock)
+        return report(source, request, scope, rows, scene, validation, filling, clock)
 
 
 def _learn(
@@ -70,8 +62,11 @@ def _learn(
     scene: Scene,
     preparation: Preparation,
     share: float,
-) -> tuple[Learned, Validation]:
+) -> tuple[Learned, Validation | None]:
     """Hold out some samples, blend the models of the rest, and measure the blend's errors."""
+    if len(scene.data.samples) == 1:
+        blend = Blend.alone("mean", Mean.of(scene.data.samples, request.likelihood))
+        return Learned(preparation, blend, None, bool(scene.gaps)), None
     wanted = request.holdout
     wanted = wanted if isinstance(wanted, str) else np.asarray(preparation.grid.place_mask(wanted))
     gaps = scene.gaps or scene.no_grid
@@ -93,6 +88,6 @@ def _learn(
             calibration = Calibration.of(
                 evidence, judge, predictions, units, units.has_units, clock
             )
-    learned = Learned(preparation, blend, calibration, not scene.no_grid)
+    learned = Learned(preparation, blend, calibration, bool(scene.gaps))
     held = preparation.held_out(predictions, judge.samples)
     return learned, Validation(split.kind, task, predictions, held)

@@ -12,13 +12,15 @@ from trmanifold._complete.tuning.pipeline import (
 )
 from trmanifold._data.samples import LocalSamples, Samples
 
+TOO_LARGE = "the grid is too large"
+
 
 def needs_tiles(samples: Samples, request: Request) -> bool:
     """Tell whether a grid suits a local field but for its size."""
     if request.local is False or not request.likelihood.in_units:
         return False
     is_real = not arrays.is_complex(samples.summary.like)
-    is_large = "large" in why_no_grid(samples, insist=False)
+    is_large = why_no_grid(samples, insist=False).startswith(TOO_LARGE)
     return is_real and is_large and _fits(TILED_BYTES_PER_ENTRY * math.prod(samples.shape))
 
 
@@ -30,8 +32,8 @@ def why_no_grid(samples: Samples, insist: bool) -> str:
     if not insist and size > SPARSE * len(samples):
         return "the samples are too sparse"
     if not _fits(BYTES_PER_ENTRY * size):
-        return "the grid is too large for memory"
-    return "the grid is too large" if size > LARGEST_GRID and not insist else ""
+        return TOO_LARGE + " for memory"
+    return TOO_LARGE if size > LARGEST_GRID and not insist else ""
 
 
 def _fits(size: int) -> bool:

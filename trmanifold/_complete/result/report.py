@@ -85,8 +85,12 @@ def _validated(fit: Fit, validation: Validation) -> Fit:
     judge, dtype = task.judge, arrays.to_host(fit.ring.cores[0]).dtype
     rings = filter(None, (searched(entry.model) for entry in task.found.values()))
     observed, predicted = (values.astype(dtype) for values in pair)
+    error = fit.expected_error
+    if math.isnan(error) and judge.likelihood.in_units:  # there were no intervals to refine it
+        error = judge.rms(np.abs(predicted - observed))
     return replace(
         fit,
+        expected_error=error,
         validation_error=judge.error(predictions),
         mean_error=task.found["mean"].error,
         validation_samples=len(indices),
@@ -110,12 +114,8 @@ def _rows(validation: Validation, learned: Learned) -> dict[str, str]:
     if task.request.local is False:
         rows["local field"] = "off"
     elif not any("field" in name for name in learned.blend.parts):
-        reason = (
-            "it did not help"
-            if "field" in task.found
-            else task.absent.get("field", "it was not tried")
-        )
-        rows["local field"] = f"none, as {reason}"
+        reason = task.absent.get("field", "it was not tried")
+        rows["local field"] = f"none, as {'it did not help' if 'field' in task.found else reason}"
     return rows
 
 

@@ -85,3 +85,8 @@ def test_the_weather_beats_straight_lines(example):
 def test_the_photograph_is_mended(example):
     names = example("photograph")
     assert (names["mended"].dtype, names["error"] < 26) == (np.uint8, True)
+
+
+def test_the_race_completes_a_function_on_a_vast_grid(example):
+    names = example("binary_digits")
+    assert abs(names["fits"]["race"] - names["test"].values).max() < 1e-3

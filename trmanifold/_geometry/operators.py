@@ -149,6 +149,8 @@ def shifted(gram: Array, shift: Array | float) -> Array:
 
 def mean_eigenvalue(gram: Array) -> Array:
     """Return the mean eigenvalue of a matrix or of a whole stack."""
+    if type(gram) is np.ndarray and gram.ndim == 2:  # a third of the time
+        return gram.trace().real / len(gram)
     xp = arrays.namespace(gram)
     diagonal = arrays.real(xp.linalg.diagonal(gram))
     return xp.sum(diagonal) / math.prod(diagonal.shape)
@@ -158,6 +160,8 @@ def relative_shift(gram: Array, share: float, otherwise: float = 1.0) -> Array:
     """Return `share` of the mean eigenvalue, or `otherwise` for a zero matrix."""
     xp, shift = arrays.namespace(gram), share * mean_eigenvalue(gram)
     usable = shift > xp.finfo(gram.dtype).smallest_normal
+    if xp is np and usable:
+        return shift
     return xp.where(usable, shift, xp.full_like(shift, otherwise))
 
 

@@ -78,7 +78,7 @@ def test_labels_are_drawn_as_typed_on_a_new_figure():
     ("draw", "message"),
     [
         (lambda run: trm.plot.convergence(run, quantity="test_error"), "test set"),
-        (lambda run: trm.plot.convergence([run]), "dict of those"),
+        (lambda run: trm.plot.convergence([RING]), "dict of those"),
         (lambda run: trm.plot.convergence(run, Figure()), "ax must be"),
         (lambda run: trm.plot.validation_path(run), "fit must be"),
         (lambda _: trm.plot.slices(RING), "observations must be"),
@@ -128,3 +128,18 @@ def test_a_fibre_with_its_band_and_a_slice_with_its_widths():
     np.testing.assert_allclose(np.unique(band), np.unique([low[2, :, 3], high[2, :, 3]]))
     ax = trm.plot.widths(fit, Figure().subplots(), modes=(2, 0), at=[4], level=0.8)
     np.testing.assert_allclose(ax.images[0].get_array().filled(0), (high - low)[:, 4].T, atol=1e-6)
+
+
+def test_any_mix_of_runs_against_evaluations(run):
+    sphere = pymanopt.manifolds.Sphere(3)
+    problem = pymanopt.Problem(sphere, pymanopt.function.autograd(sphere)(lambda x: x[0] ** 3))
+    optimizer = pymanopt.optimizers.TrustRegions(max_iterations=3, verbosity=0)
+    theirs = trm.record(optimizer, problem, initial_point=np.array([-0.6, 0.8, 0]))
+    ax = trm.plot.convergence([run, theirs], Figure().subplots(), against="evaluations")
+    history = theirs.history
+    counts = history.cost_evaluations + history.gradient_evaluations
+    np.testing.assert_array_equal(ax.lines[1].get_data(), [counts, history.cost])
+    assert (ax.get_ylabel(), ax.get_yscale()) == ("cost", "linear")
+    old = dataclasses.replace(run, history=dataclasses.replace(history, cost_evaluations=None))
+    with pytest.raises(ValueError, match=r"trmanifold\.record"):
+        trm.plot.convergence(old, ax, against="evaluations")

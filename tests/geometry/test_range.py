@@ -11,11 +11,16 @@ import trmanifold as trm
 
 
 @pytest.mark.parametrize("kind", [trm.ProductUnfoldingManifold, trm.UniformRingManifold])
-@pytest.mark.parametrize("order", [2, 16, 400])
-def test_a_random_point_is_the_uniform_draws_at_norm_one(kind, order):
-    manifold = kind((2,) * order, 4, seed=3)
-    point, draws = manifold.random_point(), np.random.default_rng(3).random((order, 2, 16))
-    assert manifold.to_ring(point).norm() == pytest.approx(1)
+@pytest.mark.parametrize(
+    ("order", "rank", "norm"), [(3, 4, None), (16, 4, 1e3), (400, 4, 1e3), (400, 1, 1)]
+)
+def test_a_random_point_is_the_uniform_draws_at_a_moderate_norm(kind, order, rank, norm):
+    manifold = kind((2,) * order, rank, seed=3)
+    point, draws = manifold.random_point(), np.random.default_rng(3).random((order, 2, rank**2))
+    if norm:
+        assert manifold.to_ring(point).norm() == pytest.approx(norm)
+    else:
+        np.testing.assert_array_equal(point[0], draws[0])
     ratios = np.array(point) / (draws[0] if kind is trm.UniformRingManifold else draws)
     assert np.ptp(ratios) < 1e-14
     assert math.isfinite(manifold.typical_dist**2)

@@ -19,6 +19,9 @@ from trmanifold._kernels.cores import bonds
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 
+# Of a random point. At a larger norm a cost that ignores scale seems to have converged, and from a
+# smaller one a penalty can pull a fit to zero.
+_NORMS = 1.0, 1e3
 _LARGEST_RADIUS = 1e30  # trust regions square it, and may have to shrink it to 1, by 4 a step
 
 
@@ -205,10 +208,10 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return self.projection(point_b, tangent_vector_a)
 
     def random_point(self) -> list[Array]:
-        """Draw NumPy unfoldings uniform on [0, c), with the c that gives the ring the norm 1.
+        """Draw NumPy unfoldings uniform on [0, c), with c as near to 1 as a moderate ring allows.
 
-        There Pymanopt's absolute steps and tolerances mean the same at every order. Complex entries
-        get uniform phases. A problem's `initial_point` suits its data better.
+        The ring's norm is between 1 and 1,000, where Pymanopt's absolute steps and tolerances mean
+        something. Complex entries get uniform phases. A problem's `initial_point` suits its data.
         """
         return drawn_point(self, self._generator)
 
@@ -290,7 +293,8 @@ def drawn_point(manifold: ProductUnfoldingManifold, generator: np.random.Generat
     # A ring of cores of about unit length has a norm within range.
     unit = math.exp(-np.log([np.linalg.norm(matrix) for matrix in point]).mean())
     norm = float(as_ring([unit * matrix for matrix in point], manifold.rank).norm())
-    return [unit * norm ** (-1 / len(point)) * matrix for matrix in point]
+    low, high = (unit * (bound / norm) ** (1 / len(point)) for bound in _NORMS)
+    return [min(max(low, 1), high) * matrix for matrix in point]
 
 
 def with_operators(

@@ -1,14 +1,16 @@
 """The linear algebra of one tangent space: vectors, covectors, and the metric between them."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays
 from trmanifold._geometry.operators import Operator
 from trmanifold._geometry.tangent import TangentVector
+from trmanifold._kernels import choice
+from trmanifold._kernels.cores import reshaped
 
 # Each Pymanopt manifold has types of its own for these.
 AnyPoint: TypeAlias = Any
@@ -87,22 +89,24 @@ class RingFrame(Frame):
         return self.subspace.vector(self.operator.solve(self.subspace.covector(covector)))
 
     def pair(self, covector: Covector, vector: Vector) -> Scalar:
-        if not arrays.is_foreign(covector[0]):
-            return arrays.dot(covector, vector)
+        if type(covector[0]) is np.ndarray:
+            return choice.dot(covector, vector)
         return self.dot(self.packed(covector), self.packed(vector))
 
     def carried(self, source: Frame, vector: Vector) -> Vector:
-        return self.subspace.vector(TangentVector(vector))
+        return self.subspace.vector(vector)
 
     def packed(self, vector: Vector | Covector) -> Packed:
         return arrays.namespace(vector[0]).concat(list(vector), axis=None)
 
     def unpacked(self, packed: Packed) -> TangentVector:
-        xp, parts, end = arrays.namespace(packed), TangentVector(), 0
-        for shape in self._shapes:
-            start, end = end, end + math.prod(shape)
-            parts.append(xp.reshape(packed[start:end], shape))
+        parts, end = TangentVector(), 0
+        for rows, columns in self._shapes:
+            start, end = end, end + rows * columns
+            parts.append(reshaped(packed[start:end], rows, columns))
         return parts
 
     def dot(self, covector: Packed, vector: Packed) -> Scalar:
+        if type(covector) is np.ndarray:
+            return choice.dot([covector], [vector])
         return arrays.real(arrays.conj(covector) @ vector)

@@ -12,7 +12,7 @@ from trmanifold._base.arrays import Array, Point
 from trmanifold._base.settings import Settings
 from trmanifold._data.samples import Observed, as_complex, samples_of
 from trmanifold._geometry import operators
-from trmanifold._geometry.operators import Block, Operator, SharedBlock, doubled, shifted
+from trmanifold._geometry.operators import Block, GramOperator, Operator, SharedBlock, doubled, shifted
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels import choice, transfer
 from trmanifold._kernels.contractions import Sums
@@ -198,7 +198,7 @@ def gram_operator(
     floor = 0.0 if delta else operators.rounding_share(point[0])
     share, shift = floor + damping * (1 + floor), shift + delta * (1 + damping)
     if quick := choice.factorised_grams(point, rank, share, [shift] * len(point)):
-        return Operator(list(map(SharedBlock, *quick)), metric, checked=True)
+        return GramOperator(*quick)
     grams, exponents = choice.scaled_grams(point, rank)
     if shift:  # which is in range, and hides a Gram matrix that is far below that
         grams = [doubled(gram, 2 * min(e, 0)) for gram, e in zip(grams, exponents, strict=True)]

@@ -2,13 +2,15 @@
 
 import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 from trmanifold._geometry.tangent import TangentVector
+from trmanifold._kernels import choice
 
 _SAFE_POWER = 100  # of two, in float32
 _TINY = 2.0**-_SAFE_POWER  # a smaller sum may have lost terms to underflow
@@ -31,10 +33,8 @@ class Block:
 class SharedBlock(Block):
     """ξ ↦ ξ H, with one matrix H for all the slices of a mode."""
 
-    def __init__(self, gram: Array, inverse: Array | None = None) -> None:
+    def __init__(self, gram: Array) -> None:
         self._gram = gram
-        if inverse is not None:
-            self._inverse = inverse
 
     @functools.cached_property
     def _inverse(self) -> Array:
@@ -90,8 +90,7 @@ class Operator:
         self.exponents = exponents if any(exponents) else ()
 
     def apply(self, vector: Sequence[Array]) -> TangentVector:
-        pairs = zip(self._blocks, self._halfway(vector, 1), strict=True)
-        return TangentVector(self._halfway([b.apply(part) for b, part in pairs], 1))
+        return self._mapped([b.apply for b in self._blocks], vector, 1)
 
     def solve(self, vector: Sequence[Array]) -> TangentVector:
         if not self.is_definite():
@@ -99,8 +98,7 @@ class Operator:
                 f"The matrices of {self._owner} are not positive definite at this point, or "
                 "overflow. Give the metric a larger shift (delta), or work in float64."
             )
-        pairs = zip(self._blocks, self._halfway(vector, -1), strict=True)
-        return TangentVector(self._halfway([b.solve(part) for b, part in pairs], -1))
+        return self._mapped([b.solve for b in self._blocks], vector, -1)
 
     def is_definite(self) -> bool:
         """Factorise the blocks, and tell whether that worked."""
@@ -112,7 +110,7 @@ class Operator:
     def inner(self, first: Sequence[Array], second: Sequence[Array]) -> tuple[float, int]:
         """Return m and e, where the inner product is m 4ᵉ."""
         with np.errstate(over="ignore", invalid="ignore"):
-            product = 0.0 if self.exponents else arrays.dot(self.apply(first), second)
+            product = 0.0 if self.exponents else choice.dot(self.apply(first), second)
         if _TINY < abs(product) < math.inf:
             return product, 0
         terms, exponents = [], self.exponents or [0] * len(first)
@@ -128,10 +126,32 @@ class Operator:
         exponents = [exponent - max(self.exponents) for exponent in self.exponents]
         return Operator(self._blocks, self._owner, exponents=exponents)
 
-    def _halfway(self, vector: Sequence[Array], sign: int) -> Sequence[Array]:
+    def _mapped(
+        self, maps: list[Callable[[Array], Array]], vector: Sequence[Array], sign: int
+    ) -> TangentVector:
         if not self.exponents:
-            return vector
-        return [doubled(part, sign * e) for part, e in zip(vector, self.exponents, strict=True)]
+            return TangentVector(map(operator.call, maps, vector))
+        # Half of the factor on each side keeps the block's input between the vector and the result.
+        parts = zip(maps, vector, (sign * exponent for exponent in self.exponents), strict=True)
+        return TangentVector(doubled(f(doubled(part, e)), e) for f, part, e in parts)
+
+
+class GramOperator(Operator):
+    """The usual case, in half the time: one matrix for each mode, in range and inverted."""
+
+    def __init__(self, grams: list[Array], inverses: list[Array]) -> None:
+        self._grams, self._inverses = grams, inverses
+        self.exponents, self._checked, self._owner = (), True, None
+
+    @functools.cached_property
+    def _blocks(self) -> Sequence[Block]:  # type: ignore[override]
+        return list(map(SharedBlock, self._grams))
+
+    def apply(self, vector: Sequence[Array]) -> TangentVector:
+        return TangentVector(map(np.dot, vector, self._grams))
+
+    def solve(self, vector: Sequence[Array]) -> TangentVector:
+        return TangentVector(map(np.dot, vector, self._inverses))
 
 
 def doubled(array: Array, times: int) -> Array:

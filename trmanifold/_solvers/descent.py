@@ -87,10 +87,14 @@ class ConjugateGradient(Solver):
             direction, current = self._direction(current, direction, found, downhill), found
 
     def _direction(self, last: Iterate, old: Vector, now: Iterate, downhill: Vector) -> Vector:
-        old, old_gradient = (now._frame.carried(last._frame, v) for v in (old, last.gradient))
-        change = now._frame.lower(now.gradient - old_gradient)
+        frame, source, differential = now._frame, last._frame, now._differential
+        old = frame.carried(source, old)
+        change = frame.lower(now.gradient - frame.carried(source, last.gradient))
         overshoot, slope, below, above = read(
-            *(now._frame.pair(c, v) for c in (now._differential, change) for v in (old, downhill))
+            frame.pair(differential, old),
+            frame.pair(differential, downhill),
+            frame.pair(change, old),
+            frame.pair(change, downhill),
         )
         beta = -above / below if below else 0.0
         restart = overshoot >= self.restart_margin * -slope

@@ -169,7 +169,7 @@ class Objective:
         same = last is not None and self._kept_metric(last, point)
         frame, differential, gradient = self._derivatives(point)
         source, taken = last._frame if last else frame, step
-        step = frame.carried(source, step) if last else step
+        step = self.manifold.transport(last.point, point, step) if last else step
         norm, new_slope, size = read(
             frame.pair(differential, gradient),
             frame.pair(differential, step),

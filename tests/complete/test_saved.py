@@ -57,9 +57,10 @@ def test_version_2_always_loads():
     assert fit.labels["x"][:2] == ("0", "1")
 
 
-def test_every_array_is_documented():
+def test_every_array_is_documented(write):
     page = (FOLDER.parents[1] / "docs" / "saving.md").read_text("utf-8")
-    with np.load(FOLDER / "version_2_fit.npz") as archive:
+    trm.save(path := write(name="a.npz"), trm.load(FOLDER / "version_2_fit.npz"))
+    with np.load(path) as archive:
         names = {re.sub(r"_\d+$", "_0", name) for name in archive}
     assert [name for name in names if f"`{name}`" not in page] == []
 

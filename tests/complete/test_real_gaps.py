@@ -165,8 +165,10 @@ def test_remoteness_is_the_distance_along_a_fibre(size, seed):
     seen = np.random.default_rng(seed).random((size, 4)) < 0.3
     for (i, j), found in np.ndenumerate(np.exp(gaps.distances(seen)[0])):
         steps = np.flatnonzero(seen[:, j]) - i
-        sides = 1 if (steps <= 0).any() and (steps >= 0).any() else 2
-        assert round(found) == max(sides * min(abs(steps), default=size), 1)
+        sides = [
+            max(abs(side).min(), 1) for side in (steps[steps <= 0], steps[steps >= 0]) if len(side)
+        ]
+        assert found == pytest.approx(2 / (sum(1 / side for side in sides) or 1 / size), rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:Some slices")

@@ -1,14 +1,15 @@
 """The constants of the expected error, the intervals and the draws."""
 
 FOLDS = 4
-RIDGE, BLOCK_RIDGE = 30.0, 1.0  # samples' and blocks' worth of evidence that a clue says nothing
+RIDGE, BLOCK_RIDGE = 30.0, 2.0  # samples' and blocks' worth of evidence that a clue says nothing
 WINDOWS = (3, 9)  # entries, along each ordered mode
 FLOOR = 0.03  # of a size's mean, added so that zeros have a logarithm
 MARGIN = 0.5  # how far a clue may go beyond the held-out ones, for the middle of the widest gaps
 PROBES = 50_000  # entries that stand for all; their means are right to about 1%
 QUIET = 0.2  # of a variable's usual steps; held-out samples that move less have not tested a fit
 QUIET_IF_SPIKY = 0.4  # more where a few large steps are all that happens, as in rain
-DOUBT = 2.0  # over the number of blocks: they chose the model too, and so they flatter it
+DOUBTFUL = 3.0  # blocks at which the widths are doubled; that falls off with their square
+FLATTERY = 0.4  # over the root of the blocks, which chose the model and mostly miss the rare errors
 FEW_SLICES = 32  # up to which each slice of a mode has enough held-out samples for its own effect
 FEW_BLOCKS = 10  # with fewer, the claimed error is often off by a third
 
@@ -17,3 +18,4 @@ PATTERNS, PAIRS = 150, 1500  # of correlation that are tried, and pairs of error
 LENGTHS = tuple(3**k for k in range(1, 13))  # mixtures give those in between
 MOST_SMOOTH = 3  # modes in one pattern, as each doubles its cost
 LEAST_PART = 0.01  # of the variance; a smaller correlation is mostly chance
+OVER_RECORD, OVER_FILL = 1.5, 10.0  # times the greatest sample and the fill; gaps seldom hide more

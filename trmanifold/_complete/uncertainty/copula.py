@@ -7,7 +7,6 @@ more mode, since samples cut the errors on their two sides apart.
 
 import functools
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -30,6 +29,7 @@ class Copula(Stored):
     ordered: tuple[int, ...]
     linked: tuple[int, ...]  # the modes along which gaps hang together
     places: HostArray  # positions, and the numbers of their gaps
+    ties: HostArray  # the most that a pattern may explain of each
     normals: HostArray  # the standard normal scores of the errors
     weights: HostArray
 
@@ -39,37 +39,38 @@ class Copula(Stored):
     ) -> "Copula":
         ordered, gaps = evidence.data.ordered, evidence.gaps
         linked = (tuple(k for k, n in enumerate(gaps.extents) if n > 1) or ordered) if gaps else ()
-        places = _numbered(positions, evidence.data.samples, linked)
-        return cls(ordered, linked, places, normals, weights / weights.mean())
+        places, ties = _in_gaps(positions, evidence.data.samples, linked)
+        return cls(ordered, linked, places, ties, normals, weights / weights.mean())
 
     def draws(
         self, positions: HostArray, known: Samples, generator: np.random.Generator
     ) -> Iterator[HostArray]:
         """Yield standard normal values at some positions that are correlated as the errors are."""
-        places = _numbered(positions, known, self.linked)
-        parts = [math.sqrt(share) * _lattice(places, lengths) for share, lengths in self._patterns]
+        (places, ties), (shares, patterns) = _in_gaps(positions, known, self.linked), self._mixture
+        lattices = [_lattice(places, lengths) for lengths in (0 * places[0], *patterns)]
+        white = np.sqrt((1 - ties * shares.sum()).clip(0))
         while True:
-            noises = (part @ generator.standard_normal(part.shape[1], np.float32) for part in parts)
-            yield np.asarray(sum(noises))
+            own, *shared = (m @ generator.standard_normal(m.shape[1], np.float32) for m in lattices)
+            yield white * own + np.sqrt(ties) * sum(map(np.multiply, np.sqrt(shares), shared))
 
     @functools.cached_property
-    def _patterns(self) -> list[tuple[float, HostArray]]:
-        """Fit the shares to the products of pairs, by least squares. The rest is white noise."""
-        generator, places = np.random.default_rng(0), self.places
+    def _mixture(self) -> tuple[HostArray, HostArray]:
+        """Return the patterns' shares and lengths, fitted to pairs. The rest is white noise."""
+        generator = np.random.default_rng(0)
         tried = self._candidates(generator)
-        first, second = np.concat([_pairs(places, lengths, generator) for lengths in tried], axis=1)
-        lags = np.square(places[first] - places[second], dtype=float)
-        weights = np.sqrt(self.weights[first] * self.weights[second])[:, None]
-        design = weights * np.exp(lags @ (-1.5 / np.maximum(tried, 0.1) ** 2).T)
-        ridge = tuning.RIDGE * np.mean(self.weights**2) * np.eye(len(tried))
-        products = weights[:, 0] * self.normals[first] * self.normals[second]
-        products /= np.average(self.normals**2, weights=self.weights)
-        root = np.linalg.cholesky(design.T @ design + ridge)
-        shares = scipy.optimize.nnls(root.T, np.linalg.solve(root, products @ design))[0]
-        shares[shares < tuning.LEAST_PART] = 0
-        shares /= max(shares.sum(), 1)
-        white = max(1 - shares.sum(), 0), np.zeros(places.shape[1])
-        return [pattern for pattern in (white, *zip(shares, tried, strict=True)) if pattern[0]]
+        pairs = np.concat([_pairs(self.places, lengths, generator) for lengths in tried], axis=1)
+        lags = np.square(np.subtract(*self.places[pairs]), dtype=float)
+        design = np.exp(lags @ (-1.35 / np.maximum(tried, 0.1) ** 2).T)
+        design *= np.sqrt(self.ties[pairs].prod(axis=0))[:, None]
+        normals, shares = self.normals[pairs], np.zeros(len(tried))
+        for _ in range(2):  # where a correlation is high, the pair's size only adds noise to it
+            fitted = (design @ shares).clip(0, 0.9)
+            found = normals.prod(axis=0) - fitted * (np.mean(normals**2, axis=0) - 1)
+            weighted = design.T * (self.weights[pairs].prod(axis=0) / (1 - fitted**2) ** 2)
+            root = np.linalg.cholesky(weighted @ design + tuning.RIDGE * np.eye(len(tried)))
+            shares = scipy.optimize.nnls(root.T, np.linalg.solve(root, weighted @ found))[0]
+        kept = shares > tuning.LEAST_PART
+        return shares[kept] * min(shares.sum(), 1) / (shares[kept].sum() or 1), tried[kept]
 
     def _candidates(self, generator: np.random.Generator) -> HostArray:
         """Return the lengths of some patterns at random, as all would be too many."""
@@ -84,14 +85,17 @@ class Copula(Stored):
         return np.array(list(dict.fromkeys(map(tuple, rows)))[: tuning.PATTERNS])
 
 
-def _numbered(positions: HostArray, known: Samples, linked: tuple[int, ...]) -> HostArray:
-    """Append the number of each position's gap."""
+def _in_gaps(
+    positions: HostArray, known: Samples, linked: tuple[int, ...]
+) -> tuple[HostArray, HostArray]:
+    """Append the number of each position's gap, and return the ties: small gaps have weak ones."""
     if not (linked and isinstance(known, LocalSamples)):
-        return np.pad(positions, [(0, 0), (0, 1)])
-    seen = dense(known, True)
-    cross = scipy.ndimage.generate_binary_structure(seen.ndim, 1)
+        return np.pad(positions, [(0, 0), (0, 1)]), np.ones(len(positions))
+    cross = scipy.ndimage.generate_binary_structure(len(known.shape), 1)
     cross &= ~np.delete(np.indices(cross.shape) - 1, list(linked), axis=0).any(axis=0)
-    return np.column_stack([positions, at(scipy.ndimage.label(~seen, cross)[0], positions)])
+    labels = scipy.ndimage.label(~dense(known, True), cross)[0]
+    sizes = np.bincount(labels.ravel())[numbers := at(labels, positions)]
+    return np.column_stack([positions, numbers]), sizes / (sizes + 1)
 
 
 def _pairs(places: HostArray, lengths: HostArray, generator: np.random.Generator) -> HostArray:
@@ -106,7 +110,7 @@ def _pairs(places: HostArray, lengths: HostArray, generator: np.random.Generator
 def _lattice(places: HostArray, lengths: HostArray) -> "scipy.sparse.csr_array":
     """Return the matrix that interpolates white noise on a lattice linearly, at unit variance.
 
-    The correlation at a distance x is then close to exp(-1.5 (x / length)²).
+    The correlation at a distance x is then close to exp(-1.35 (x / length)²).
     """
     cells, within = np.divmod(places / np.maximum(lengths, 1), 1)
     _, firsts, own = np.unique(hashes(cells), return_index=True, return_inverse=True)

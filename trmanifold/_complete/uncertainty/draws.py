@@ -6,7 +6,10 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.learned import Learned
+from trmanifold._complete.prepare.scaling import Scaling
 from trmanifold._complete.result.estimate import Estimate
+from trmanifold._complete.statistics import variables
+from trmanifold._complete.tuning.uncertainty import OVER_FILL, OVER_RECORD
 from trmanifold._data.repeats import find_repeats
 from trmanifold._data.samples import LocalSamples
 
@@ -32,6 +35,15 @@ def draws(
         cells, seen = (learned.preparation.grid.forward(Data(s)).samples for s in (free, known))
         assert isinstance(cells, LocalSamples)
         normals = learned.calibration.copula.draws(cells.positions, seen, generator)
+        ceilings = _ceilings(learned.preparation.units, known, free)
         for draw, scores in zip(found, map(estimate.widths.matching, normals), strict=False):
-            draw[is_free] = estimate.moved(free.values, free.positions, scores)
+            draw[is_free] = estimate.moved(free.values, free.positions, scores).clip(max=ceilings)
     return found
+
+
+def _ceilings(units: Scaling, known: LocalSamples, free: LocalSamples) -> HostArray:
+    """Return the most that is drawn of a variable in logarithms, whose tail would swamp a total."""
+    greatest = np.where(units.bends[1], 0, np.inf)
+    np.maximum.at(greatest, variables(known.positions, units.mode), arrays.to_host(known.values))
+    records = greatest[variables(free.positions, units.mode)]
+    return np.asarray(np.maximum(OVER_RECORD * records, OVER_FILL * free.values))

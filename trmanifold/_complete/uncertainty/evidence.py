@@ -26,10 +26,6 @@ class Evidence:
     blend: Blend
     gaps: Gaps | None
 
-    @classmethod
-    def of(cls, data: Data, blend: Blend, gaps: Gaps | None) -> "Evidence":
-        return cls(data, blend, gaps)
-
     @functools.cached_property
     def seen(self) -> HostArray:
         assert isinstance(self.data.samples, LocalSamples)
@@ -44,7 +40,7 @@ class Evidence:
         return self.blend.mean(None)
 
     def clues(self, boxes: Boxes, usual: dict[str, float]) -> Iterator[HostArray]:
-        """Yield logarithms that broadcast to the grid, the cheapest first.
+        """Yield logarithms that can only raise the error, for the grid, the cheapest first.
 
         Sizes are relative to `usual`, which gains those it lacks: rougher data gets larger clues.
         """
@@ -67,7 +63,7 @@ class Evidence:
         for mode, counts in enumerate(self.data.samples.summary.slice_counts):
             sums = sum(residuals.collect(functools.partial(_slice_sizes, mode)))
             yield log(f"slice {mode}", along(_means(np.asarray(sums), counts), mode, order))
-            yield log(f"count {mode}", along((counts + 1) / (counts.mean() + 1), mode, order))
+            yield -log(f"count {mode}", along((counts + 1) / (counts.mean() + 1), mode, order))
             size = int(usual.setdefault(f"size {mode}", len(counts)))
             for own in np.eye(size) if 1 < size <= FEW_SLICES else ():  # each slice's own effect
                 yield along(own.mean(keepdims=True) if mode in self.data.new else own, mode, order)
@@ -90,7 +86,7 @@ class Evidence:
             detail = relative(fill - scipy.ndimage.uniform_filter(fill, 3, axes=ordered))
             for width in WINDOWS:
                 counts = nearby(present, width) * width ** len(ordered)
-                yield np.log(counts + 1)
+                yield -np.log(counts + 1)
                 yield log(f"detail {width}", nearby(detail, width))
             yield log("misfit", _means(nearby(misfit, width) * width ** len(ordered), counts))
 

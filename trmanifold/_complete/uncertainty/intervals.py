@@ -39,10 +39,6 @@ class Widths:
     scores: HostArray  # held-out error over foretold error, ascending
     levels: HostArray  # the level up to which each score serves as the quantile
 
-    def half(self, predictions: HostArray, positions: HostArray | None, level: float) -> HostArray:
-        """Return the half-widths at some positions, or of the whole tensor."""
-        return self.quantile(level) * self.sizes(predictions, positions)
-
     def quantile(self, level: float) -> float:
         """Return the multiple of the foretold error that this share of the errors stays within."""
         if (rank := np.searchsorted(self.levels, level - 1e-12)) == len(self.levels):
@@ -107,29 +103,33 @@ class Calibration(Stored):
         usual: dict[str, float] = {}
         history, boxes, (prior, untested) = None, Boxes(), np.zeros((2, len(values)))
         if evidence.gaps and in_time():
-            history, untested = History.of(evidence, judge, units.mode)
+            history, untested = History.of(evidence, judge, units)
             columns.append(prior := history.sizes(evidence.distances, positions).astype(float))
             boxes = evidence.gaps.boxes
         found = itertools.takewhile(in_time, evidence.clues(boxes, usual)) if in_time() else ()
         clues = np.column_stack([*columns, *(at(clue, positions) for clue in found)])
-        untested *= np.exp(prior) * np.random.default_rng(0).standard_normal(len(values))
-        misses, unit = values - predictions + untested, units.slopes(predictions, positions)
-        sizes = np.abs(judge.misses(predictions) - untested)
-        error, sizes = judge.rms(sizes * unit), sizes / np.exp(prior)
+        # A variable that was quiet where held out is judged as if it had risen, as rain does.
+        untested *= np.abs(np.random.default_rng(0).standard_normal(len(values)))
+        moved = units.forward_values(units.inverse_values(values, positions) + untested, positions)
+        blurred = predictions - (moved - values) * (untested > 0)
+        misses, unit = values - blurred, units.slopes(predictions, positions)
+        counted = judge.misses(blurred)  # outliers are cut down
+        ends = [units.inverse_values(x, positions) for x in (predictions, predictions - counted)]
+        error, sizes = judge.rms(ends[0] - ends[1]), np.abs(counted) / np.exp(prior)
         sizes += tuning.FLOOR * (weights @ sizes)
         ridge = tuning.RIDGE * (weights @ weights) + tuning.BLOCK_RIDGE / judge.blocks
-        slopes = _regression(clues, sizes, weights, ridge)
+        slopes = _regression(clues, sizes, weights, ridge, len(columns))
         excess = error / (judge.rms(np.exp(prior + clues @ slopes) * unit) or 1)
         # Scored by a regression that has not seen them, or a few large blocks would flatter it.
         folds, foretold = judge.groups % tuning.FOLDS, np.exp(prior)
         for fold in np.unique(folds):
             rest = (folds != fold) | (folds == fold).all()
-            blind = _regression(clues[rest], sizes[rest], weights[rest], ridge)
+            blind = _regression(clues[rest], sizes[rest], weights[rest], ridge, len(columns))
             foretold[folds == fold] *= np.exp(clues[folds == fold] @ blind)
         order = np.argsort(scores := np.abs(misses) / foretold)
         levels = np.cumsum(weights[order]) / weights.sum() * len(scores) / (len(scores) + 1)
         # Large errors decide a total, so their correlation counts most.
-        normals = np.sign(misses.real[order]) * scipy.special.ndtri((1 + levels) / 2)
+        normals = np.sign(misses[order]) * scipy.special.ndtri((1 + levels) / 2)
         copula = Copula.of(evidence, positions[order], normals, (weights * foretold)[order])
         ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)[2:]
         law = offset, scores[order], levels
@@ -152,7 +152,7 @@ class Calibration(Stored):
         if history and self.excess:
             # Doing better than the history takes proof. It is weak from few blocks, and further out
             # than they reached, where the error grows as a random walk's does.
-            doubt = math.log1p(tuning.DOUBT / self.blocks)
+            doubt = math.log1p(min(tuning.DOUBTFUL / self.blocks, 1) ** 2)
             room = prior - np.log(self.excess * widths.sizes(evidence.fill, None))
             doubts = doubt + history.beyond(evidence.distances) / 2
             terms[prior.shape] += np.minimum(doubts, room).clip(0)
@@ -165,8 +165,9 @@ class Calibration(Stored):
         fills = evidence.blend.mean(positions)
         sizes = widths.sizes(fills, positions) * units.slopes(fills, positions)
         foretold = self.excess * math.sqrt(np.mean(sizes**2))
+        foretold *= 1 + tuning.FLATTERY / math.sqrt(self.blocks)
         # Nor can few blocks prove that the gaps are far easier than they were.
-        return max(foretold, self.error * min(tuning.DOUBT / math.sqrt(self.blocks), 1))
+        return max(foretold, self.error * min(math.sqrt(tuning.DOUBTFUL / self.blocks), 1))
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -180,14 +181,19 @@ class Calibration(Stored):
 
 
 def _regression(
-    clues: HostArray, sizes: HostArray, weights: HostArray, penalty: float
+    clues: HostArray, sizes: HostArray, weights: HostArray, penalty: float, free: int
 ) -> HostArray:
-    """Fit sizes ≈ exp(clues @ slopes) under the gamma loss, by Fisher scoring. Clue 0 is 1."""
-    weights, is_slope = weights / weights.sum(), np.arange(clues.shape[1]) > 0
-    design, ridge = clues - (centres := weights @ clues * is_slope), np.diag(penalty * is_slope)
-    step = np.linalg.inv((design.T * weights) @ design + ridge)
-    slopes = math.log(weights @ sizes or 1e-30) * ~is_slope
-    for _ in range(15 * bool(sizes.any())):
+    """Fit sizes ≈ exp(clues @ slopes) under the gamma loss, by Fisher scoring. Clue 0 is 1.
+
+    Slopes after the first `free` stay near 0 or above, or a few lucky blocks could show that errors
+    shrink with the distance.
+    """
+    weights, numbers = weights / weights.sum(), np.arange(clues.shape[1])
+    design = clues - (centres := weights @ clues * (numbers > 0))
+    gram = (design.T * weights) @ design
+    slopes = math.log(weights @ sizes or 1e-30) * (numbers == 0)
+    for _ in range(12 * bool(sizes.any())):
+        ridge = np.diag(penalty * (numbers > 0) + 10 * ((slopes < 0) & (numbers >= free)))
         pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
-        slopes += 0.7 * step @ ((weights * pulls) @ design - ridge @ slopes)
-    return np.asarray(slopes - centres @ slopes * ~is_slope)
+        slopes += 0.7 * np.linalg.solve(gram + ridge, (weights * pulls) @ design - ridge @ slopes)
+    return np.asarray(slopes - centres @ slopes * (numbers == 0))

@@ -28,10 +28,7 @@ class Gaps:
     """The entries that exist and are not seen. `targets` leaves out the permanent ones."""
 
     def __init__(self, seen: HostArray, exists: HostArray | None) -> None:
-        self.seen, self.exists = (
-            seen,
-            np.broadcast_to(True if exists is None else exists, seen.shape),
-        )
+        self.seen, self.exists = seen, np.ones_like(seen) & (True if exists is None else exists)
         self.empty = self._empty_fibres()
         if self.empty and self.empty.are_permanent:
             self.exists = self.exists & ~self.empty.mask
@@ -48,10 +45,6 @@ class Gaps:
         return tuple(extents)
 
     @functools.cached_property
-    def distances(self) -> list[HostArray]:
-        return distances(self.seen)
-
-    @functools.cached_property
     def probes(self) -> HostArray:
         """The positions of the targets, or of enough of them to stand for all."""
         return some_of(self.targets)
@@ -61,9 +54,23 @@ class Gaps:
         """Boxes of the gaps' proportions; none if those are scattered."""
         if max(self.extents) == 1:
             return ()
-        means = [float(at(logs, self.probes).mean()) for logs in self.distances]
-        reaches = [math.exp(mean) * (mean > ADJACENT) for mean in means]
+        reaches = [math.exp(logs.mean()) * (logs.mean() > ADJACENT) for logs in self._distances]
         return tuple(tuple(round(factor * reach) | 1 for reach in reaches) for factor in BOXES)
+
+    def excess(self, held: HostArray) -> HostArray:
+        """Return by how much more than the gaps some samples would be remote, if held out."""
+        left = self.seen.copy()
+        left[tuple(held.T)] = False
+        logs = [at(tensor, held) for tensor in distances(left)]
+        return np.stack([*remoteness(left, logs, self.boxes, held)], axis=1) - self._remoteness
+
+    @functools.cached_property
+    def _distances(self) -> list[HostArray]:
+        return [at(tensor, self.probes) for tensor in distances(self.seen)]
+
+    @functools.cached_property
+    def _remoteness(self) -> HostArray:
+        return np.mean([*remoteness(self.seen, self._distances, self.boxes, self.probes)], axis=1)
 
     def _extent(self, mode: int) -> int:
         size = self.seen.shape[mode]
@@ -122,8 +129,8 @@ def some_of(mask: HostArray) -> HostArray:
 def distances(seen: HostArray) -> list[HostArray]:
     """Return the logarithm of each entry's distance to a sample, along each mode.
 
-    It counts double where samples lie on one side only: a random walk is then as uncertain as in
-    the middle of a gap that reaches twice as far. In an empty fibre it is twice the length.
+    It is the harmonic mean over both sides, to which a random walk's variance is proportional. So
+    it doubles where samples lie on one side only. In an empty fibre it is twice the length.
     """
     found = []
     for mode, size in enumerate(seen.shape):
@@ -132,9 +139,10 @@ def distances(seen: HostArray) -> list[HostArray]:
             steps + size - np.maximum.accumulate(mask * (steps + size), axis=mode)
             for mask in (seen, np.flip(seen, mode))
         )
-        ahead = np.flip(ahead, mode)
-        near = np.minimum(behind, ahead) << (np.maximum(behind, ahead) >= size)
-        found.append(np.log(near.clip(1, 2 * size), dtype=np.float32))
+        near = sum(
+            np.divide(x < size, x.clip(1), dtype="f") for x in (behind, np.flip(ahead, mode))
+        )
+        found.append(np.log(2 / np.maximum(near, np.float32(1 / size))))
     return found
 
 
@@ -143,13 +151,13 @@ def remoteness(
 ) -> Iterator[HostArray]:
     """Yield measures of how far some entries, or all, are from the samples.
 
-    They are the `distances`; the two least of those with their squares, as the error is mostly that
-    of the few gaps that are wide in every direction; and how few samples lie within each box.
+    They are `logs`, their distances; the two least of those with their squares, as the error is
+    mostly that of the few gaps that are wide every way; and how few samples lie within each box.
     """
     least = second = far = np.float32(math.log(2 * max(seen.shape)))
-    for size, tensor in zip(seen.shape, logs, strict=True):
-        yield (own := at(tensor, positions))
-        reach = np.where(own < math.log(2 * size - 0.5), own, far)  # an empty fibre offers nothing
+    for size, own in zip(seen.shape, logs, strict=True):
+        yield own
+        reach = np.where(own < math.log(2 * size - 1), own, far)  # an empty fibre offers nothing
         least, second = np.minimum(least, reach), np.minimum(second, np.maximum(least, reach))
     for reach in (least, second) if seen.ndim > 2 else (least,):
         yield from (reach, reach**2 / 2)

@@ -6,6 +6,7 @@ Beckers and Rixen (2003) validate on cloud-shaped samples. Milà, Mateu, Pebesma
 match the distribution of the distance to the nearest sample.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -16,9 +17,8 @@ from trmanifold._base.checks import option
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.statistics import at, at_home
 from trmanifold._complete.tuning import holdout as tuning
-from trmanifold._complete.validate.gaps import Gaps, distances, remoteness
+from trmanifold._complete.validate.gaps import Gaps
 from trmanifold._complete.validate.judge import effective
-from trmanifold._data.repeats import hashes
 from trmanifold._data.samples import LocalSamples, Samples
 
 
@@ -39,6 +39,7 @@ def hold_out(
     gaps: Gaps | str,
     generator: np.random.Generator,
     clock: Clock | None = None,
+    variable_mode: int | None = None,
 ) -> Split:
     """Split as the caller `wanted`. In place of the gaps may stand why they are not known."""
     if not isinstance(wanted, str):
@@ -50,7 +51,9 @@ def hold_out(
     if isinstance(gaps, str):
         return at_random(samples, generator, f", as {gaps}")
     assert isinstance(samples, LocalSamples)
-    return like_gaps(samples, gaps, generator, clock)
+    with clock.allowing(tuning.TIME_SHARE) if clock else contextlib.nullcontext():
+        split = like_gaps(samples, gaps, generator, clock)
+    return split if variable_mode is None else _by_variable(split, gaps, variable_mode)
 
 
 def at_random(samples: Samples, generator: np.random.Generator, why: str = "") -> Split:
@@ -80,38 +83,51 @@ def like_gaps(
     samples: LocalSamples, gaps: Gaps, generator: np.random.Generator, clock: Clock | None = None
 ) -> Split:
     """Hold out blocks of the samples that the gaps would cover if they were shifted."""
-    if not gaps.boxes:
+    if max(gaps.extents) == 1:
         return at_random(samples, generator, ", as the gaps are scattered")
-    wanted = [r.mean() for r in remoteness(gaps.seen, gaps.distances, gaps.boxes, gaps.probes)]
     # Gaps that are large beside the data are imitated by parts of them that lie apart.
     are_large = (
         tuning.FEWEST_BLOCKS * math.prod(gaps.extents) > tuning.SHAPED_SHARE * gaps.seen.size
     )
     cover = _shifted(gaps, tuning.WIDE_COVER if are_large else tuning.SHAPED_SHARE / 2, generator)
     rows = np.flatnonzero(at(cover, samples.positions))
-    attempts: list[tuple[float, HostArray, HostArray, HostArray]] = []
-    for factor in (tuning.PART_FACTORS if are_large else ()) + tuning.BLOCK_FACTORS:
-        ids = _blocks(samples.positions[rows], gaps, factor, generator)
+    covered, best, least = samples.positions.take(rows, axis=0), None, math.inf
+    factors = (tuning.PART_FACTORS if are_large else ()) + tuning.BLOCK_FACTORS
+    is_costly = gaps.seen.size > tuning.COSTLY
+    for factor in factors:
+        ids = _blocks(covered, gaps, factor, generator)
         kept = _thinned(ids, len(samples))
-        kept[kept] = _spared(samples, rows[kept], gaps.exists)
-        if not 0 < np.count_nonzero(kept) < len(samples):
+        if not 0 < len(kept := kept[_spared(samples, rows[kept], gaps.exists)]) < len(samples):
             continue
         ids = np.unique(ids[kept], return_inverse=True)[1]
-        if (blocks := ids.max() + 1) < tuning.FEWEST_BLOCKS and attempts:
+        is_late = bool(is_costly and clock and clock.is_over())
+        if best and (is_late or ids.max() + 1 < tuning.FEWEST_BLOCKS):
             break
-        left, chosen = gaps.seen.copy(), samples.positions[rows[kept]]
-        left[tuple(chosen.T)] = False
-        excess = np.stack([*remoteness(left, distances(left), gaps.boxes, chosen)], axis=1) - wanted
-        bias, variance = np.square(excess.mean(axis=0)).sum(), tuning.FEWEST_BLOCKS / blocks
-        attempts.append((bias + variance, rows[kept], ids, excess))
-        if excess.mean(axis=0).min() > -tuning.NEAR_ENOUGH:  # larger blocks would only be fewer
-            break
-        if clock and left.size > tuning.COSTLY and clock.is_over():
-            break
-    if not attempts:
+        if is_costly and not is_late and ids.max() > tuning.PLENTY and factor < factors[-1]:
+            continue  # larger blocks cut fewer gaps, and would still be plenty
+        excess = np.zeros((len(kept), 1)) if is_late else gaps.excess(covered[kept])
+        score = np.square(excess.mean(axis=0)).sum() + tuning.FEWEST_BLOCKS / (ids.max() + 1)
+        if score < least:  # the squared bias plus the variance
+            best, least = (rows[kept], ids, excess), score
+        if excess.mean(axis=0).min() > -tuning.NEAR_ENOUGH or score > 2 * least:
+            break  # larger blocks would only be fewer
+    if not best:
         return at_random(samples, generator, ", as too few lie under shifted gaps")
-    _, held, ids, excess = min(attempts, key=lambda attempt: attempt[0])
+    held, ids, excess = best
     return _split(samples, held, "in the shape of the gaps", ids, _balancing(excess, ids))
+
+
+def _by_variable(split: Split, gaps: Gaps, mode: int) -> Split:
+    """Let each variable count about as it does among the gaps."""
+    held, size = split.validation, gaps.seen.shape[mode]
+    weights = np.ones(len(held)) if held.weights is None else held.weights
+    wanted = np.bincount(gaps.probes[:, mode], minlength=size)[column := held.positions[:, mode]]
+    ratios = (
+        wanted / max(len(gaps.probes), 1) * weights.sum() / np.bincount(column, weights)[column]
+    )
+    return replace(
+        split, validation=held.with_weights(weights * ratios.clip(*tuning.VARIABLE_WEIGHTS))
+    )
 
 
 def _shifted(gaps: Gaps, share: float, generator: np.random.Generator) -> HostArray:
@@ -132,17 +148,22 @@ def _blocks(
     """Give each position the random number of its block, `factor` times the size of a gap."""
     shape, extents = np.array(gaps.seen.shape), np.array(gaps.extents)
     sides = np.where(extents < shape, np.ceil(extents * factor).clip(max=shape), shape).astype(int)
-    corners = (positions + generator.integers(sides) * (sides < shape)) // sides
-    return hashes(corners, int(generator.integers(2**62)))
+    numbers = np.zeros(len(positions), np.uint64)
+    for column, size, side in zip(positions.T, shape, sides, strict=True):
+        cuts = (np.arange(size) + generator.integers(side) * (side < size)) // side
+        numbers += generator.integers(2**64, size=cuts[-1] + 1, dtype=np.uint64)[cuts][column]
+    return numbers
 
 
 def _thinned(blocks: HostArray, samples: int) -> HostArray:
-    """Keep whole blocks, in the order of their numbers, until they are enough."""
-    numbers, sizes = np.unique(blocks, return_counts=True)
+    """Return the rows of whole blocks, in the order of their numbers, until they are enough."""
+    rows = np.arange(len(blocks))
+    if len(rows) > (most := tuning.MOST_HELD_OUT):
+        rows = rows[blocks <= np.partition(blocks, most - 1)[most - 1]]
+    _, turns, sizes = np.unique(blocks[rows], return_inverse=True, return_counts=True)
     share = sizes[: tuning.ENOUGH_BLOCKS].sum() / samples
     count = samples * np.clip(share, tuning.SHAPED_SHARE, tuning.LARGEST_SHARE)
-    last = np.searchsorted(sizes.cumsum(), min(count, tuning.MOST_HELD_OUT))
-    return np.isin(blocks, numbers[: last + 1])
+    return np.asarray(rows[turns <= np.searchsorted(sizes.cumsum(), count)])
 
 
 def _spared(samples: LocalSamples, rows: HostArray, exists: HostArray | None = None) -> HostArray:

@@ -8,7 +8,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.base import Pointwise
-from trmanifold._complete.prepare.variables import Moments
+from trmanifold._complete.prepare.variables import Moments, unpredictable
 from trmanifold._complete.request import Request
 from trmanifold._complete.statistics import Extent, at_home, by_variable
 from trmanifold._complete.tuning import prepare as tuning
@@ -71,7 +71,7 @@ class Scaling(Pointwise):
         if not is_centred:
             spreads = np.where(spreads > 0, np.maximum(spreads, 1e-3 * abs(centres)), abs(centres))
             centres = 0 * centres
-        scant = (counts < min(tuning.ENOUGH, tuning.SCANT * counts.max())) & is_centred
+        scant = unpredictable(samples, mode, counts * is_centred)
         doubts = scant * np.where(spreads > 0, spreads, abs(centres)) * (1 + 3 / counts.clip(1))
         spreads = np.where(names == "degrees", 180 / np.pi, spreads) * ~scant
         centres[np.isin(names, ("degrees", "cumulative")) & (spreads > 0)] = 0

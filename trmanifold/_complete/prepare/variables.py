@@ -9,9 +9,10 @@ import numpy as np
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import is_ordered, variables
+from trmanifold._complete.statistics import at_home, is_ordered, variables
 from trmanifold._complete.tuning import prepare as tuning
-from trmanifold._data.samples import LocalSamples
+from trmanifold._data.repeats import hashes
+from trmanifold._data.samples import LocalSamples, Samples
 
 
 class Moments(NamedTuple):
@@ -79,6 +80,30 @@ def mode_to_scale(
                 offset[mode] = ratio * (is_series and not is_axis(mode, found))
     ratios = mixed if any(mixed.values()) else offset
     return max(filter(ratios.get, ratios), key=ratios.__getitem__, default=None)
+
+
+def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> HostArray:
+    """Find the variables with few samples that follow neither another variable nor themselves."""
+    scant: HostArray = (counts > 0) & (counts < min(tuning.TELLING, tuning.SCANT * counts.max()))
+    if mode is None or not 0 < scant.sum() <= tuning.MOST_SCANT:
+        return scant & False
+    whole = at_home(samples, len(samples))
+    ids, keys = whole.positions[:, mode], hashes(np.delete(whole.positions, mode, axis=1))
+    places = np.unique(keys[scant[ids]])
+    table, shared = np.full((len(places), len(counts)), np.nan), np.isin(keys, places)
+    table[np.searchsorted(places, keys[shared]), ids[shared]] = whole.values[shared]
+    for k in np.flatnonzero(scant):
+        rows = np.flatnonzero(ids == k)
+        rows = rows[np.lexsort(whole.positions[rows].T[::-1])]
+        own, clues = whole.values[rows], table[np.searchsorted(places, keys[rows])]
+        clues[:, k] = np.r_[np.nan, own[:-1]]
+        x, y = (
+            np.ma.array(z, mask=np.isnan(clues)).anom(0) for z in (clues, own[:, None] + 0 * clues)
+        )
+        explained = ((x * y).sum(0) ** 2 / ((x * x).sum(0) * (y * y).sum(0))).filled(0)
+        chances = (1 - explained).clip(1e-3) ** ((x.count(0) - 2).clip(0) / 2)  # nearly Student's
+        scant[k] = chances.min() * len(counts) > tuning.RELATED
+    return scant
 
 
 def is_ratings(values: HostArray) -> bool:

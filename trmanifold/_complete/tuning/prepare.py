@@ -11,8 +11,10 @@ CELLS_PER_INDEX, SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the
 
 # Units
 MIXED_UNITS = 40.0  # counts at large and small stations are one unit, and differ by less
-ENOUGH = 8  # samples for a range or a regression; with fewer, the ratio above counts squared
-SCANT = 0.1  # of the fullest variable's samples; one with fewer, and not enough, gets its mean
+ENOUGH = 8  # samples for a range; with fewer, the ratio above counts squared
+SCANT = 0.2  # of the fullest variable's samples; with fewer, chance relations cost up to 40%
+MOST_SCANT = 100  # such variables; more make a sparse table, whose columns do share a model
+RELATED = 0.01  # the chance of a correlation that counts
 OFFSETS = 0.3  # of the spread within slices; smaller differences of their means cost nothing
 JUMP = 10.0  # a ratio of neighbours' ranges that no gradual change explains
 RATINGS = 21  # distinct values, as from 0 to 10 in halves

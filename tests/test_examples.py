@@ -24,10 +24,18 @@ def test_a_problem_written_by_hand(example):
 
 
 def test_swapping_the_metric(example, tmp_path):
-    results = example("swap_metric")["results"]
+    names = example("swap_metric")
+    results, steps = names["results"], names["steps"]
+    assert 1.5 * sum(steps["damped"]) < sum(steps["undamped"])
     assert all(result.history.test_error[-1] < 1e-9 for result in results.values())
     assert 5 * results["preconditioned"].iterations < results["Euclidean"].iterations
     assert (tmp_path / "swap_metric.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_ising_ring_under_both_metrics(example, tmp_path):
+    errors = example("ising")["errors"]
+    assert 0 < errors["preconditioned"][-1] < 1e-4 < errors["Euclidean"][-1]
+    assert (tmp_path / "ising.png").exists()
 
 
 def test_hubers_loss_beats_least_squares(example):
@@ -60,6 +68,7 @@ def test_the_pymanopt_page_does_what_it_says():
         if "result = " in block:
             misfit = names["manifold"].to_ring(names["result"].point).full() - names["truth"].full()
             errors.append(abs(misfit).max())
+    plt.close("all")
     assert len(errors) >= 3
     assert max(errors) < 1e-5
 

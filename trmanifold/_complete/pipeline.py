@@ -69,8 +69,8 @@ def _learn(
         return Learned(preparation, blend, None, bool(scene.gaps)), None
     wanted = request.holdout
     wanted = wanted if isinstance(wanted, str) else np.asarray(preparation.grid.place_mask(wanted))
-    gaps = scene.gaps or scene.no_grid
-    split = hold_out(scene.data.samples, wanted, gaps, streams("holdout"), clock)
+    gaps, variable_mode = scene.gaps or scene.no_grid, scene.data.variable_mode
+    split = hold_out(scene.data.samples, wanted, gaps, streams("holdout"), clock, variable_mode)
     train = replace(scene.data, samples=split.train)
     judge = Judge(split.validation, request.likelihood, split.groups, split.is_random)
     no_field = "it is switched off" if request.local is False else scene.no_grid

@@ -142,7 +142,8 @@ def two_cores(monkeypatch):
     monkeypatch.setattr(lanes, "_LEAST_ENTRIES", 1)
 
 
-def test_lanes_change_no_result(request):
+def test_lanes_change_no_result(request, monkeypatch):
+    monkeypatch.setattr(lanes, "_LEAST_TO_SPLIT", 1)
     rng = np.random.default_rng(0)
     data = np.where(rng.random((64, 64)) < 0.3, smooth_field((64, 64), 2, rng), np.nan)
     alone = trm.complete(data, 1, local=True).filled()

@@ -9,6 +9,7 @@ import scipy  # its submodules load on first use
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
+from trmanifold._complete.models.lanes import by_halves
 from trmanifold._complete.statistics import along
 from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning.field import FEWEST_WAVES, MOST_VECTORS
@@ -134,9 +135,13 @@ class Covariance(Stored):
 
     def filter(self, stack: Array, gains: Array) -> Array:
         """Multiply each coefficient by its gain."""
-        coefficients = self.analyse(stack)
-        coefficients *= gains
-        return self.synthesise(coefficients)
+
+        def filtered(part: Array) -> Array:
+            coefficients = self.analyse(part)
+            coefficients *= gains
+            return self.synthesise(coefficients)
+
+        return by_halves(filtered, stack)
 
 
 def times(tensor: Array, matrix: Array, axis: int) -> Array:

@@ -79,7 +79,7 @@ class Kriging:
         Conjugate gradients would spend many steps on those.
         """
         present = self.seen.astype(np.float32)
-        rest, guess = values.astype(np.float32) * present, np.float32(0)
+        rest, guess = values.astype(np.float32) * present, np.zeros(1, np.float32)
         for mode in sorted(self.covariance.vectors, key=lambda k: -present.shape[k]) * 2:
             if present.shape[mode] > 8:
                 means = rest.sum(mode, keepdims=True) / (present.sum(mode, keepdims=True) + 0.5)

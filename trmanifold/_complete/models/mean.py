@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from trmanifold._base import arrays
+from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.likelihood import Likelihood
@@ -22,7 +23,7 @@ class Mean(RingModel):
 
     @classmethod
     def of(cls, samples: Samples, likelihood: Likelihood) -> "Mean":
-        cores = [np.ones((1, size, 1)) for size in samples.shape]
+        cores: list[HostArray] = [np.ones((1, size, 1)) for size in samples.shape]
         cores[0] = cores[0] * likelihood.centre(samples)
         like = samples.summary.like
         return cls(TensorRing([arrays.floats_like(core, like) for core in cores]), likelihood)

@@ -2,6 +2,7 @@
 
 import _thread
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -132,7 +133,7 @@ def test_complex_effects_are_found_under_noise_and_applied(loss, tmp_path):
     assert rms(trm.load(tmp_path / "fit.npz").apply(data[35:]).ring.full() - truth[35:]) < 0.7
     with pytest.raises(ValueError, match="complex"):
         fit.interval()
-    with pytest.raises(ValueError, match="bounds"):
+    with pytest.raises(TypeError, match="bounds"):
         trm.complete(data, bounds=(0, 1))
 
 
@@ -153,12 +154,15 @@ def test_lanes_change_no_result(request, monkeypatch):
 
 @pytest.mark.usefixtures("two_cores")
 def test_ctrl_c_stops_every_lane_and_keeps_its_work():
-    met, clock = threading.Barrier(2, action=_thread.interrupt_main), Clock(60, False)
+    met, clock = (
+        threading.Barrier(2, action=threading.Timer(0.3, _thread.interrupt_main).start),
+        Clock(20, False),
+    )
 
     def job(clock):
         met.wait(30)
         while not clock.is_over():
-            pass
+            time.sleep(0.01)
         return "so far"
 
     assert lanes.side_by_side([job, job], clock, 1, np.zeros(1)) == ["so far"] * 2

@@ -33,16 +33,19 @@ def side_by_side(
         return [job(clock) for job in jobs]
     clocks = [copy.copy(clock) for _ in jobs]
     limit = functools.partial(_openmp().limit, limits=cores // count)  # holds for one thread
+    (context := contextvars.copy_context()).run(_IN_LANE.set, True)
+    running: list[futures.Future[_T]] = []
     with futures.ThreadPoolExecutor(count, initializer=limit) as pool:
-        pairs = zip(jobs, clocks, strict=True)
-        (context := contextvars.copy_context()).run(_IN_LANE.set, True)
-        running = [pool.submit(context.copy().run, job, own) for job, own in pairs]
-        while not all(future.done() for future in running):
-            try:
-                futures.wait(running, timeout=0.1)  # Windows takes no Ctrl-C in an endless wait
-            except KeyboardInterrupt:
-                for each in clocks:
-                    each.interrupted = True
+        try:
+            for job, own in zip(jobs, clocks, strict=True):
+                running.append(pool.submit(context.copy().run, job, own))
+            while futures.wait(running, timeout=0.1).not_done:  # or Windows would take no Ctrl-C
+                pass
+        except KeyboardInterrupt:
+            for each in clocks:
+                each.interrupted = True
+            if len(running) < len(jobs):
+                raise
     clock.timed_out |= any(each.timed_out for each in clocks)
     clock.interrupted |= any(each.interrupted for each in clocks)
     return [future.result() for future in running]

@@ -1,15 +1,11 @@
 """A ring's whole tensor, in little more memory than the result."""
 
-import functools
 import math
-import operator
 from collections.abc import Iterator, Sequence
-
-import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
-from trmanifold._kernels.cores import merge, permuted, reshaped
+from trmanifold._kernels.cores import merge, permuted, reshaped, slices_of
 
 _SCRATCH_SHARE = 16  # each temporary is at most this fraction of the result, or of core size
 _MAX_SCRATCH_ENTRIES = 2**20
@@ -24,17 +20,17 @@ def contract(cores: Sequence[Array]) -> Array:
         cut -= 1
         table = merge(cores[cut], table)
     columns = reshaped(permuted(table, 2, 0, 1), -1, table.shape[1])
-    leading = [permuted(core, 1, 0, 2) for core in cores[:cut]]
-    rows, widest = math.prod(shape[:cut]), max(core.shape[0] for core in cores)
-    step = max(scratch // max(widest**2, table.shape[1], cut), 1)
 
-    def pieces() -> Iterator[Array]:
-        for start in range(0, rows, step):
-            ids = np.unravel_index(np.arange(start, min(start + step, rows)), shape[:cut])
-            factors = (
-                arrays.take(slices, arrays.from_host(mode_ids, table))
-                for slices, mode_ids in zip(leading, ids, strict=True)
-            )
-            yield reshaped(functools.reduce(operator.matmul, factors), len(ids[0]), -1) @ columns
+    def pieces(head: Array, rest: list[Array]) -> Iterator[Array]:
+        """Multiply a few of the merged slices `head` at a time by all that follows them."""
+        closing, count, _ = head.shape
+        growth = cut * closing * math.prod(rest[0].shape[1:]) if rest else table.shape[1]
+        for start in range(0, count, step := max(scratch // growth, 1)):
+            part = head[:, start : min(start + step, count), :]
+            if rest:
+                yield from pieces(merge(part, rest[0]), rest[1:])
+            else:
+                yield reshaped(permuted(part, 1, 0, 2), part.shape[1], -1) @ columns
 
-    return xp.reshape(arrays.stack_rows(pieces(), rows), shape)
+    rows = pieces(cores[0], [slices_of(core, 0, 1, 2) for core in cores[1:cut]])
+    return xp.reshape(arrays.stack_rows(rows, math.prod(shape[:cut])), shape)

@@ -165,12 +165,15 @@ def test_nothing_forms_the_whole_tensor():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-def test_a_norm_in_range_survives_cores_that_together_are_not(dtype):
+def test_a_result_in_range_survives_products_of_cores_that_are_not(dtype):
     ring, power = trm.TensorRing.random((3,) * 6, 2, 0, dtype=dtype), np.finfo(dtype).maxexp - 9
     scales = [2.0**power] * 3 + [2.0**-power] * 3
     uneven = trm.TensorRing([*map(operator.mul, ring.cores, scales)])
     assert_close(uneven.norm(), np.linalg.norm(dense(ring)), 1e-5)
     assert_close(uneven.inner(ring), np.linalg.norm(dense(ring)) ** 2, 1e-5)
+    assert_close(uneven.full(), dense(ring), 1e-5)
+    assert_close(uneven.at([[1] * 6]), dense(ring)[1, 1, 1, 1, 1, [1]], 1e-5)
+    assert_close(dense(uneven * uneven), dense(ring) ** 2, 1e-5)
 
 
 def test_the_norm_of_a_train_of_high_rank_takes_little_memory():

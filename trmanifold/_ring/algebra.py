@@ -20,6 +20,19 @@ def turned(cores: Cores, start: int) -> list[Array]:
     return [*cores[start:], *cores[:start]]
 
 
+def balanced(cores: Cores) -> list[Array]:
+    """Even out cores whose sizes differ so much that a product of some could leave the range."""
+    if any(map(arrays.is_traced, cores)):
+        return list(cores)
+    xp = arrays.namespace(cores[0])
+    powers = np.frexp(arrays.to_host(xp.stack([xp.max(abs(core)) for core in cores])))[1]
+    surplus = np.cumsum(powers - powers.mean()).round().astype(int)
+    if np.ptp(surplus) < 32:
+        return list(cores)
+    shifts = zip(cores, np.diff(surplus, prepend=0).tolist(), strict=True)
+    return [core * 2.0 ** -(shift // 2) * 2.0 ** (shift // 2 - shift) for core, shift in shifts]
+
+
 def padded(core: Array, left: int, right: int, top: int = 0, start: int = 0) -> Array:
     """Put each slice at row `top` and column `start` of a zero matrix of the given shape."""
     for axis, before, size in (0, top, left), (2, start, right):
@@ -44,7 +57,7 @@ def added(first: Cores, second: Cores) -> list[Array]:
 
 def multiplied(first: Cores, second: Cores) -> list[Array]:
     """Return the entrywise product, whose slices are Kronecker products."""
-    pairs = list(zip(first, second, strict=True))
+    pairs = list(zip(balanced(first), balanced(second), strict=True))
     size = 16 * sum(math.prod((*a.shape, b.shape[0], b.shape[2])) for a, b in pairs)
     checks.fits_in_memory("The product, whose ranks multiply,", size, "Round the factors first.")
     products = (a[:, None, :, :, None] * b[None, :, :, None, :] for a, b in pairs)
@@ -104,7 +117,7 @@ def indexed(cores: Cores, key: object) -> Array:
     if not size:
         return arrays.floats_like(np.zeros(shape), cores[0])
     parts: list[Array] = []
-    for core, pick in zip(cores, picks, strict=True):
+    for core, pick in zip(balanced(cores), picks, strict=True):
         if pick != range(core.shape[1]):
             ids = arrays.from_host(np.arange(pick.start, pick.stop, pick.step), core)
             core = permuted(arrays.take(permuted(core, 1, 0, 2), ids), 1, 0, 2)

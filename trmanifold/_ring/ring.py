@@ -173,7 +173,7 @@ class TensorRing:
         positions, like = checks.indices(indices, self.shape), self._cores[0]
         if arrays.is_foreign(indices):
             checks.together("indices and the cores", [indices, like])
-        point = unfoldings(self)
+        point = [unfold(core) for core in algebra.balanced(self._cores)]
         plain, pieces = [boxes.unboxed(matrix) for matrix in point], []
         for start in range(0, len(positions), _INDICES_AT_ONCE):
             part = positions[start : start + _INDICES_AT_ONCE]

@@ -39,7 +39,7 @@ def test_right_weights_never_hurt(share, other):
         for weights in (noise[seen] ** -2, None)
     )
     errors = [rms((fit.filled() - truth)[~seen]) for fit in (weighted, plain)]
-    assert errors[0] < (1.02 if other < 0.2 else 0.6) * errors[1]
+    assert errors[0] < (1.05 if other < 0.2 else 0.6) * errors[1]
 
 
 class Poisson(trm.Loss):

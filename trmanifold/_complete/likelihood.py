@@ -12,7 +12,7 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.statistics import at_home, robust_spread
 from trmanifold._complete.stored import Stored, transient
-from trmanifold._complete.tuning.search import HUBER_THRESHOLD, OUTLYING, TAPER
+from trmanifold._complete.tuning.search import EFFECTIVE, HUBER_THRESHOLD, OUTLYING, TAPER
 from trmanifold._data.samples import LocalSamples, Samples, Summary
 from trmanifold._problem.losses import HuberLoss, Loss, bounded
 
@@ -142,6 +142,27 @@ def shortened(misses: Array, limit: float) -> Array:
     """Cut real or complex numbers down to a modulus of at most `limit`."""
     xp = arrays.namespace(sizes := abs(misses))
     return misses / xp.maximum(sizes / limit, xp.ones_like(sizes)) if limit else 0 * misses
+
+
+def tempered(samples: Samples) -> Samples:
+    """Cap the weights where a few would decide all. A model errs too, however precise a sample."""
+    if all(samples.collect(_is_unweighted)) or (weights := at_home(samples).weights) is None:
+        return samples
+    caps = np.geomspace(weights.max(), np.median(weights), 30)
+    for cap, capped in ((cap, weights.clip(max=cap)) for cap in caps):
+        if capped.mean() ** 2 >= EFFECTIVE * np.square(capped).mean():
+            break
+    return samples.map(functools.partial(_capped, float(cap), float(capped.mean())))
+
+
+def _is_unweighted(part: LocalSamples) -> bool:
+    return part.weights is None
+
+
+def _capped(cap: float, mean: float, part: LocalSamples) -> LocalSamples:
+    return replace(
+        part, weights=part.weights if part.weights is None else shortened(part.weights, cap) / mean
+    )
 
 
 def likelihood_of(loss: AnyLoss, like: Array) -> Likelihood:

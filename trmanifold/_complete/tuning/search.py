@@ -30,6 +30,7 @@ WINDOW, HEADWAY = 5, 4e-3  # it ends when so many steps gain less than this shar
 FLOAT32_ERROR = 0.01  # below this, steps in float32 gain less than they lose to rounding
 HUBER_THRESHOLD = 1.345  # standard deviations: 95% as efficient as least squares on normal noise
 OUTLYING = 3.0  # standard deviations; under Huber's loss a larger miss counts as this much
+EFFECTIVE = 0.4  # weights are capped until the samples are worth this share of their number
 TAPER = 8.0  # thresholds; noise never gets this far, so beyond it a sample's pull may fade
 
 # Optional moves end after the work of so many steps at the first rank, plus some for each sample up

@@ -1,9 +1,11 @@
 """The mixture of named models that predicts the held-out samples best."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,10 +16,12 @@ from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel
 from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.task import Entry, Task
+from trmanifold._complete.statistics import by_variable
 from trmanifold._complete.validate.judge import Judge
 
 _LEAST_SHARE = 0.02  # a smaller one does not repay its refit
 _REWEIGHTINGS = 6
+_OWN_SAMPLES = 100  # held out; with so many, a variable's own shares count as much as the table's
 _EXACT_ENOUGH = 0.01  # of the mean's error
 
 
@@ -28,6 +32,7 @@ class Blend(Model):
     name: str  # of `compact`
     compact: RingModel
     parts: Mapping[str, tuple[float, Model]]
+    by_variable: tuple[int, HostArray] | None = None  # their mode, and each one's own shares
 
     @classmethod
     def alone(cls, name: str, model: RingModel) -> "Blend":
@@ -51,7 +56,11 @@ class Blend(Model):
                 shares = blended
             if task.train.ordered and "field" in entries and not judge.is_random:
                 shares = _hedged(task, shares)
-        return cls(name, task.compact, {k: (s, task.found[k].model) for k, s in shares.items()})
+        own = None
+        if list(shares) != [name] and not judge.is_blind:
+            shares, own = _by_variable(task, {name: ring, **entries}, shares)
+        parts = {k: (share, task.found[k].model) for k, share in shares.items()}
+        return cls(name, task.compact, parts, own)
 
     @property
     def models(self) -> list[Model]:
@@ -63,7 +72,12 @@ class Blend(Model):
         return list(self.parts) == [self.name]
 
     def mean(self, positions: HostArray | None) -> HostArray:
-        return np.asarray(sum(s * model.mean(positions) for s, model in self.parts.values()))
+        shares: Any = [share for share, _ in self.parts.values()]
+        if self.by_variable:
+            (mode, own), order = self.by_variable, len(self.compact.ring.shape)
+            shares = [by_variable(row, mode, positions, order) for row in own]
+        pairs = zip(shares, self.models, strict=True)
+        return np.asarray(sum(share * model.mean(positions) for share, model in pairs))
 
     def _conditioned(self, data: Data, clock: Clock) -> "Blend":
         done = {model: model for model in (self.compact, *self.models)}
@@ -80,7 +94,31 @@ class Blend(Model):
         compact = done[self.compact]
         assert isinstance(compact, RingModel)
         parts = {name: (share, done[model]) for name, (share, model) in self.parts.items()}
-        return replace(self, compact=compact, parts=parts)
+        own = None if self.by_variable and self.by_variable[0] in data.new else self.by_variable
+        return replace(self, compact=compact, parts=parts, by_variable=own)
+
+
+def _by_variable(
+    task: Task, entries: Mapping[str, Entry], shares: dict[str, float]
+) -> tuple[dict[str, float], tuple[int, HostArray] | None]:
+    """Move each variable's shares towards its own best ones: pressure is smooth, and wind not."""
+    judge, mode = task.judge, task.train.variable_mode
+    if mode is None or not task.train.ordered:
+        return shares, None
+    ids = judge.positions[:, mode]
+    own = np.array([[shares.get(k, 0.0)] * task.train.shape[mode] for k in entries])
+    for variable in np.flatnonzero(np.bincount(ids) > _OWN_SAMPLES / 5):
+        rows = ids == variable
+        part = replace(judge, samples=judge.samples.subset(rows), groups=judge.groups[rows])
+        best = _shares(
+            {k: e._replace(predictions=e.predictions[rows]) for k, e in entries.items()}, part
+        )
+        trust = len(part.samples) / (len(part.samples) + _OWN_SAMPLES)
+        own[:, variable] += trust * ([best.get(k, 0.0) for k in entries] - own[:, variable])
+    kept = own.mean(axis=1) > _LEAST_SHARE
+    own = own[kept] / own[kept].sum(axis=0)
+    names = itertools.compress(entries, kept)
+    return dict(zip(names, own.mean(axis=1).tolist(), strict=True)), (mode, own)
 
 
 def _mixed(task: Task, shares: Mapping[str, float]) -> HostArray:

@@ -9,6 +9,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.models.additive import AdditiveLearner
 from trmanifold._complete.models.field import FieldLearner
 from trmanifold._complete.models.lanes import side_by_side
+from trmanifold._complete.models.line import LineLearner
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
 from trmanifold._complete.models.smoother import SmootherLearner
@@ -21,7 +22,7 @@ _EXACT = 1e-14
 
 # After the quick ones, the fields and the rings run side by side. A field that declines at first
 # has another turn after the rings.
-QUICK: tuple[Learner, ...] = AdditiveLearner(), TableLearner()
+QUICK: tuple[Learner, ...] = AdditiveLearner(), TableLearner(), LineLearner()
 FIELDS: tuple[Learner, ...] = SmootherLearner(), FieldLearner(), SteeredLearner()
 RINGS: tuple[Learner, ...] = RingLearner(), RingOnEffectsLearner()
 

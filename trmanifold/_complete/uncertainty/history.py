@@ -68,7 +68,8 @@ class History(Stored):
 
         with np.errstate(all="ignore"):
             (pairs, sums, energy), (few, held, _) = (
-                sum(changes(here, k, 1, True) for k in modes) for here in (probes, judge.positions)
+                np.sum([changes(here, mode, 1, restore=True) for mode in modes], axis=0)
+                for here in (probes, judge.positions)
             )
             quiet = QUIET + QUIET_IF_SPIKY * (1 - 2 * sums**2 / pairs / energy).clip(0)
             moved = (held * pairs / sums + 2) / (few + 2)  # two usual steps more keep chance out
@@ -87,7 +88,7 @@ class History(Stored):
         for curve, mode in zip(curves, self.modes, strict=True):
             lags = (at(distances[mode], positions) / _STEP + 0.5).astype(np.uint8)
             found.append(curve[lags.clip(max=len(curve) - 1), at(slices, positions)])
-        return functools.reduce(np.minimum, found)
+        return np.asarray(functools.reduce(np.minimum, found))
 
     def beyond(self, distances: list[HostArray]) -> HostArray:
         """Return the logarithm of how much further each entry lies out than was tested, or 0."""

@@ -62,15 +62,16 @@ class Gaps:
         left = self.seen.copy()
         left[tuple(held.T)] = False
         logs = [at(tensor, held) for tensor in distances(left)]
-        return np.stack([*remoteness(left, logs, self.boxes, held)], axis=1) - self._remoteness
+        found = np.stack([*remoteness(left, logs, self.boxes, held)], axis=1)
+        return np.asarray(found - self._remoteness)
 
     @functools.cached_property
     def _distances(self) -> list[HostArray]:
         return [at(tensor, self.probes) for tensor in distances(self.seen)]
 
     @functools.cached_property
-    def _remoteness(self) -> HostArray:
-        return np.mean([*remoteness(self.seen, self._distances, self.boxes, self.probes)], axis=1)
+    def _remoteness(self) -> list[float]:
+        return [r.mean() for r in remoteness(self.seen, self._distances, self.boxes, self.probes)]
 
     def _extent(self, mode: int) -> int:
         size = self.seen.shape[mode]
@@ -154,7 +155,7 @@ def remoteness(
     They are `logs`, their distances; the two least of those with their squares, as the error is
     mostly that of the few gaps that are wide every way; and how few samples lie within each box.
     """
-    least = second = far = np.float32(math.log(2 * max(seen.shape)))
+    least = second = far = np.array(math.log(2 * max(seen.shape)), np.float32)
     for size, own in zip(seen.shape, logs, strict=True):
         yield own
         reach = np.where(own < math.log(2 * size - 1), own, far)  # an empty fibre offers nothing

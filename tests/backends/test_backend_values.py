@@ -78,7 +78,9 @@ def test_only_a_failed_factorisation_gives_nan(library, monkeypatch):
 
     matrix = library.array(-np.eye(2))
     assert np.isnan(library.host(arrays.cholesky(matrix))[0, 0])
-    monkeypatch.setattr(arrays.namespace(matrix).linalg, "cholesky", out_of_memory)
+    linalg = pytest.importorskip("torch").linalg if library.name == "torch" else None
+    name = "cholesky_ex" if linalg else "cholesky"
+    monkeypatch.setattr(linalg or arrays.namespace(matrix).linalg, name, out_of_memory)
     with pytest.raises(RuntimeError, match="out of memory"):
         arrays.cholesky(matrix)
 

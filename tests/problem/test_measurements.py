@@ -186,6 +186,15 @@ def test_redundant_features_and_raw_powers_are_fitted():
     assert trm.GaussNewton(tolerance=1e-8).run(problem).history.training_error[-1] < 1e-7
 
 
+def test_an_operator_may_reuse_its_buffer():
+    problem, matrix, values, truth = setting("operator")
+    buffer = np.empty(COUNT)
+    products = {"matvec": lambda x: np.matmul(matrix, x, out=buffer), "rmatvec": matrix.T.dot}
+    measurements = trm.LinearMeasurements(LinearOperator(matrix.shape, **products, dtype=float))
+    reusing, point = trm.RecoveryProblem(problem.manifold, measurements, values), near(truth, False)
+    assert_close(*(each.line_polynomial(point, truth) for each in (reusing, problem)))
+
+
 def test_sparse_features_and_results_in_lists_are_taken():
     problem, matrix, values, truth = setting("product")
     sparse = trm.ProductMeasurements(map(scipy.sparse.csr_matrix, problem.measurements.features))

@@ -11,7 +11,7 @@ matrix. The paper's metric is then taken in the coordinates R_k W_k, where they 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -95,15 +95,17 @@ class Damping:
         return at.cached(self._key, lambda: known or self._built(at), self._cost.manifold.metric)
 
     def _built(self, at: Snapshot) -> _Damped:
-        manifold, share = self._cost.manifold, _share(self._cost, at)
-        penalty, roots = self._cost.penalty, [root for root, _ in self._bases]
-        if roots:
-            at = Snapshot([root.matrix @ part for root, part in zip(roots, at, strict=True)])
-        if is_the_papers(manifold.metric) and not (penalty if roots else any(penalty.smoothness)):
-            plain = gram_operator(manifold, at, share, penalty.regularization)
-            if roots:
-                plain._blocks = list(map(_WhitenedBlock, plain._blocks, roots))
-            return _Damped(plain, share, 0)
+        share, roots = _share(self._cost, at), [root for root, _ in self._bases]
+        if not roots:
+            return _Damped(self._operator(at, share), share, 0)
+        whitened = self._operator(Snapshot(_whitened(roots, at)), share)
+        return _Damped(_WhitenedOperator(whitened, roots), share, 0)
+
+    def _operator(self, at: Snapshot, share: float) -> Operator:
+        manifold, penalty = self._cost.manifold, self._cost.penalty
+        by_slice = penalty if self._bases else any(penalty.smoothness)
+        if is_the_papers(manifold.metric) and not by_slice:
+            return gram_operator(manifold, at, share, penalty.regularization)
         grams = checked_matrices(manifold, at)
         shifts = [share * operators.mean_eigenvalue(gram) for gram in grams]
         checked = False
@@ -114,7 +116,7 @@ class Damping:
         blocks = list(
             map(self._block, grams, range(len(grams)), shifts, self._penalties(at, grams))
         )
-        return _Damped(Operator(blocks, manifold.metric, checked=checked), share, 0)
+        return Operator(blocks, manifold.metric, checked=checked)
 
     def _penalties(self, at: Snapshot, grams: list[Array]) -> list[Penalty]:
         """Return the penalty in the units of each H_k, which need not be those of the Hessian."""
@@ -127,9 +129,7 @@ class Damping:
 
     def _block(self, gram: Array, mode: int, shift: Scalar, penalty: Penalty) -> Block:
         if self._bases:
-            root, diagonal = self._bases[mode]
-            shift = shift + diagonal[:, None, None] if penalty else shift
-            return _WhitenedBlock(operators.block(shifted(gram, shift)), root)
+            return SliceBlocks(shifted(gram, shift + self._bases[mode][1][:, None, None]))
         if gram.ndim == 3:  # slices stay uncoupled, under a bound on the smoothness
             return SliceBlocks(shifted(gram, shift + penalty.bound(mode)))
         shift, weight = shift + penalty.regularization, penalty.smoothness[mode]
@@ -150,13 +150,13 @@ def damped_rows(cost: Cost, point: Point, mode: int, rows: range, *, by_error: b
 
 def error_shift(cost: Cost, point: Point, mode: int) -> Callable[[Array], Array]:
     """Return what the training error adds to one block of the paper's metric."""
-    roots = [root.matrix for root in cost.samples.roots]
-    whitened = [root @ part for root, part in zip(roots, point, strict=True)] if roots else point
-    gram = cost.manifold.gram_matrices(Snapshot(whitened))[mode]
+    roots = cost.samples.roots
+    gram = cost.manifold.gram_matrices(Snapshot(_whitened(roots, point) if roots else point))[mode]
     shift = _share(cost, point) * operators.mean_eigenvalue(gram)
     if not roots:
         return lambda matrix: shift * matrix
-    return lambda matrix: shift * arrays.hermitian(roots[mode]) @ (roots[mode] @ matrix)
+    root = roots[mode].matrix
+    return lambda matrix: shift * arrays.hermitian(root) @ (root @ matrix)
 
 
 def shrunk(cost: Cost, start: Snapshot) -> Snapshot | None:
@@ -236,22 +236,29 @@ class _SmoothBlock(Block):
         return [self._gram]
 
 
-class _WhitenedBlock(Block):
-    """A block that acts in the coordinates R ξ."""
+class _WhitenedOperator(Operator):
+    """An operator that acts in the coordinates R_k ξ_k."""
 
-    def __init__(self, block: Block, root: Root) -> None:
-        self._block, self._root = block, root
+    def __init__(self, operator: Operator, roots: Sequence[Root]) -> None:
+        self._operator, self._roots, self.exponents = operator, roots, ()
 
-    def apply(self, matrix: Array) -> Array:
-        root = self._root.matrix
-        return arrays.hermitian(root) @ self._block.apply(root @ matrix)
+    def apply(self, vector: Point) -> TangentVector:
+        pairs = zip(self._roots, self._operator.apply(_whitened(self._roots, vector)), strict=True)
+        return TangentVector([arrays.hermitian(root.matrix) @ part for root, part in pairs])
 
-    def solve(self, matrix: Array) -> Array:
-        inverse = self._root.inverse
-        return inverse @ self._block.solve(arrays.hermitian(inverse) @ matrix)
+    def solve(self, vector: Point) -> TangentVector:
+        pairs = zip(self._roots, vector, strict=True)
+        found = self._operator.solve(
+            [arrays.hermitian(root.inverse) @ part for root, part in pairs]
+        )
+        return TangentVector([r.inverse @ part for r, part in zip(self._roots, found, strict=True)])
 
-    def evidence(self) -> list[Array]:
-        return self._block.evidence()
+    def inner(self, first: Point, second: Point) -> tuple[float, int]:
+        return self._operator.inner(_whitened(self._roots, first), _whitened(self._roots, second))
+
+
+def _whitened(roots: Sequence[Root], matrices: Point) -> list[Array]:
+    return [root.matrix @ part for root, part in zip(roots, matrices, strict=True)]
 
 
 def _diagonalised(root: Root, penalty: Penalty, mode: int) -> tuple[Root, Array]:

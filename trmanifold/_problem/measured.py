@@ -1,5 +1,6 @@
 """Measurements with their values: all that the cost needs, from `apply` and `adjoint` alone."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn, Self
@@ -54,10 +55,12 @@ class Measured:
         self.roots: list[Root] = []
         if isinstance(measurements, ProductMeasurements):
             parts = [arrays.to_host(part) for part in measurements._features]
+            root = functools.partial(_root, max(map(arrays.epsilon, (parts[0], self.values))))
             shared = isinstance(manifold, UniformRingManifold)
-            roots = [_root(np.concatenate(parts))] * len(parts) if shared else map(_root, parts)
+            roots = [root(np.concatenate(parts))] * len(parts) if shared else map(root, parts)
             self.roots = [Root(*(arrays.floats_like(m, self.values) for m in r)) for r in roots]
-        self._check_adjoint(manifold)
+        if type(measurements) is not ProductMeasurements:
+            self._check_adjoint(manifold)
 
     def sums(self, rank: tuple[int, ...], wrap: Callable[[Any], Sums] | None = None) -> Sums:
         sums = MeasuredSums(self.measurements, rank, self.values)
@@ -231,7 +234,8 @@ class MeasuredSums:
         return [self._own(core) for core in self._measurements.adjoint(ring, slopes)]
 
     def _own(self, result: Array) -> Array:
-        return arrays.cast(arrays.detached(checks.floats("The result", result)), self.observed)
+        result = arrays.detached(checks.floats("The result", result))
+        return arrays.copy(arrays.cast(result, self.observed))  # an operator may reuse its buffer
 
     def _weighted(self, numbers: Array) -> Array:
         return numbers if self.weights is None else numbers * self.weights
@@ -254,9 +258,9 @@ def _ring(cores: Sequence[Array]) -> TensorRing:
     return ring
 
 
-def _root(features: HostArray) -> tuple[HostArray, HostArray]:
+def _root(epsilon: float, features: HostArray) -> tuple[HostArray, HostArray]:
     """Return R and R⁻¹. Columns are brought to one length first, as powers of x have none."""
-    epsilon, count = arrays.epsilon(features), features.shape[1]
+    count = features.shape[1]
     features = features.astype(np.result_type(features, np.float64)) / safe_norm(features)
     lengths = np.array([safe_norm(column) or count**-0.5 for column in features.T])
     _, sizes, turn = np.linalg.svd(np.linalg.qr(features / lengths, mode="r"))

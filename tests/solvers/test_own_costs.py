@@ -95,3 +95,22 @@ def test_a_complex_cost_is_refused():
     problem = pymanopt.Problem(manifold, pymanopt.function.numpy(manifold)(lambda a, b: a.sum()))
     with pytest.raises(TypeError, match="must be real"):
         trm.LBFGS().run(problem)
+
+
+def test_a_subclass_that_turns_damping_off_gets_none():
+    class Doubled(trm.CompletionProblem):
+        def cost(self, point):
+            return 2 * super().cost(point)
+
+        def euclidean_gradient(self, point):
+            return 2 * super().euclidean_gradient(point)
+
+    train, _ = reference.completion((9, 8, 7), 2, 300)
+    problem = Doubled(trm.ProductUnfoldingManifold(train.shape, 2), train, damping=False)
+    start = problem.initial_point(0)
+    moved = trm.SteepestDescent(max_iterations=1).run(problem, initial_point=start).point
+    step, gradient = (
+        reference.flat(moved) - reference.flat(start),
+        problem.riemannian_gradient(start),
+    )
+    assert np.corrcoef(step, reference.flat(gradient))[0, 1] == pytest.approx(-1)

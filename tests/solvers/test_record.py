@@ -140,3 +140,8 @@ def test_a_large_training_error_names_the_race():
     solved = str(trm.LBFGS().run(reference.small_problem()[0]))
     assert "training error" in solved
     assert "local minimum" not in solved
+
+
+def test_a_reason_loads_from_the_words_of_earlier_releases():
+    words = "The gradient vanished. To go on, lower min_relative_gradient."
+    assert Stop(words) is Stop.GRADIENT_NORM

@@ -22,8 +22,9 @@ class LBFGS(Solver):
     """Limited-memory BFGS, whose estimate of the inverse Hessian starts from γ H⁻¹.
 
     H is the metric, and γ = ⟨s, y⟩ / ⟨y, H⁻¹ y⟩ for the last step s and change of the Euclidean
-    gradient y. It usually needs the fewest passes over the samples. Under a default shift it keeps
-    one factorised H for a few steps, while the training error changes little.
+    gradient y. It usually needs the fewest passes over the samples. On a damped problem it keeps
+    one factorised H for a few steps, while the training error changes little. On a cost of your
+    own it remembers Riemannian gradients, and takes y = H (their change) with the latest H.
 
     Parameters
     ----------

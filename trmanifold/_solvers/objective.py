@@ -11,7 +11,7 @@ from pymanopt.manifolds import Product
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
-from trmanifold._geometry.frames import AnyPoint, Covector, Frame, Vector, read
+from trmanifold._geometry.frames import AnyPoint, Covector, Frame, Scalar, Vector, read
 from trmanifold._geometry.manifold import (
     ProductUnfoldingManifold,
     matrices_of,
@@ -131,17 +131,17 @@ class Objective:
             return None
         return self._arrive(point, current, step * direction, step * line.slope)
 
-    def _evaluated(self, point: AnyPoint) -> float:
+    def _evaluated(self, point: AnyPoint) -> Scalar:
         self._tally.costs += 1
         cost = self._problem.cost(point)
         if isinstance(cost, complex) or (hasattr(cost, "dtype") and arrays.is_complex(cost)):
             raise TypeError(f"The cost must be real, got {cost}. Return its real part.")
         self._last = point, float(cost)
-        return self._last[1]
+        return cost
 
     def _remembered(self, point: AnyPoint) -> float:
         """Keep the last value, as a line search has just found the cost of the next iterate."""
-        return self._last[1] if point is self._last[0] else self._evaluated(point)
+        return self._last[1] if point is self._last[0] else float(self._evaluated(point))
 
     def _start(self, point: AnyPoint | None) -> Iterate:
         problem, manifold = self._problem, self.manifold
@@ -190,7 +190,8 @@ class Objective:
         return frame, frame.lower(gradient), gradient
 
     def _precondition(self, at: Iterate, vector: Vector) -> Vector:
-        if (sharper := self._problem.preconditioner(at.point, vector)) is vector:  # it has none
+        sharper = self._problem.preconditioner(at.point, vector)
+        if sharper is vector and not isinstance(self._problem, RingProblem):  # those have a switch
             sharper = damped(self.manifold, at.point, at.step, vector, self._tally)
         return self.manifold.to_tangent_space(at.point, sharper)
 
@@ -217,9 +218,8 @@ class Objective:
         line, size = self._line(current, self._downhill(current)), abs(current.cost)
         if not line.slope:
             return True
-        rounding = (
-            _epsilon(current.point) * math.sqrt(size) * math.sqrt(max(size, self._typical_cost))
-        )
+        epsilon = _epsilon(current.point)
+        rounding = epsilon * math.sqrt(size) * math.sqrt(max(size, self._typical_cost))
         fall = 4 * _LENIENCY * (share * size + rounding)
         with np.errstate(over="ignore", invalid="ignore"):
             rises = [line.probe(side * fall / line.slope) - line.cost for side in (-1, 1)]

@@ -12,7 +12,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from trmanifold._base import checks
 from trmanifold._data.samples import Observed
-from trmanifold._geometry.frames import AnyPoint, Vector
+from trmanifold._geometry.frames import AnyPoint, Scalar, Vector
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._problem.cost import Cost
@@ -82,7 +82,8 @@ def record(
     except KeyboardInterrupt as interrupt:
         log.attach(interrupt)
         raise
-    reason = next((r for words, r in _REASONS.items() if words in outcome.stopping_criterion), None)
+    said = str(outcome.stopping_criterion)
+    reason = next((reason for words, reason in _REASONS.items() if words in said), None)
     if not reason and abs(outcome.cost) < _VANISHED * log.records[0].cost:
         reason = StoppingCriterion.ROUNDING
     return log.result(reason or ending(objective, objective._start(outcome.point)))
@@ -134,7 +135,7 @@ class _Watched:
                 gradient = self._problem.riemannian_gradient(point) if smooth else None
             self._add(point, gradient)
 
-    def _cost(self, point: AnyPoint) -> float:
+    def _cost(self, point: AnyPoint) -> Scalar:
         cost = self._objective._evaluated(point)
         if cost < self._best[0]:
             self._best = cost, point

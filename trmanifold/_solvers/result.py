@@ -17,7 +17,10 @@ class StoppingCriterion(enum.Enum):
 
     TOLERANCE = "The training error reached the tolerance."
     RELATIVE_CHANGE = "The cost stopped changing. To go on, lower min_relative_change."
-    GRADIENT_NORM = "The gradient vanished. To go on, lower min_relative_gradient."
+    GRADIENT_NORM = (
+        "The gradient vanished. To go on, lower min_relative_gradient, or in Pymanopt's optimizers "
+        "min_gradient_norm."
+    )
     ROUNDING = "No step lowers the cost by more than its rounding error."
     LINE_SEARCH_FAILED = (
         "No step was found, though the point may not be stationary. Use one of trmanifold's line "
@@ -38,8 +41,12 @@ class StoppingCriterion(enum.Enum):
 
     @classmethod
     def _missing_(cls, value: object) -> "StoppingCriterion | None":
-        """Pickles hold the words, and version 0.1 had others for a failed search."""
-        return cls.LINE_SEARCH_FAILED if str(value).startswith("No step lowers the cost.") else None
+        """Pickles hold the words, and earlier versions had others."""
+        renamed = {
+            "No step lowers the cost": cls.LINE_SEARCH_FAILED,
+            "The gradient vanished": cls.GRADIENT_NORM,
+        }
+        return renamed.get(str(value).partition(".")[0])
 
 
 @dataclass(frozen=True)

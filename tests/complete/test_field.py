@@ -51,6 +51,12 @@ def test_a_covariance_keeps_its_roughness_at_another_size(old, size):
     np.testing.assert_allclose(roughness(carried, size), roughness(first, old[0]), rtol=0.2)
 
 
+def test_a_single_new_slice_has_the_variance_of_an_old_one():
+    first = Covariance.first((150, 2), (0,), 1.5)
+    carried = first.for_slices(0, 1, is_ordered=True, is_centred=False)
+    np.testing.assert_allclose(matrix_of(carried, (1, 2)), matrix_of(first, (1, 2)), 0.2, 1e-6)
+
+
 @pytest.mark.parametrize("months", [1, 5])
 def test_new_months_depart_from_the_usual_map_also_after_saving(months, tmp_path):
     shape = (20 + months, 20, 22)

@@ -75,28 +75,13 @@ class Covariance(Stored):
         rest = rest if len(rest) else constant
         usual = rest[:1] if is_ordered else rest.mean(axis=0, keepdims=True)
         margin = max(size // 10, min(size - 1, count // 10)) * is_ordered
-        new = old._with_mode(
-            mode, size, margin if mode in old.waves or size >= FEWEST_WAVES else None
-        )
-        if is_ordered and count > 1:
-            places, wanted = (c.frequencies(mode) / c.shape[mode] for c in (old, new))
-            wanted = wanted if places.min() < 0 else np.abs(wanted)
-            width = (
-                2
-                * int(
-                    count / new.shape[mode] / (1 + (mode in old.vectors and mode in new.waves)) / 2
-                )
-                + 1
-            )
-            ends = "wrap" if places.min() < 0 else "mirror"
-            even = scipy.ndimage.uniform_filter1d(np.concat([usual, rest]), width, 0, float, ends)
-            order = np.argsort(places)
-            rows = np.interp(wanted, places[order], np.arange(len(order)))
-            share = along(rows % 1, 0, spectrum.ndim)
-            low, high = (even[order[side(rows).astype(int)]] for side in (np.floor, np.ceil))
-            spectrum = (1 - share) * low + share * high
+        has_waves = mode in old.waves or size >= FEWEST_WAVES
+        new = old._with_mode(mode, size, margin if has_waves else None)
+        places, wanted = (each.frequencies(mode) / each.shape[mode] for each in (old, new))
+        if is_ordered and min(count, size) > 1:
+            spectrum = _resampled(np.concat([usual, rest]), places, wanted)
         else:
-            spectrum = usual.repeat(len(new.frequencies(mode)), axis=0)
+            spectrum = np.concat([usual, rest]).mean(axis=0, keepdims=True).repeat(len(wanted), 0)
         spectrum[:1] += (not is_centred) * (constant - usual).clip(0) * new.shape[mode] / count
         return replace(new, spectrum=np.moveaxis(spectrum, 0, mode))
 
@@ -142,6 +127,17 @@ class Covariance(Stored):
             return self.synthesise(coefficients)
 
         return by_halves(filtered, stack)
+
+
+def _resampled(spectrum: HostArray, places: HostArray, wanted: HostArray) -> HostArray:
+    """Interpolate the rows to other frequencies, averaging them first where those are fewer."""
+    is_signed, order = places.min() < 0, np.argsort(places)
+    width = 2 * int(abs(wanted[1] / places[1]) / 2) + 1
+    ends = "wrap" if is_signed else "mirror"
+    even = scipy.ndimage.uniform_filter1d(spectrum, width, 0, float, ends)[order]
+    rows = np.interp(wanted if is_signed else np.abs(wanted), places[order], np.arange(len(order)))
+    low, high = (even[side(rows).astype(int)] for side in (np.floor, np.ceil))
+    return np.asarray(low + along(rows % 1, 0, spectrum.ndim) * (high - low))
 
 
 def times(tensor: Array, matrix: Array, axis: int) -> Array:

@@ -51,7 +51,7 @@ class Envelope(Stored):
             effects[mode] = _slice_sums(rest, mode) / (_slice_sums(seen, mode) + 1)
             rest -= effects[mode] * seen
         sizes = np.abs(rest) / math.prod(factors.values())
-        sizes /= sizes.sum() / seen.sum() or 1.0 if seen.any() else 1.0
+        sizes *= seen.sum() / (sizes.sum() or 1.0)
         for mode in modes:
             sums = np.stack([_slice_sums(sizes, mode), _slice_sums(seen, mode)]).reshape(2, -1)
             if mode in self.ordered:  # three boxes make nearly a Gaussian, in linear time

@@ -73,15 +73,9 @@ class Field(Model):
 
     def _posed(self, data: Data, guide: RingModel | None) -> tuple[Envelope, Kriging, HostArray]:
         """Carry what was learned to the samples, and return their values as those of the field."""
-        values, weights = on_grid(
-            tamed(data.samples, guide.ring, self.limit) if guide else data.samples
-        )
-        envelope, covariance, seen, new = (
-            self.envelope,
-            self.covariance,
-            weights > 0,
-            data.new,
-        )
+        samples = tamed(data.samples, guide.ring, self.limit) if guide else data.samples
+        (values, weights), new = on_grid(samples), data.new
+        envelope, covariance, seen = self.envelope, self.covariance, weights > 0
         if is_centred := len(new) == 1 and new[0] in self.usual:
             effects = {k: x for k, x in envelope.effects.items() if k in new}
             envelope = replace(envelope, level=self.usual[new[0]], effects=effects)
@@ -91,7 +85,7 @@ class Field(Model):
             covariance = covariance.for_slices(mode, data.shape[mode], is_ordered, is_centred)
         like = arrays.from_host(np.zeros(1, np.float32), data.samples.summary.like)
         doubt = None
-        if self.noise:
+        if self.noise and seen.any():
             doubt = 1 / np.where(seen, weights * envelope.amplitude() ** 2, 1)
             doubt /= np.median(doubt[seen])
         kriging = Kriging.of(covariance.on(like), self.noise, envelope.ordered, seen, doubt)

@@ -106,9 +106,8 @@ class Kriging:
 
         x = start + (1 - self.free) * (known - start)
         stages = (tuning.WIDE, steps), (tuning.NARROW, tuning.NARROW_STEPS)
-        for share, count in (
-            [(tuning.SCATTERED, steps + tuning.NARROW_STEPS)] if self.is_scattered else stages
-        ):
+        single = [(tuning.SCATTERED, steps + tuning.NARROW_STEPS)]
+        for share, count in single if self.is_scattered else stages:
             shift = float(np.quantile(some, share * self.seen.mean()))
             sharpen = self._preconditioner(inverse, shift, pull)
             found = conjugate_gradients(apply, sharpen, apply(x, known), accuracy, count, stop=stop)
@@ -131,9 +130,8 @@ class Kriging:
         field = self.covariance.synthesise(coefficients * self.covariance.spectrum**0.5)
         if self.precision is None:
             return field, field
-        return field, field + (self.noise * self.precision) ** 0.5 / (
-            self.precision + 1e-30
-        ) * white
+        spread = (self.noise * self.precision) ** 0.5 / (self.precision + 1e-30)
+        return field, field + spread * white
 
     def rounds(
         self, values: HostArray, most: int, generator: np.random.Generator, stop: Stop
@@ -171,10 +169,9 @@ class Kriging:
             change = times(change, knots.mT, mode)
         spectrum = old.spectrum * xp.exp(change)
         spectrum = xp.maximum(spectrum, xp.max(spectrum) / tuning.RANGE)
-        vectors, fibres = dict(old.vectors), self.seen.size / np.square(self.seen.shape)
-        if learnable := [
-            k for k in vectors if k not in self.ordered or fibres[k] >= tuning.FIBRES_PER_VECTOR
-        ]:
+        is_known = self.seen.size >= tuning.FIBRES_PER_VECTOR * np.square(self.seen.shape)
+        vectors = dict(old.vectors)
+        if learnable := [k for k in vectors if k not in self.ordered or is_known[k]]:
             # The fill alone lacks the variance that the gaps hide. The twin's error has it.
             coefficients = old.analyse(stack[:1, ...] - error)[0, ...]
             vectors |= {k: vectors[k] @ self._turn(coefficients, spectrum, k) for k in learnable}
@@ -182,10 +179,8 @@ class Kriging:
             misfits = self.precision * (stack - known) ** 2
             above, below = (float(xp.sum(misfits[k, ...])) + 1e-30 for k in (0, 1))
             noise = max(noise * above / below, 1 / tuning.RANGE)
-        new = replace(
-            self, covariance=replace(old, vectors=vectors, spectrum=spectrum), noise=noise
-        )
-        return new, found.sum() / (expected.sum() or 1)
+        new = replace(old, vectors=vectors, spectrum=spectrum)
+        return replace(self, covariance=new, noise=noise), found.sum() / (expected.sum() or 1)
 
     def _turn(self, coefficients: Array, spectrum: Array, mode: int) -> Array:
         """Return the eigenvectors of a mode's covariance, to which every fibre adds alike."""

@@ -47,9 +47,8 @@ class SmootherLearner(Learner):
         fewer = [tuple(k for k in ordered if k != mode) for mode in ordered if len(ordered) > 2]
         for modes in ordered, *fewer:
             for depth, fill in enumerate(smoothings(values - level, weights, modes, WINDOWS), 1):
-                if (
-                    error := task.error(model := Smoother(level, modes, depth, tensor=level + fill))
-                ) < least:
+                model = Smoother(level, modes, depth, tensor=level + fill)
+                if (error := task.error(model)) < least:
                     least = error
                     yield model
                 task.clock.check()

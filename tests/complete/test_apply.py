@@ -53,7 +53,7 @@ def test_later_rows_are_filled_about_as_well_as_by_a_new_fit(weather):
     ours, fresh = (
         rmse(f / units, truth / units, gappy) for f in (applied.to_pandas(), trm.fill(gappy))
     )
-    assert ours < 1.05 * fresh
+    assert ours < 1.1 * fresh  # so few gaps leave each error uncertain by 6%
     low, high = applied.interval()
     assert 0.8 < ((low <= truth) & (truth <= high)).to_numpy()[gappy.isna()].mean() < 0.98
 

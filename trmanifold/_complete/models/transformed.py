@@ -77,7 +77,8 @@ def blended(task: Task, streams: Streams, share: float) -> tuple[Task, Blend]:
     ring, model = ReshapedRing.of(recoding, blend, rank, data), Reshaped.of(recoding, blend, data)
     found = {"mean": task.entry(Mean.of(data.samples, task.judge.likelihood))}
     task = replace(task, found=found, absent={"field": "it did not help", **inner.absent})
-    return task, Blend("ring", ring, {"recoded " + " and ".join(blend.parts): (1.0, model)})
+    shares = ", ".join(f"{share:.0%} {name}" for name, (share, _) in blend.parts.items())
+    return task, Blend("ring", ring, {f"recoded ({shares})": (1.0, model)})
 
 
 def _contest(task: Task, streams: Streams, share: float) -> Task:
@@ -93,7 +94,8 @@ def _contest(task: Task, streams: Streams, share: float) -> Task:
             found[inner.compact_name] = task.entry(ring)
             for name, (model, *_) in inner.found.items():
                 if not isinstance(model, RingModel):
-                    found["folded " + name] = task.entry(Reshaped.of(fold, model, data))
+                    name = ("folded " + name).replace("folded folded", "refolded")
+                    found[name] = task.entry(Reshaped.of(fold, model, data))
         return contest(replace(task, found=found), streams)
     return replace(task, found=found)
 

@@ -175,7 +175,9 @@ class Preparation(Transform):
         cycles, axes = fold.taken(values, data), (fold.mode, fold.mode + 1)
         zeros, seen = ((x).sum(fold.mode, keepdims=True) for x in (cycles == 0, cycles == cycles))
         share = zeros.sum(axes, keepdims=True) / seen.sum(axes, keepdims=True).clip(1)
-        dark = np.broadcast_to((zeros == seen) & (share**zeros < CHANCE), cycles.shape)
+        near = (sum(np.roll(x, k, axes[1]) for k in (-1, 0, 1)) for x in (zeros, seen))
+        alone, together = [(x == n) & (share**x < CHANCE) for x, n in ((zeros, seen), near)]
+        dark = np.broadcast_to(alone | together, cycles.shape)
         return np.asarray(fold.inverse(dark, data) & self.kinds.are("intermittent", values, None))
 
     def tuned(self, predictions: HostArray, held: LocalSamples) -> tuple["Preparation", HostArray]:
@@ -218,7 +220,8 @@ class Preparation(Transform):
         """Return the rows of the summary."""
         (low, high), units, kinds, rows = self.kinds.ends, self.units, self.kinds, {}
         if units.mode is not None and units.has_units:
-            rows["scaled"] = f"each slice of {data.name(units.mode)}, to its own unit"
+            each = f"slice of {data.name(units.mode)}".replace("slice of 'columns'", "column")
+            rows["scaled"] = f"each {each}, to its own unit"
         elif units.mode is not None:
             rows["evened out"] = f"the large and small slices of {data.name(units.mode)}"
         for name in sorted(set(kinds.names) - {"plain"}):

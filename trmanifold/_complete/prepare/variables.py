@@ -74,10 +74,18 @@ def mode_to_scale(
             found = Moments.of(home, mode)
             if (ratio := _mixture(found, len(counts) ** 2 > entries)) >= 1:
                 mixed[mode] = ratio * (not is_axis(mode, found))
-            elif (ratio := _offsets(found)) >= 1 and not (request.is_named or has_order(mode)):
-                # A picture's few colours gained nothing.
-                is_series = 0 < sum(map(has_order, range(last + 1))) < (2 if len(counts) < 5 else 9)
-                offset[mode] = ratio * (is_series and not is_axis(mode, found))
+            elif (ratio := _offsets(found)) >= 1 and not (
+                request.is_named or mode in (request.smooth or ())
+            ):
+                others = sum(has_order(k) for k in range(last + 1) if k != mode)
+                # Offsets may feign an order. A picture's few colours gained nothing.
+                rest = patch.with_values(patch.values - found.centres[patch.positions[:, mode]])
+                is_axial = is_axis(mode, found) and (
+                    len(counts) ** 2 > entries or is_ordered(rest, mode, data.places(mode))
+                )
+                offset[mode] = ratio * (
+                    others > 0 and (others == 1 or len(counts) > 4) and not is_axial
+                )
     ratios = mixed if any(mixed.values()) else offset
     return max(filter(ratios.get, ratios), key=ratios.__getitem__, default=None)
 

@@ -10,6 +10,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
+from trmanifold._complete.likelihood import tempered
 from trmanifold._complete.prepare import outliers
 from trmanifold._complete.prepare.base import Transform, compressed
 from trmanifold._complete.prepare.grid import Grid
@@ -45,6 +46,7 @@ class Preparation(Transform):
     remarks: tuple[str, ...]
     nights: Fold | None = None  # tells the phases at which an intermittent variable is always 0
     gain: float = 1.0  # of the bent ones, whose fills would else fall short of their total
+    tempers: bool = False  # whether extreme weights are capped
     plainer: "Preparation | None" = transient()  # without the kinds that validation may reject
 
     @classmethod
@@ -98,7 +100,16 @@ class Preparation(Transform):
                 own = Scaling.of_variables(samples, mode, kinds.names, is_centred, bends)
             reins_in = likelihood.in_units and not likelihood.is_squared
             texts = tuple("Warning: " + remark for remark in remarks if remark)
-            return cls(own, grid, kinds, absent, reins_in, texts, nights)
+            return cls(
+                own,
+                grid,
+                kinds,
+                absent,
+                reins_in,
+                texts,
+                nights,
+                tempers=request.regularization is None,
+            )
 
         doubts = (plain != names).any() and len(samples) <= SECOND_OPINION
         return replace(prepared(names), plainer=prepared(plain) if doubts else None)
@@ -124,7 +135,7 @@ class Preparation(Transform):
 
     def forward(self, data: Data) -> Data:
         data = self.grid.forward(self.units.forward(data))
-        samples, kinds = data.samples, self.kinds
+        samples, kinds = tempered(data.samples) if self.tempers else data.samples, self.kinds
         samples = outliers.reined_in(samples, at_home(samples)) if self.reins_in else samples
         return replace(
             data, samples=within_range(samples), variable_mode=kinds.mode, kinds=kinds.names

@@ -69,7 +69,7 @@ def test_the_summary_and_the_errors_know_the_kinds(station):
     _, gappy, fit = station
     for text in "24 steps (a day)", "degrees          'wind'", "cumulative       'meter'":
         assert text in str(fit)
-    assert fit.expected_error < 25  # the long way round, it would be over 50
+    assert fit.validation_error < 0.1 * fit.mean_error  # which takes angles the short way round
     assert not np.isin(
         fit.predict(np.argwhere(gappy[:LEARNED].isna() & [0, 0, 0, 1])), [0, 1]
     ).all()

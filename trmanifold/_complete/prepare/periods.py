@@ -194,14 +194,17 @@ def _standard(series: HostArray) -> HostArray:
 
 
 def _peaks(series: HostArray) -> list[float]:
-    """Return the period of the spectrum's most prominent peak, and those that it may divide."""
+    """Return the period of the spectrum's highest peak, and those of which it may be a harmonic."""
     size = scipy.fft.next_fast_len(4 * len(series), True)
     waves = scipy.fft.rfft(np.nan_to_num(_standard(series)).astype(np.float32), size, axis=0)
     frequencies = scipy.fft.rfftfreq(size)
-    allowed = (frequencies * len(series) > 2 * tuning.FEWEST_CYCLES) & (frequencies < 0.26)
-    if not (peak := frequencies[np.argmax((abs(waves) ** 2).sum(1) * frequencies * allowed)]):
+    allowed = (frequencies * len(series) > 2 * tuning.FEWEST_CYCLES) & (frequencies < 0.45)
+    power = (abs(waves) ** 2).sum(1) * frequencies
+    if not (peak := frequencies[np.argmax(power * allowed)]):
         return []
-    periods = (1 / peak * k for k in (1, 2, 3))
+    multiples = np.arange(1, tuning.HARMONICS + 1) / peak
+    echoes = np.cos(2 * np.pi * multiples[:, None] * frequencies) @ power  # autocorrelations
+    periods = {*multiples[:2], multiples[np.argmax(echoes >= 0.9 * echoes.max())]}
     # Whole, unless the cycles would then drift by a quarter of one.
     return [
         round(p, 3 * (4 * abs(round(p) - p) * len(series) > p * p)) for p in map(float, periods)

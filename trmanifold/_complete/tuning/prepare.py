@@ -40,6 +40,7 @@ MOST_STATES = 256
 # Periods
 CALENDAR = {"day": 86400.0, "week": 604800.0, "year": 31556952.0}  # seconds
 SHORTEST_PERIOD, FEWEST_CYCLES = 4, 3
+HARMONICS = 16  # the highest that may outdo its fundamental, as in a jagged daily profile
 FIBRES = 48  # series that stand for all in the search for a period
 STRENGTH = 0.03  # the share of the variance within cycles that their mean shape must explain
 FOLD_SHARE = 0.65  # of the time that is left; the unfolded field takes the rest

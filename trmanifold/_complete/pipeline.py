@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from trmanifold._complete.clock import Clock
-from trmanifold._complete.learned import Learned, Scene
 from trmanifold._complete.models.blend import Blend
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.new_slices import moved
@@ -16,6 +15,7 @@ from trmanifold._complete.models.transformed import blended
 from trmanifold._complete.prepare.preparation import Preparation
 from trmanifold._complete.request import Request
 from trmanifold._complete.result.fit import Fit
+from trmanifold._complete.result.learned import Learned, Scene
 from trmanifold._complete.result.report import Validation, report
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.streams import Streams

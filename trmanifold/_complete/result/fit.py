@@ -9,13 +9,13 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
-from trmanifold._complete.learned import Learned
 from trmanifold._complete.matching import Order, matched
+from trmanifold._complete.result.draws import draws
 from trmanifold._complete.result.estimate import Estimate
+from trmanifold._complete.result.learned import Learned
 from trmanifold._complete.result.summary import summary as summary
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.size import BYTES_PER_ENTRY
-from trmanifold._complete.uncertainty.draws import draws
 from trmanifold._data.observations import Observations, axes_of, local_samples
 from trmanifold._data.repeats import find_repeats
 from trmanifold._data.samples import LocalSamples

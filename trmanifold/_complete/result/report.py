@@ -11,11 +11,11 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
-from trmanifold._complete.learned import Filling, Learned, Scene
 from trmanifold._complete.models.task import Task
 from trmanifold._complete.models.transformed import periods, searched
 from trmanifold._complete.request import Request
 from trmanifold._complete.result.fit import Fit, HeldOut, Trial
+from trmanifold._complete.result.learned import Filling, Learned, Scene
 from trmanifold._complete.scope import Scope
 from trmanifold._data.observations import Observations
 from trmanifold._data.samples import warn_of_empty_slices

@@ -11,9 +11,9 @@ import numpy as np
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete import pipeline
 from trmanifold._complete.clock import Clock
-from trmanifold._complete.learned import Learned
 from trmanifold._complete.request import Request
 from trmanifold._complete.result.fit import Fit
+from trmanifold._complete.result.learned import Learned
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.streams import Streams
 from trmanifold._complete.tiles.tiling import Place, Tiling, Window, within

@@ -47,7 +47,13 @@ class Copula(Stored):
     ) -> Iterator[HostArray]:
         """Yield standard normal values at some positions that are correlated as the errors are."""
         (places, ties), (shares, patterns) = _in_gaps(positions, known, self.linked), self._mixture
-        lattices = [_lattice(places, lengths) for lengths in (0 * places[0], *patterns)]
+        if len(self.linked) == 1 and ties.max() < 1:
+            # A longer outage than those held out errs as they did, stretched.
+            gaps, places = self.places[:, -1], places.astype(float)
+            usual = np.median(np.bincount(gaps)[gaps])
+            places[:, self.linked[0]] *= (usual * (1 / ties - 1)).clip(max=1)
+        lattices = [_lattice(places, lengths) for lengths in patterns]
+        lattices.insert(0, _lattice(positions, 0 * positions[0]))
         white = np.sqrt((1 - ties * shares.sum()).clip(0))
         while True:
             own, *shared = (m @ generator.standard_normal(m.shape[1], np.float32) for m in lattices)

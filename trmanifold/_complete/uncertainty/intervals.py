@@ -153,7 +153,9 @@ class Calibration(Stored):
             # Doing better than the history takes proof. It is weak from few blocks, and further out
             # than they reached, where the error grows as a random walk's does.
             doubt = math.log1p(min(tuning.DOUBTFUL / self.blocks, 1) ** 2)
-            room = prior - np.log(self.excess * widths.sizes(evidence.fill, None))
+            spread = np.clip(np.interp(0.9, levels, scores) / 1.645, self.excess / 2, self.excess)
+            room = prior - np.log(spread * widths.sizes(evidence.fill, None))
+            room += math.log1p(1 / self.blocks)  # Student's correction, roughly
             doubts = doubt + history.beyond(evidence.distances) / 2
             terms[prior.shape] += np.minimum(doubts, room).clip(0)
         return widths

@@ -5,9 +5,9 @@ import numpy as np
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
-from trmanifold._complete.learned import Learned
 from trmanifold._complete.prepare.scaling import Scaling
 from trmanifold._complete.result.estimate import Estimate
+from trmanifold._complete.result.learned import Learned
 from trmanifold._complete.statistics import variables
 from trmanifold._complete.tuning.uncertainty import OVER_FILL, OVER_RECORD
 from trmanifold._data.repeats import find_repeats

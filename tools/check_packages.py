@@ -16,7 +16,7 @@ import zipfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-EXTRAS = ["io", "netcdf", "zarr", "images", "plot", "dask"]
+EXTRAS = ["io", "netcdf", "zarr", "images", "plot", "dask", "sklearn"]
 TOOLS = ["auditwheel", "build", "patchelf", "pip>=22.3", "twine", "uv"]
 PYTHON = Path("user/bin/python")  # of the fresh environment, from the temporary folder
 

@@ -173,8 +173,16 @@ def dask():
         assert_recovered(trm.complete(samples, rank=2).ring.full())
 
 
+def sklearn():
+    from trmanifold.sklearn import RingImputer
+
+    table = np.outer(np.arange(1.0, 31), [1, 2, 3])
+    filled = RingImputer().fit(table).transform([[np.nan, 9, 13.5]])
+    np.testing.assert_allclose(filled, [[4.5, 9, 13.5]], rtol=0.01)
+
+
 def main():
-    extras = {job.__name__: job for job in (io, netcdf, zarr, images, plot, dask)}
+    extras = {job.__name__: job for job in (io, netcdf, zarr, images, plot, dask, sklearn)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("extras", nargs="*", help=", ".join(extras))
     parser.add_argument("--openmp", action="store_true")

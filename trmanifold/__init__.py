@@ -1,4 +1,4 @@
-"""Tensor ring completion by preconditioned Riemannian optimization."""
+"""Preconditioned Riemannian optimization over tensor rings."""
 
 from trmanifold import _moved, plot
 from trmanifold._complete.api import complete, fill

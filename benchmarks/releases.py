@@ -19,7 +19,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 from timing import table, time_per_call
 
-ROUNDS, TURNS, STEPS = range(5), range(15), 30
+ROUNDS, TURNS, STEPS = range(5), range(9), 30
 
 
 @functools.lru_cache(1)

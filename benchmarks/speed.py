@@ -5,9 +5,11 @@ parts `jax` and `complex_rings` under `taskset -c 0`.
 """
 
 import argparse
+import ctypes
 import functools
 import itertools
 import math
+import platform
 import time
 import tracemalloc
 import warnings
@@ -26,6 +28,14 @@ from trmanifold._solvers.line_search import Line
 processor_times = functools.partial(typical_times, time.process_time)
 LARGEST_DENSE = 10**8  # entries of a tensor that JAX is given to form
 DENSE_SHARE = 0.2  # of entries seen, from which JAX's products per sample are far the slower form
+
+
+def keep_freed_memory():
+    """Stop glibc from returning memory. Page faults would make JAX up to five times as slow."""
+    trim_threshold, most_mappings, most_arenas = -1, -4, -8
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in (trim_threshold, -1), (most_mappings, 0), (most_arenas, 1):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def gemm_rate():
@@ -371,6 +381,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS)[:-1])
+    keep_freed_memory()
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Some slices have no samples")
         for name in parser.parse_args().parts:

@@ -62,6 +62,7 @@ def test_times_and_latitudes_are_no_variables():
     waves = scipy.ndimage.gaussian_filter(rng.normal(size=(40, 30, 20)), 2)
     assert not prepared(waves * np.geomspace(1, 1e3, 30)[:, None]).units.has_units
     assert not prepared(rng.normal(size=(300, 20)) * rng.lognormal(0, 2, (300, 1))).units.has_units
+    assert prepared(rng.normal(size=(12, 20, 1)).cumsum(1) + waves[:12, :20]).units.mode != 1
     assert prepared(waves * np.repeat([1, 1e3], 10)).units.mode == 2
 
 
@@ -70,7 +71,7 @@ def test_offsets_of_stations_are_taken_off_but_factors_are_not():
     levels = np.random.default_rng(0).uniform(1, 3, 8)
     centres = prepared(truth + levels).units.centres
     np.testing.assert_allclose(centres, truth.mean(axis=0) + levels, atol=0.01)
-    assert prepared(truth * levels, kind="plain").units.mode is None
+    assert prepared((truth - truth.min()) * levels, kind="plain").units.mode is None
 
 
 @pytest.mark.parametrize("code", [-9999, -200, 99, 9999])

@@ -19,7 +19,7 @@ from trmanifold._complete.prepare.periods import Fold
 from trmanifold._complete.prepare.recoding import Recoding
 from trmanifold._complete.statistics import at_home, with_gaps
 from trmanifold._complete.streams import Streams
-from trmanifold._complete.tuning.prepare import FOLD_SHARE
+from trmanifold._complete.tuning.prepare import FOLD_SHARE, REFOLDED
 from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
 
@@ -132,6 +132,8 @@ def _task(reshaping: Reshaping, task: Task) -> Task | None:
             periods = periods and {
                 k + (k >= added): p[k == added - 1 :] for k, p in periods.items()
             }
+        if periods is None and isinstance(reshaping, Fold) and len(data.samples) > REFOLDED:
+            periods = {}
         request = replace(request, rank=rank, smooth=smooth, periods=periods)
     return replace(
         task, train=_forward(reshaping, data), judge=judge, request=request, initial=None

@@ -68,26 +68,20 @@ def mode_to_scale(
         is_grid = data.places(mode) is not None and is_axis(mode, Moments.of(home, mode))
         if not (is_grid or (is_ratings(home.values) and len(home) > 10 * tuning.RATINGS)):
             return mode
-    mixed, offset = {}, {}
+    mixed, offset = {}, None
     for mode, counts in enumerate(home.summary.slice_counts):
         if len(counts) > 1 and np.median(counts) > 2:
             found = Moments.of(home, mode)
             if (ratio := _mixture(found, len(counts) ** 2 > entries)) >= 1:
                 mixed[mode] = ratio * (not is_axis(mode, found))
-            elif (ratio := _offsets(found)) >= 1 and not (
-                request.is_named or mode in (request.smooth or ())
+            elif (
+                mode in (0, last) and counts.all() and not request.is_named and _has_offsets(found)
             ):
                 others = sum(has_order(k) for k in range(last + 1) if k != mode)
-                # Offsets may feign an order. A picture's few colours gained nothing.
-                rest = patch.with_values(patch.values - found.centres[patch.positions[:, mode]])
-                is_axial = is_axis(mode, found) and (
-                    len(counts) ** 2 > entries or is_ordered(rest, mode, data.places(mode))
-                )
-                offset[mode] = ratio * (
-                    others > 0 and (others == 1 or len(counts) > 4) and not is_axial
-                )
-    ratios = mixed if any(mixed.values()) else offset
-    return max(filter(ratios.get, ratios), key=ratios.__getitem__, default=None)
+                is_series = others == 1 or (others > 1 and len(counts) > 4)  # not a picture
+                if is_series and mode not in (request.smooth or ()) and not is_axis(mode, found):
+                    offset = mode
+    return max(mixed, key=mixed.__getitem__) if any(mixed.values()) else offset
 
 
 def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> HostArray:
@@ -133,12 +127,12 @@ def _mixture(found: Moments, is_long: bool) -> float:
     return float(max(sizes, apart / (tuning.MIXED_UNITS if is_sparse or is_long else 2)))
 
 
-def _offsets(found: Moments) -> float:
-    """Return 1 or more if the slices' means differ, and not as a factor would make them."""
+def _has_offsets(found: Moments) -> bool:
+    """Tell whether the slices' means differ, and not as a factor would make them."""
     full = (found.counts >= tuning.TELLING) & (found.spreads > 0)
     centres, spreads = found.centres[full], found.spreads[full]
-    if len(centres) < 2:
-        return 0.0
-    if found.low.min() >= 0 and np.log(spreads / centres).std() < np.log(centres).std() * 0.7:
-        return 0.0
-    return float(centres.std() / np.median(spreads) / tuning.OFFSETS)
+    if len(centres) < 2 or centres.std() < tuning.OFFSETS * np.median(spreads):
+        return False
+    return bool(
+        found.low.min() < 0 or np.log(spreads / centres).std() > 0.7 * np.log(centres).std()
+    )

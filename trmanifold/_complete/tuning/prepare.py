@@ -44,7 +44,7 @@ HARMONICS = 16  # the highest that may outdo its fundamental, as in a jagged dai
 FIBRES = 48  # series that stand for all in the search for a period
 STRENGTH = 0.03  # the share of the variance within cycles that their mean shape must explain
 FOLD_SHARE = 0.65  # of the time that is left; the unfolded field takes the rest
-NOISELESS = 0.01  # of the mean's error; a ring of the unfolded data may then be exact
+REFOLDED = 200_000  # samples; on more, a second period does not repay one more field
 
 # Warnings
 WILD, MOST_WILD, FEWEST_FOR_WILD = 10.0, 0.1, 20  # times as far out as others; share; samples

@@ -195,6 +195,7 @@ def test_measurements(kind, complex_valued):
     else:  # features of very unequal sizes
         features = [normal((400, n), 5 + k, complex_valued) for k, n in enumerate(shape)]
         measurements = trm.ProductMeasurements([f * 3.0 ** np.arange(f.shape[1]) for f in features])
+        truth = trm.TensorRing([c / 3.0 ** np.arange(c.shape[1])[:, None] for c in truth.cores])
     manifold = trm.ProductUnfoldingManifold(shape, 2, complex_valued=complex_valued)
     values = measurements.apply(truth)
     problem = trm.RecoveryProblem(manifold, measurements, values)

@@ -18,12 +18,14 @@ from trmanifold._problem.losses import Loss
 from trmanifold._problem.measured import Measured
 from trmanifold._problem.start import default_start, tamed
 from trmanifold._ring import algebra
+from trmanifold._ring.ring import as_ring
 from trmanifold._starts.spectral import sampled_svd
 
 _NOISE = 0.3  # of the product of an identity start's slices, whatever the order
 _CLIP = 2.0  # times the root mean square
-# More samples than this hardly sharpen a spectral start, and it costs far more than a gradient.
-_PER_PARAMETER, _ALWAYS, _MOST_NUMBERS = 30, 20_000, 2**24
+FEW_SAMPLES = 20_000  # up to here, a spectral start costs about as much as a short descent
+# More samples than these hardly sharpen it: per parameter, and per rank times √(n₁ ⋯ n_d).
+_PER_PARAMETER, _PER_ROOT, _MOST_NUMBERS = 8, 10, 2**24
 _POWER_SWEEPS = 3
 
 
@@ -58,8 +60,11 @@ BY_NAME: dict[str, Callable[[Cost, np.random.Generator], list[Array]]] = {
 def downhill(cost: Cost, generator: np.random.Generator) -> LocalSamples | None:
     """Return enough entries of that tensor, on the host, if the measurements give entries."""
     samples, shape = cost.samples, cost.manifold.shape
-    room = _MOST_NUMBERS // max(cost.manifold.rank) ** 2
-    count = max(_ALWAYS, min(_PER_PARAMETER * cost.manifold.dim, room))
+    rank = max(cost.manifold.rank)
+    enough = max(
+        _PER_PARAMETER * cost.manifold.dim, _PER_ROOT * rank * math.isqrt(math.prod(shape))
+    )
+    count = max(FEW_SAMPLES, min(enough, _MOST_NUMBERS // rank**2))
     if isinstance(samples, Samples):
         samples = samples.split(count, generator)[1] if count < len(samples) else samples
         parts = samples.collect(functools.partial(_slopes, cost.loss))
@@ -83,6 +88,14 @@ def on_host(parts: Sequence[Array]) -> list[HostArray]:
 def is_uniform(cost: Cost) -> bool:
     """Tell whether all cores have to be equal."""
     return isinstance(cost.manifold, UniformRingManifold)
+
+
+def is_regression(cost: Cost) -> bool:
+    """Tell whether the measurements have features that can express a constant, as a basis does."""
+    if not isinstance(cost.samples, Measured) or not (constant := cost.samples.constant()):
+        return False
+    ring = as_ring(_point(cost, [ones[:, None] for ones in constant]), (1,) * len(constant))
+    return bool(arrays.to_host(cost.samples.measurements.apply(ring)).real.mean() > 0.9)
 
 
 def _slopes(loss: Loss | None, part: LocalSamples) -> tuple[HostArray, HostArray]:

@@ -85,6 +85,7 @@ class Race:
         if own_cost(problem):  # the default metric is the best at finding, and the cheapest
             self._problem = self._variant(problem.manifold.rank)
         self._exact = max(_EXACT, 100 * arrays.epsilon(self._cost.summary.like))
+        self._regression = draws.is_regression(self._cost)
         self.leader = Heat(math.inf, math.inf, [])
         self._arrivals = 0  # at the leader's ring
         self._structured: bool | None = None  # whether the leader's residual is more than noise
@@ -92,7 +93,9 @@ class Race:
     @serial_blas
     def run(self) -> Heat:
         """Run heats until the race is decided, or the steps run out."""
-        opening = ("identity", "identity", "whitened") if self._cost.samples.roots else ()
+        opening = ["random"] if self._cost.summary.count > draws.FEW_SAMPLES else []  # the cheapest
+        if self._regression:
+            opening = ["identity", "identity", "whitened"]
         for entrant in itertools.chain(opening, itertools.cycle(self.entrants)):
             if start := self._start(entrant):
                 self._enter(self._heat(self._problem, start, max(self._steps, _LEVEL_STEPS)))
@@ -144,7 +147,7 @@ class Race:
 
     def _enter(self, heat: Heat) -> None:
         leader = self.leader
-        tie = bool(self._cost.samples.roots) and leader.error < min(_CLOSE, 2 * heat.error)
+        tie = self._regression and leader.error < min(_CLOSE, 2 * heat.error)
         same = (tie and heat.error < 2 * leader.error) or self._agree(heat, leader)
         self._arrivals += same
         if heat.cost < leader.cost and not tie:

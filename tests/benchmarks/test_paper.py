@@ -9,7 +9,7 @@ import paper
 import pytest
 import scipy.io
 from matplotlib.image import imread
-from paper import command, files, hyperspectral, methods
+from paper import command, files, hyperspectral, methods, phase, report
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +50,20 @@ def test_the_metric_speeds_up_recovery(output):
 def test_recovery_needs_more_samples_than_unknowns(output):
     counts = {row["Method"]: (row["150"], row["2500"]) for row in table(output, "phase")}
     assert counts == dict.fromkeys(["TR-RGD", "TR-RCG", "TR-ALS", "race"], (0, 1))
+
+
+@pytest.mark.parametrize("first", [0, 5, 10])
+def test_a_scan_finds_the_boundary_from_either_side(first):
+    truth = [0, 0, 0, 0, 1, 3, 2, 3, 3, 3, 3]
+    column, tried = phase.scanned(truth.__getitem__, range(11), 3, first)
+    assert column == truth
+    assert all(tried[2:9])
+    assert not all(tried)
+
+
+def test_a_kept_run_is_not_repeated(tmp_path):
+    runs = iter(range(3))
+    assert [report.Parts(tmp_path).kept(key, next, runs) for key in "aba"] == [0, 1, 0]
 
 
 def test_noisy_fits_reach_the_errors_of_least_squares(output):

@@ -1,4 +1,4 @@
-"""`complete` on real data with real gaps: beside its peers, without its parts, and its honesty.
+"""`complete` on real data with real gaps: beside its peers, and without its parts.
 
 Errors are RMSE on the hidden entries, and times are processor seconds; run it on one thread.
 """
@@ -21,7 +21,6 @@ from trmanifold._complete.models.kriging import Kriging
 from trmanifold._complete.models.steered import SteeredLearner
 from trmanifold._complete.validate import holdout
 
-LEVELS = (0.5, 0.9, 0.99)
 PARTS = {
     "shaped holdout": {"holdout": "random"},
     "any field": {"local": False},
@@ -44,24 +43,6 @@ def peer_runs(name, case):
         yield case.rmse(run[0]), run[1], run[0]
 
 
-def interval_score(case, low, high, level=0.9):
-    """Return Gneiting and Raftery's score, which is lower for narrow intervals that cover."""
-    beyond = np.maximum(low - case.truth, 0) + np.maximum(case.truth - high, 0)
-    return ((high - low + 2 / (1 - level) * beyond) / case.unit)[case.hidden].mean()
-
-
-def honesty(case, fit):
-    filled, cells = fit.filled(), []
-    for low, high in (fit.interval(level=level) for level in LEVELS):
-        cells.append(f"{((low <= case.truth) & (case.truth <= high))[case.hidden].mean():.1%}")
-    # The constant width is the best there is: it knows the hidden values.
-    half = case.unit * np.quantile((np.abs(filled - case.truth) / case.unit)[case.hidden], 0.9)
-    score = interval_score(case, *fit.interval()) / interval_score(
-        case, filled - half, filled + half
-    )
-    return [f"{fit.expected_error / case.rmse(filled, 1):.2f}", *cells, f"{score:.2f}"]
-
-
 def main_row(name, case):
     fit, seconds = timed(lambda: trm.complete(case.data))
     quick = trm.complete(case.data, max_time=2)
@@ -71,7 +52,6 @@ def main_row(name, case):
         f"{case.rmse(quick.filled()):.3g}",
         f"{case.rmse(fit.ring.full()):.3g}",
         f"{error:.3g}, {peer_seconds:.1f} s ({PEERS[name.partition('-')[0]][0]})",
-        *honesty(case, fit),
     ]
 
 
@@ -153,16 +133,7 @@ def main(arguments=None):
         elif options.ablation:
             table(["Case", "Whole", *PARTS], ([n, *ablation_row(n, c)] for n, c in chosen.items()))
         else:
-            heads = [
-                "Case",
-                "complete",
-                "in 2 s",
-                "ring",
-                "Peer",
-                "Claim",
-                *map(str, LEVELS),
-                "Score",
-            ]
+            heads = ["Case", "complete", "in 2 s", "ring", "Peer"]
             table(heads, ([name, *main_row(name, case)] for name, case in chosen.items()))
 
 

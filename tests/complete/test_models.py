@@ -1,6 +1,7 @@
 """Weights, losses, hard rings, complex values and threads, from `complete` down."""
 
 import _thread
+import signal
 import threading
 import time
 
@@ -153,7 +154,9 @@ def test_lanes_change_no_result(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("two_cores")
-def test_ctrl_c_stops_every_lane_and_keeps_its_work():
+def test_ctrl_c_stops_every_lane_and_keeps_its_work(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     met, clock = (
         threading.Barrier(2, action=threading.Timer(0.3, _thread.interrupt_main).start),
         Clock(20, False),

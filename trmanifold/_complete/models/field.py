@@ -116,7 +116,7 @@ class FieldLearner(Learner):
         return tuning.TIME_SHARE
 
     def learn(self, task: Task) -> Iterator[Field]:
-        data, clock, is_blind = task.train, task.clock, task.judge.is_blind
+        data, clock, judge, is_blind = task.train, task.clock, task.judge, task.judge.is_blind
         limit = task.outlying(task.compact)
         guide = task.compact if limit < math.inf else None
         values, weights = on_grid(tamed(data.samples, task.compact.ring, limit))
@@ -141,7 +141,8 @@ class FieldLearner(Learner):
         for kriging, solution in first.rounds(values, most, task.generator, clock.step):
             fill = Fill(envelope, kriging, known, solution)
             field = replace(field, covariance=kriging.covariance, noise=kriging.noise, fill=fill)
-            error = task.error(field)
+            sizes = np.abs(judge.misses(field.mean(judge.positions))) / judge.unit
+            error = judge.rms(sizes.clip(max=np.quantile(sizes, tuning.TYPICAL)))
             idle = 0 if error < (1 - tuning.LEAST_GAIN) * least else idle + 1
             if error < (1 + tuning.LENIENCE * task.doubt) * least:
                 clock.show(self.name, least := min(error, least))

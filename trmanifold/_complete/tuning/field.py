@@ -27,6 +27,7 @@ WORK, STEPS = 5e7, (130, 500)  # their steps in all are this work over the entri
 SCATTERED_STEPS = 25  # the low end of that range where the gaps are scattered
 FINAL_PART = 0.4  # of those, for a solve under the learned covariance
 LEAST_GAIN, PATIENCE = 0.003, 3  # it ends after so many rounds without that gain
+TYPICAL = 0.99  # misses count up to this quantile, or one cloudburst would choose the round
 FEW_BLOCKS = 8  # so many held-out blocks often prefer a worse model
 LENIENCE = 0.25  # without any, a likelier round is kept unless it is this much worse
 

@@ -46,6 +46,14 @@ def test_a_constant_column_harms_no_other_and_stays_exact():
     assert later[9, 3] == 356938035643809 + 1e9
 
 
+def test_complete_columns_that_say_nothing_are_set_aside():
+    truth, data = sensors()
+    junk = np.random.default_rng(1).normal(size=(150, 4))
+    found = prepared(pd.DataFrame(np.c_[data, junk[:, 0] ** 2, np.arange(150), junk]))
+    assert (found.units.spreads > 0).tolist() == [True] * 6 + [False] * 3
+    assert "cumulative" not in found.kinds.names
+
+
 def test_a_subsample_misses_no_variable_and_no_order():
     rng = np.random.default_rng(0)
     rough = scipy.ndimage.gaussian_filter(rng.normal(size=(1000, 1000)), 0.8)

@@ -72,6 +72,8 @@ def guessed(
         is_telling & (steps.mean((after < before) & ~resets) == 0) & (data.time_mode is not None)
     )
     rises &= steps.mean(resets) <= np.minimum(tuning.RESETS, steps.mean(after > before) / 5)
+    usual = steps.mean(after - before)[steps.ids]  # a clock or a row number has nothing to recode
+    rises &= steps.mean(abs(after - before - usual) > 1e-6 * usual) > 0
     is_dry = is_telling & (outer.low == 0) & (inner.at_low > tuning.DRY * outer.counts)
     signs = {
         "discrete": _binary(home, mode, outer, inner) & request.is_table,

@@ -240,7 +240,7 @@ class Preparation(Transform):
         if (skewed := (units.bends[1] != 0) & np.not_equal(kinds.names, "log")).any():
             rows["skewed"] = _listed(data, units.mode, skewed) + ": a shifted logarithm"
         if units.doubts.any():
-            rows["too few samples"] = _listed(data, units.mode, units.doubts > 0) + ": the mean"
+            rows["unpredictable"] = _listed(data, units.mode, units.doubts > 0) + ": the mean"
         if len(np.unique(kinds.bounds, axis=0)) > 1:
             rows["bounds"] = "by variable"
         elif low.min() < low.max():

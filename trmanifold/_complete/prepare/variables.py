@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,8 +85,14 @@ def mode_to_scale(
 
 
 def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> HostArray:
-    """Find the variables with few samples that follow neither another variable nor themselves."""
+    """Find the variables that follow neither another nor themselves, and so could only mislead.
+
+    It looks at those with few samples, and at a small table's columns that have no gap to fill.
+    """
     scant: HostArray = (counts > 0) & (counts < min(tuning.TELLING, tuning.SCANT * counts.max()))
+    if len(samples.shape) == 2 and len(counts) * len(samples) <= tuning.SMALL_TABLE:
+        is_full = counts * len(counts) == math.prod(samples.shape)
+        scant |= is_full & (counts >= tuning.TELLING) & ~is_full.all()
     if mode is None or not 0 < scant.sum() <= tuning.MOST_SCANT:
         return scant & False
     whole = at_home(samples, len(samples))
@@ -99,13 +105,17 @@ def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> Host
         rows = rows[np.lexsort(whole.positions[rows].T[::-1])]
         own, clues = whole.values[rows], table[np.searchsorted(places, keys[rows])]
         clues[:, k] = np.r_[np.nan, own[:-1]]
-        x, y = (
-            np.ma.array(z, mask=np.isnan(clues)).anom(0) for z in (clues, own[:, None] + 0 * clues)
-        )
-        explained = ((x * y).sum(0) ** 2 / ((x * x).sum(0) * (y * y).sum(0))).filled(0)
-        chances = (1 - explained).clip(1e-3) ** ((x.count(0) - 2).clip(0) / 2)  # nearly Student's
-        scant[k] = chances.min() * len(counts) > tuning.RELATED
+        pair = clues, own[:, None] + 0 * clues
+        x, y = (np.ma.masked_invalid(z).anom(0) for z in pair)
+        chances = (_chance(*sizes) for sizes in ((x, y), (abs(x).anom(0), abs(y).anom(0))))
+        scant[k] = 2 * len(counts) * min(chances) > tuning.RELATED  # sizes tell of curved relations
     return scant
+
+
+def _chance(x: Any, y: Any) -> float:
+    """Return about how likely the strongest correlation of two centred columns is by chance."""
+    explained = ((x * y).sum(0) ** 2 / ((x * x).sum(0) * (y * y).sum(0))).filled(0)
+    return float(np.min((1 - explained).clip(1e-3) ** ((x.count(0) - 2).clip(0) / 2)))
 
 
 def is_ratings(values: HostArray) -> bool:

@@ -14,6 +14,7 @@ MIXED_UNITS = 40.0  # counts at large and small stations are one unit, and diffe
 ENOUGH = 8  # samples for a range; with fewer, the ratio above counts squared
 SCANT = 0.2  # of the fullest variable's samples; with fewer, chance relations cost up to 40%
 MOST_SCANT = 100  # such variables; more make a sparse table, whose columns do share a model
+SMALL_TABLE = 10**7  # samples times columns, whose correlations take under a second
 RELATED = 0.01  # the chance of a correlation that counts
 OFFSETS = 0.3  # of the spread within slices; smaller differences of their means cost nothing
 JUMP = 10.0  # a ratio of neighbours' ranges that no gradual change explains

@@ -151,3 +151,10 @@ def test_a_loss_of_ones_own_applies_until_it_is_saved(tmp_path):
     trm.save(tmp_path / "fit.npz", fit)
     with pytest.raises(ValueError, match="Fit the data again"):
         trm.load(tmp_path / "fit.npz").apply(truth[9:])
+
+
+def test_a_fit_is_applied_along_one_mode_only():
+    truth = trm.TensorRing.random((8, 7, 6), 1, seed=0).full()
+    applied = trm.complete(truth[:, :4, :5], 1).apply(truth[:, 4:, :5])
+    with pytest.raises(ValueError, match=r"along mode 1.*mode 2"):
+        applied.apply(truth[:, 4:])

@@ -197,8 +197,10 @@ def fill(data: _Data, *, lazy: bool = False, **options: Any) -> _Data:
         def tiled(values: Array, axes: Axes | None) -> Array:
             return lazily(values, axes, _checked, for_group(given, axes), clock)
 
-        refill = labelled.refill_lazily if lazy else labelled.refill
-        filled: _Data = refill(data, tiled if lazy else whole, missing=given["missing"])
+        if lazy:
+            filled: _Data = labelled.refill_lazily(data, tiled, missing=given["missing"])
+        else:
+            filled = labelled.refill(data, whole, missing=given["missing"])
     if clock.interrupted:
         checks.warn("Interrupted: these are the best fills so far, and may be poor.")
     elif clock.timed_out:

@@ -19,6 +19,7 @@ class Order(Stored):
     """The models' index for each of the caller's, by mode, where labels came in another order."""
 
     rows: Mapping[int, HostArray]
+    new: int | None = None  # the mode along which the fit was applied
 
     def positions(self, indices: HostArray) -> HostArray:
         found = indices.copy() if self.rows else indices
@@ -73,10 +74,15 @@ def matched(
         if k != new.variable_mode
         if size != new.shape[k] or (pairs and set(pairs[k][0]) != set(pairs[k][1]))
     ]
-    wanted = next(iter(differing), 0) if mode is None else mode
+    wanted = next(iter(differing), known.new or 0) if mode is None else mode
     if mode is None and len(differing) > 1:  # the one that is not a mistake shares fewest labels
         wanted = min(differing, key=lambda k: len({*pairs[k][0]} & {*pairs[k][1]}) if pairs else k)
     chosen = checks.modes("mode", [wanted], len(shape), names)[0]
+    if known.new not in (None, chosen):
+        raise ValueError(
+            f"This fit was applied along mode {known.new}, so it cannot be applied along mode "
+            f"{chosen} too. Fit again with complete."
+        )
     rows = {}
     for k in set(range(len(shape))) - {chosen}:
         name = repr(names[k]) if names else f"mode {k}"
@@ -89,7 +95,7 @@ def matched(
         found = known.rows[k][found] if k in known.rows else found
         if (found != np.arange(len(found))).any():
             rows[k] = found
-    return chosen, Order(rows)
+    return chosen, Order(rows, chosen)
 
 
 def _rows(name: str, ours: tuple[str, ...], theirs: tuple[str, ...]) -> HostArray:

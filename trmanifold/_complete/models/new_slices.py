@@ -7,15 +7,13 @@ import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
+from trmanifold._complete.tuning.pipeline import HALVINGS, NEWTON_STEPS, SLICE_ACCURACY, SLICE_STEPS
 from trmanifold._data.samples import Samples
 from trmanifold._kernels.contractions import Sums
 from trmanifold._problem.losses import Loss, LossSums
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 from trmanifold._solvers.linear import conjugate_gradients
-
-_STEPS = 15  # of Newton's method, where the loss is not squared
-_ACCURACY, _MOST_STEPS, _HALVINGS = 1e-3, 50, 12
 
 
 def moved(ring: TensorRing, samples: Samples, modes: Sequence[int] = ()) -> TensorRing:
@@ -36,7 +34,7 @@ def solved(
     means = unfoldings(moved(ring, samples, modes))
     sums = samples.sums(ring.rank, functools.partial(LossSums, loss) if loss else None)
     point, (mode,) = list(means), modes
-    for _ in range(_STEPS if loss else 1):
+    for _ in range(NEWTON_STEPS if loss else 1):
         try:
             grams = sums.row_grams(point, mode, range(samples.shape[mode]))
         except NotImplementedError:  # a loss without a second derivative
@@ -68,9 +66,9 @@ def _newton(
         lambda matrix: times(matrix, grams) + pull(matrix),
         lambda matrix: times(matrix, inverses),
         sums.squares_and_gradient(point, 1.0)[1][mode] + pull(core - mean),
-        _ACCURACY,
-        _MOST_STEPS,
+        SLICE_ACCURACY,
+        SLICE_STEPS,
     ).solution
     before = cost(core)
-    tries = (core - change / 2**halvings for halvings in range(_HALVINGS))
+    tries = (core - change / 2**halvings for halvings in range(HALVINGS))
     return next((tried for tried in tries if cost(tried) <= before), core)

@@ -7,6 +7,7 @@ Ghahramani and Jordan (1994), Supervised learning from incomplete data via an EM
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -85,7 +86,7 @@ class Table(TensorModel):
             which = np.flatnonzero(lacking == count)
             for some in np.array_split(which, min(len(which), 1 + len(which) * count**2 // 10**5)):
                 gaps = np.nonzero(~seen[some])[1].reshape(len(some), count)
-                pairs = slice(None), gaps[:, :, None], gaps[:, None, :]
+                pairs: Any = slice(None), gaps[:, :, None], gaps[:, None, :]
                 spreads, pull = np.linalg.inv(precisions[pairs]), pulls[:, some[:, None], gaps]
                 rows[:, some[:, None], gaps] = fills = -(spreads @ pull[..., None])[..., 0]
                 costs = squares[:, some] + (fills * pull).sum(2) - np.linalg.slogdet(spreads)[1]

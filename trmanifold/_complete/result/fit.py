@@ -15,7 +15,7 @@ from trmanifold._complete.result.estimate import Estimate
 from trmanifold._complete.result.learned import Learned
 from trmanifold._complete.result.summary import summary as summary
 from trmanifold._complete.scope import Scope
-from trmanifold._complete.size import BYTES_PER_ENTRY
+from trmanifold._complete.tuning.pipeline import BYTES_PER_ENTRY
 from trmanifold._data.observations import Observations, axes_of, local_samples
 from trmanifold._data.repeats import find_repeats
 from trmanifold._data.samples import LocalSamples
@@ -273,12 +273,11 @@ class Fit:
         given, rows = scope.data(order.source(source))
         learned, ring, estimate, error = learned.applied(replace(given, new=(new,)))
         rows = {**self._estimate.rows, **rows, "applied": f"to new slices of {given.name(new)}"}
+        listed = source.observations
         return replace(
             self,
             ring=order.inverse_ring(resize.padded(ring, tuple(np.maximum(ring.rank, self.rank)))),
-            observations=source.observations
-            if isinstance(source.observations, Observations)
-            else None,
+            observations=listed if isinstance(listed, Observations) else None,
             samples=len(given.samples),
             expected_error=error,
             time=time.perf_counter() - began,
@@ -334,7 +333,8 @@ class Fit:
         listed, shape = arrays.to_host(indices), self.shape
         listed = listed[:, None] if listed.ndim == len(shape) == 1 else listed
         if listed.dtype.kind in "iu" and listed.shape[1:] == (len(shape),):
-            for mode in np.flatnonzero(listed.max(axis=0, initial=0) >= shape).tolist():
+            mode = int(np.argmax(beyond := listed.max(axis=0, initial=0) >= shape))
+            if beyond.any():
                 raise ValueError(
                     f"indices reach {listed[:, mode].max()} in mode {mode}, which has the indices "
                     f"0 to {shape[mode] - 1}. To fill later rows or days, use fit.apply(new_data)."

@@ -10,3 +10,7 @@ LARGEST_GRID = 3 * 10**7  # entries; a field on more would take minutes and giga
 
 FEW_HELD_OUT = 30  # an RMS error from fewer samples is uncertain by over an eighth
 MEASURE_SHARE = 0.2  # of the time that the search leaves; the same clues are needed again later
+
+# A ring's new slices
+SLICE_ACCURACY, SLICE_STEPS = 1e-3, 50  # of the solve; without smoothness, one step is exact
+NEWTON_STEPS, HALVINGS = 15, 12  # under a loss that is not squared, whose full step may overshoot

@@ -47,7 +47,7 @@ def test_a_constant_column_harms_no_other_and_stays_exact():
 
 
 def test_complete_columns_that_say_nothing_are_set_aside():
-    truth, data = sensors()
+    _, data = sensors()
     junk = np.random.default_rng(1).normal(size=(150, 4))
     found = prepared(pd.DataFrame(np.c_[data, junk[:, 0] ** 2, np.arange(150), junk]))
     assert (found.units.spreads > 0).tolist() == [True] * 6 + [False] * 3

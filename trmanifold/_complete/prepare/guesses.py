@@ -91,8 +91,8 @@ def guessed(
         for origins, knee in (found.low, tuning.KNEE), (found.high, -tuning.KNEE):
             knees = knee * np.where(is_free, found.spreads, 1)
             gains = steps.gain(origins, knees)
-            needed = 0 if gains[is_free].mean() > tuning.BEND_TOGETHER else tuning.BEND_ALONE
-            needed = np.where(names == "intermittent", tuning.BEND_DRY, needed)
+            least_gain = 0 if gains[is_free].mean() > tuning.BEND_TOGETHER else tuning.BEND_ALONE
+            needed = np.where(names == "intermittent", tuning.BEND_DRY, least_gain)
             bends = np.where(is_free & (gains > needed), [origins, knees], bends)
     return names, bends
 
@@ -100,7 +100,7 @@ def guessed(
 def _binary(home: LocalSamples, mode: int | None, outer: Extent, inner: Extent) -> HostArray:
     """Find variables of two states, unless chance has left only two of some more values."""
     if not (found := (inner.counts == 0) & (outer.low < outer.high)).any():
-        return found
+        return np.asarray(found)
     rarer = np.minimum(inner.at_low, outer.counts - inner.at_low)
     is_clear = ((outer.low == 0) & (outer.high == 1)) | (rarer >= tuning.REPEATS)
     graded = home.values[inner.counts[variables(home.positions, mode)] > 0]

@@ -105,8 +105,8 @@ def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> Host
         rows = rows[np.lexsort(whole.positions[rows].T[::-1])]
         own, clues = whole.values[rows], table[np.searchsorted(places, keys[rows])]
         clues[:, k] = np.r_[np.nan, own[:-1]]
-        pair = clues, own[:, None] + 0 * clues
-        x, y = (np.ma.masked_invalid(z).anom(0) for z in pair)
+        pair: Any = map(np.ma.masked_invalid, (clues, own[:, None] + 0 * clues))
+        x, y = (z.anom(0) for z in pair)
         chances = (_chance(*sizes) for sizes in ((x, y), (abs(x).anom(0), abs(y).anom(0))))
         scant[k] = 2 * len(counts) * min(chances) > tuning.RELATED  # sizes tell of curved relations
     return scant

@@ -186,11 +186,6 @@ def hermitian(matrix: Array) -> Array:
     return conj(matrix).mT
 
 
-def squared(array: Array) -> Array:
-    """Return the squared modulus of each entry."""
-    return real(conj(array) * array)
-
-
 def normal(generator: np.random.Generator, shape: Sequence[int], complex_valued: bool) -> HostArray:
     """Draw real or circular complex normal numbers, of mean square 1."""
     if not complex_valued:

@@ -10,7 +10,7 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
-from trmanifold._ext import lists, machine
+from trmanifold._ext import gram, lists, machine
 from trmanifold._kernels import threads, transfer
 from trmanifold._kernels.array_api import ArrayApiEngine, grams_and_range
 from trmanifold._kernels.compiled import CompiledEngine
@@ -101,7 +101,7 @@ def scaled_grams(
             limit = widest * np.finfo(found[0][0].dtype).maxexp
             exponents = [e if abs(e) > limit else 0 for _, e in found]
             grams = [g if abs(e) > limit else transfer.times_four_to(g, e) for g, e in found]
-    return [arrays.returned(gram, like=point[0]) for gram in grams], exponents
+    return [arrays.returned(matrix, like=point[0]) for matrix in grams], exponents
 
 
 def factorised_grams(
@@ -114,7 +114,7 @@ def factorised_grams(
     engine = _ENGINES[_path.get()]
     if type(point[0]) is not np.ndarray or not isinstance(engine, CompiledEngine):
         return None
-    return engine.subchain_grams([*map(engine.own, point)], rank, share, shifts)
+    return gram.subchain_grams(engine.packed(point, rank), rank, share, shifts)
 
 
 def dot(left: Sequence[Array], right: Sequence[Array]) -> float:

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -51,10 +50,13 @@ class CompiledEngine:
         )
         return CompiledWalker(plan, layout, itemsize, self.widest)
 
-    def subchain_grams(self, point: Point, rank: tuple[int, ...], *shifts: Any) -> Any:
-        """With a share and shifts, return what `choice.factorised_grams` does."""
+    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array] | None:
+        return gram.subchain_grams(self.packed(point, rank), rank)
+
+    def packed(self, point: Point, rank: tuple[int, ...]) -> list[HostArray]:
+        """Return a point as the Gram recursion takes it, if there is memory for that."""
         _reserve(*_metric_size(rank), point[0].itemsize)
-        return gram.subchain_grams([*map(np.ascontiguousarray, point)], rank, *shifts)
+        return [np.ascontiguousarray(self.own(matrix)) for matrix in point]
 
     def row_grams(
         self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
@@ -89,7 +91,7 @@ class CompiledWalker:
 
     def __init__(self, plan: Plan, layout: Layout, itemsize: int, widest: int) -> None:
         self.plan, self._layout, self._itemsize, self._widest = plan, layout, itemsize, widest
-        self._cycles = plan.bounds @ layout.unit_costs  # of a gradient, by block
+        self._cycles = plan.bounds @ layout.unit_costs  # of a gradient, up to each block
         self._idle: dict[tuple[Job, int, int], Walk] = {}  # fresh memory would fault on each call
 
     def sorted(self, numbers: Array) -> Array:
@@ -127,9 +129,8 @@ class CompiledWalker:
         sums = (job >= Job.ADJOINT) + (job >= Job.HESSIAN)
         entries = workers * _BLOCK_FIBRES[0] * self._layout.node_entries() * (terms + sums)
         for level, (left, count, right) in enumerate(self._layout.shapes):
-            copies = (
-                1 + degree * len(self._layout.arcs[level]) + sums * (2 + workers if level else 2)
-            )
+            held = 1 + degree * len(self._layout.arcs[level])
+            copies = held + sums * (2 + workers if level else 2)
             entries += copies * count * left * (right + -right % 4)  # rows are padded
         _reserve(f"Contracting cores of shapes {self._layout.shapes}", entries, self._itemsize)
 

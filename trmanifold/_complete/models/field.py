@@ -102,6 +102,9 @@ class FieldLearner(Learner):
             return task.no_field
         if "Gaussian mixture" in task.found:
             return "the rows have no order"
+        is_large = math.prod(task.train.shape) > tuning.LARGE_GRID
+        if "folded field" in task.found and is_large and task.judge.is_random:
+            return "the folded one serves"
         promising = task.request.local or task.train.samples.summary.inverse_rate <= tuning.DENSE
         costly = task.is_costly
         if not (promising or task.train.ordered):

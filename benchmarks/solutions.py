@@ -52,7 +52,7 @@ def on_our_problem(solver, method, case, truth, seed):
 
 
 def on_jax(case, truth, seed):
-    """Form the whole tensor and mask it, which at these rates is JAX's quicker way."""
+    """Use a jitted cost that forms the whole tensor and masks it."""
     import jax
 
     train, rank = case.train, truth.rank[0]

@@ -39,7 +39,7 @@ def row(name, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(10, 15))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(10, 13))
     seeds = parser.parse_args().seeds
     with warnings.catch_warnings(action="ignore"):
         table(["Table", *(i.__name__ for i in IMPUTERS)], (row(name, seeds) for name in TABLES))

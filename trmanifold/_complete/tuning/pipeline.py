@@ -3,7 +3,7 @@
 # Of the time that is left. A refit starts warm, so it needs far less than the search.
 SEARCH_SHARE, REFIT_SHARE = 0.72, 0.85
 
-BYTES_PER_ENTRY = 200  # the peak of a field with its twin and the intervals' clues
+BYTES_PER_ENTRY = 400  # a field, its steering and the intervals' clues peaked at 380 under clouds
 TILED_BYTES_PER_ENTRY = 40  # the values, the fills and their widths, with a copy of each
 SPARSE = 300  # entries per sample, from which neighbours say too little to repay holding the grid
 LARGEST_GRID = 3 * 10**7  # entries; a field on more would take minutes and gigabytes in one piece

@@ -12,7 +12,14 @@ from trmanifold._base.arrays import Array, Point
 from trmanifold._base.settings import Settings
 from trmanifold._data.samples import Observed, as_complex, samples_of
 from trmanifold._geometry import operators
-from trmanifold._geometry.operators import Block, GramOperator, Operator, SharedBlock, doubled, shifted
+from trmanifold._geometry.operators import (
+    Block,
+    GramOperator,
+    Operator,
+    SharedBlock,
+    doubled,
+    shifted,
+)
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels import choice, transfer
 from trmanifold._kernels.contractions import Sums

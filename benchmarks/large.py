@@ -1,7 +1,7 @@
 """The command line on a stack of cloudy scenes, from Zarr to Zarr: time, peak memory and error.
 
 Each scene is a fixed pattern plus one of its own, both with a power spectrum of slope -4, and half
-of it lies under clouds. Errors are on five days, beside what `complete` makes of each by itself.
+of it lies under clouds. Errors are on two days, beside what `complete` makes of each by itself.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def row(count, alone):
         _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
         assert status == 0
         result = xr.open_zarr(filled, consolidated=False)["sst"]
-        error = rmse(lambda day: result[day].to_numpy(), range(5))
+        error = rmse(lambda day: result[day].to_numpy(), range(2))
     seconds, gigabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
     return [
         f"{count} × {SIDE} × {SIDE}",
@@ -63,8 +63,8 @@ def row(count, alone):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("days", type=int, nargs="*", default=[80, 240, 800])
+    parser.add_argument("days", type=int, nargs="*", default=[80, 800])
     counts = parser.parse_args().days
-    alone = rmse(lambda day: trm.fill(scene(day)[1]), range(5))
+    alone = rmse(lambda day: trm.fill(scene(day)[1]), range(2))
     heads = ["Shape", "Processor seconds", "Peak GB", "Error over a day's alone"]
     table(heads, (row(count, alone) for count in counts))

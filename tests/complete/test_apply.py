@@ -158,3 +158,20 @@ def test_a_fit_is_applied_along_one_mode_only():
     applied = trm.complete(truth[:, :4, :5], 1).apply(truth[:, 4:, :5])
     with pytest.raises(ValueError, match=r"along mode 1.*mode 2"):
         applied.apply(truth[:, 4:])
+
+
+def test_empty_rows_do_not_draw_new_ones_towards_zero():
+    generator = np.random.default_rng(0)
+    truth = np.outer(300 + generator.normal(size=120), [1.0, 1.1, 1.2])
+    gappy = np.where(np.arange(120)[:, None] % 3 == 1, np.nan, truth)
+    with pytest.warns(UserWarning, match="no samples"):
+        fit = trm.complete(gappy[:90], 1, regularization=1e-3, smooth=None)
+    assert np.abs(fit.apply(gappy[90:]).filled() - truth[90:]).max() < 6
+
+
+def test_one_new_row_does_not_claim_the_error_of_a_short_gap():
+    generator = np.random.default_rng(0)
+    walks = generator.normal(size=(400, 2)).cumsum(axis=0)
+    fit = trm.complete(np.where(generator.random((400, 2)) < 0.1, np.nan, walks), scale=1)
+    low, high = fit.apply([[walks[-1, 0], np.nan]]).interval()
+    assert high[0, 1] - low[0, 1] > 2 * walks[:, 1].std()

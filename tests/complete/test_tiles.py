@@ -115,3 +115,17 @@ def test_a_ring_alone_is_still_judged_on_gaps_of_the_real_shape(scene):
     fit = trm.complete(scene[1], local=False)
     assert "in the shape of the gaps" in str(fit)
     assert 1 / 1.3 < fit.expected_error / rmse(fit.filled(), scene) < 1.3
+
+
+def test_states_are_not_averaged_between_tiles(scene):
+    truth, gappy = scene
+    states = np.where(np.isnan(gappy), np.nan, truth > 10)
+    filled = trm.fill(da.from_array(states), lazy=True, kind="discrete").compute()
+    assert set(np.unique(filled)) == {0, 1}
+
+
+def test_a_matrix_without_order_can_be_cut_both_ways():
+    generator = np.random.default_rng(0)
+    truth = np.outer(*(1 + generator.random((2, 160))))
+    gappy = np.where(generator.random(truth.shape) < 0.2, np.nan, truth)
+    assert np.abs(trm.fill(da.from_array(gappy), lazy=True).compute() - truth).mean() < 0.02

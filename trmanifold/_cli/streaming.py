@@ -74,5 +74,5 @@ def _store(filled: Any, gaps: Any, put: copies.Put) -> None:
 
     ones = (1,) * filled.ndim
     done = filled.map_blocks(write_block, gaps, chunks=ones, meta=np.empty(ones), name="write")
-    with bar, ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:  # no task outlives it
+    with bar, ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # no task outlives it
         done.compute(scheduler=pool)

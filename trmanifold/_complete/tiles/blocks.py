@@ -1,5 +1,6 @@
 """Learning on a sample of blocks, and filling any tile with the models of the nearest."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -47,22 +48,27 @@ def tiling_of(
 ) -> Tiling:
     """Cut the grid to suit the gaps of one block. Variables, and gaps to measure, stay together."""
     whole = {request.variable_mode, request.scale, *scope.limits}
+    if request.local is False:  # only a ring fills, and it can be carried along one mode
+        ranked = sorted(set(range(len(shape))) - whole, key=lambda mode: shape[mode])
+        whole |= set(ranked[:-1])
     even = Tiling.of(shape, [1] * len(shape), whole)
     seen = ~np.isnan(read(even.window(telling(even, read, 1, streams)[0])))
-    tiling = Tiling.of(shape, Gaps(seen, None).extents, whole)
-    return replace(tiling, fades="degrees" not in request.kinds)
+    return Tiling.of(shape, Gaps(seen, None).extents, whole)
 
 
 def telling(tiling: Tiling, read: Read, count: int, streams: Streams) -> list[Place]:
     """Choose a tile from each of `count` stretches of the grid, rich in both samples and gaps."""
     places, chosen = tiling.places, []
     for stretch in np.array_split(np.arange(len(places)), count):
-        worth: dict[Place, int] = {}
+        worth: dict[Place, tuple[int, int]] = {}
         for number in streams("blocks").permutation(stretch):
             gaps = np.isnan(read(tiling.window(places[number])))
             if seen := gaps.size - np.count_nonzero(gaps):
-                worth[places[number]] = int(min(seen, gaps.size - seen))
-            if len(worth) >= LOOKS_PER_BLOCK and any(worth.values()):
+                # Nothing could be learned of a variable that the block lacks.
+                lacking = int(np.sum(gaps.all(tiling.cut)) * (len(tiling.cut) == 1))
+                both = int(min(seen, gaps.size - seen))
+                worth[places[number]] = -lacking if both else -gaps.size, both
+            if len(worth) >= LOOKS_PER_BLOCK and any(both for _, both in worth.values()):
                 break
         chosen += sorted(worth, key=worth.__getitem__)[-1:]
     if not chosen:
@@ -85,7 +91,9 @@ def fitted(
         request = replace(request, periods=request.periods or {})
     places, fits = telling(tiling, read, count, streams), {}
     # With one mode cut, a ring keeps its other cores. With more it would have to start afresh.
-    barred = ("ring", "additive + ring") if len(tiling.cut) > 1 else ()
+    barred: tuple[str, ...] = ("ring", "additive + ring") if len(tiling.cut) > 1 else ()
+    barred += ("Gaussian mixture",) * (1 in tiling.cut)  # it has learned its columns
+    barred += ("steered field",) * bool(tiling.cut)  # it would triple a tile's time and memory
     for number, place in enumerate(places):
         window, held = tiling.window(place), request.holdout
         own = replace(request, holdout=held if isinstance(held, str) else within(held, window))
@@ -95,6 +103,8 @@ def fitted(
             fits[place] = pipeline.run(
                 source, own, _cut(scope, window), None, clock, streams, barred
             )
+        if request.likelihood.in_units:  # a copy drops the block's solution, as it would a loss
+            fits[place] = replace(fits[place], _learned=copy.deepcopy(fits[place]._learned))
     return fits
 
 
@@ -120,6 +130,8 @@ class Filler:
         learned = {place: fit._kept("tiles")[0] for place, fit in fits.items()}
         tensor = np.ma.masked_invalid(next(iter(fits.values())).filled())
         mean, spread = (f(tiling.cut, keepdims=True).filled(0) for f in (tensor.mean, tensor.std))
+        kinds = {name for each in learned.values() for name in each.preparation.kinds.names}
+        tiling = replace(tiling, fades=not kinds & {"degrees", "discrete"})
         return cls(tiling, scope, learned, Tile(mean, 2 * spread, float(spread.max())))
 
     def tile(self, place: Place, values: HostArray, block: Block, measured: bool) -> Tile:

@@ -20,7 +20,7 @@ class Tiling:
 
     sides: tuple[tuple[int, ...], ...]
     margins: tuple[int, ...]
-    fades: bool = True  # angles cannot be averaged, so each then comes from one tile
+    fades: bool = True  # angles and states cannot be averaged, so each then comes from one tile
 
     @classmethod
     def of(

@@ -1,6 +1,6 @@
 """The constants of working in tiles."""
 
-TILE_ENTRIES = 10**6  # with its margins, about 300 MB for each thread
+TILE_ENTRIES = 600_000  # with its margins, about 250 MB for each thread
 LEAST_REACH = 3  # indices; the field leans on that many even among scattered gaps
 WIDEST_MARGIN = 1 / 6  # of a tile's side, beyond which margins would cost more than the tile
 BLOCKS, TILES_PER_BLOCK = 3, 12  # learning on a block costs about as much as filling five tiles

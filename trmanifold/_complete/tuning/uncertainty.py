@@ -19,3 +19,4 @@ LENGTHS = tuple(3**k for k in range(1, 13))  # mixtures give those in between
 MOST_SMOOTH = 3  # modes in one pattern, as each doubles its cost
 LEAST_PART = 0.01  # of the variance; a smaller correlation is mostly chance
 OVER_RECORD, OVER_FILL = 1.5, 10.0  # times the greatest sample and the fill; gaps seldom hide more
+UNREACHED = 20.0  # the logarithm of a distance beyond the length of any mode

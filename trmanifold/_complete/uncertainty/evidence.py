@@ -13,7 +13,7 @@ from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import minus
 from trmanifold._complete.models.blend import Blend
 from trmanifold._complete.statistics import along, dense
-from trmanifold._complete.tuning.uncertainty import FEW_SLICES, FLOOR, WINDOWS
+from trmanifold._complete.tuning.uncertainty import FEW_SLICES, FLOOR, UNREACHED, WINDOWS
 from trmanifold._complete.validate.gaps import Boxes, Gaps, distances, remoteness
 from trmanifold._data.samples import LocalSamples
 
@@ -33,7 +33,11 @@ class Evidence:
 
     @functools.cached_property
     def distances(self) -> list[HostArray]:
-        return distances(self.seen)
+        found = distances(self.seen)
+        # An empty fibre of a few new slices is not near a sample for being short.
+        for mode in set(self.data.new) & set(self.data.ordered):
+            np.copyto(found[mode], UNREACHED, where=~self.seen.any(mode, keepdims=True))
+        return found
 
     @functools.cached_property
     def fill(self) -> HostArray:

@@ -148,8 +148,8 @@ def tempered(samples: Samples) -> Samples:
     """Cap the weights where a few would decide all. A model errs too, however precise a sample."""
     if all(samples.collect(_is_unweighted)) or (weights := at_home(samples).weights) is None:
         return samples
-    caps = np.geomspace(weights.max(), np.median(weights), 30)
-    for cap, capped in ((cap, weights.clip(max=cap)) for cap in caps):
+    for cap in np.geomspace(weights.max(), np.median(weights), 30):
+        capped = weights.clip(max=cap)
         if capped.mean() ** 2 >= EFFECTIVE * np.square(capped).mean():
             break
     return samples.map(functools.partial(_capped, float(cap), float(capped.mean())))

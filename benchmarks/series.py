@@ -18,12 +18,13 @@ import pandas as pd
 from timing import table
 
 import trmanifold as trm
+from trmanifold._complete.models import transformed
 from trmanifold._complete.tuning import prepare as tuning
 
 WINDOW, STRIDE, EPOCHS = 48, 12, 100  # of the neural imputer
 PARTS = {
     "periods": {"periods": None},
-    "weeks": lambda: patch.dict(tuning.CALENDAR, week=0.0),
+    "weeks": lambda: patch.object(transformed, "REFOLDED", 0),
     "skew": lambda: patch.object(tuning, "TURNS", np.inf),
     "any kind": {"kind": "plain"},
 }

@@ -99,6 +99,18 @@ def test_values_over_decades_are_filled_in_their_logarithm():
     assert np.std(ours - logs) < 1.15 * np.std(by_hand - logs)
 
 
+def test_a_total_without_a_reading_stays_missing(station):
+    truth, _, fit = station
+    with pytest.warns(UserWarning, match="running total has no reading"):
+        row = fit.apply(truth.tail(1).assign(meter=np.nan)).filled()
+    assert np.isnan(row).tolist() == [[False, True, False, False]]
+
+
+def test_north_lies_between_350_and_10():
+    filled = trm.fill(np.array([350, np.nan, 10]), kind="degrees")
+    assert abs((filled[1] + 180) % 360 - 180) < 2
+
+
 def test_a_total_restarts_within_a_gap():
     totals = np.array([np.nan, 5, np.nan, np.nan, 11, np.nan, np.nan, np.nan, 1.5, np.nan])
     filled = recoding._totals(np.ones(10), totals, 0)

@@ -22,7 +22,10 @@ class Recoding(Reshaping):
         if not {"degrees", "cumulative"} & set(data.kinds):
             return None
         raw = cls(Scaling.even()).forward(data)
-        return cls(Scaling.of_variables(raw.samples, raw.variable_mode, ("plain",), True))
+        units = Scaling.of_variables(raw.samples, raw.variable_mode, ("plain",), True)
+        # What is constant here need not be so with the held-out samples.
+        spreads = np.where(units.spreads > 0, units.spreads, abs(units.centres))
+        return cls(replace(units, spreads=spreads))
 
     def added(self, data: Data) -> int | None:
         return len(data.shape) if data.variable_mode is None and data.shape[-1] > 1 else None

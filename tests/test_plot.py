@@ -33,6 +33,13 @@ def test_convergence(run):
     assert ax.get_yscale() == "log"
 
 
+def test_slices_show_the_modulus_of_complex_values():
+    ring = trm.TensorRing.random((4, 5), 2, seed=0, complex_valued=True)
+    data = trm.Observations.from_dense(ring.full())
+    for ax in trm.plot.slices(ring, Figure().subplots(1, 2), observations=data):
+        np.testing.assert_allclose(ax.images[0].get_array(), abs(ring.full()))
+
+
 def test_validation_path():
     ax = trm.plot.validation_path(FIT, Figure().subplots())
     assert ax.collections[0].get_offsets().tolist() == [[1, 0.5], [2, 0.25]]

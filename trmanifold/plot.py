@@ -141,6 +141,7 @@ def slices(
     """Draw a slice's observed entries beside the model's, on one colour scale.
 
     Missing entries are grey. Only the slice is computed, so the tensor may be too large to fill.
+    Of complex values it shows the modulus.
 
     Parameters
     ----------
@@ -275,7 +276,7 @@ class _View:
             self._fixed[k] = checks.integer(f"The index of mode {k} in at", index, 0, shape[k] - 1)
             rows = rows[positions[rows, k] == index]
         self.observed = np.full([shape[k] for k in self._shown], np.nan)
-        self.observed[tuple(positions[rows][:, self._shown].T)] = arrays.to_host(data.values)[rows]
+        self.observed[tuple(positions[rows][:, self._shown].T)] = _drawable(data.values)[rows]
 
     def indices(self, shape: tuple[int, ...]) -> HostArray:
         """Return every position in view, for a model of that shape: a series lacks a mode."""
@@ -285,7 +286,7 @@ class _View:
         return indices[:, : len(shape)]
 
     def shaped(self, values: Array) -> HostArray:
-        return arrays.to_host(values).reshape(self.observed.shape)
+        return _drawable(values).reshape(self.observed.shape)
 
     def image(self, ax: "Axes", title: str, values: HostArray, **options: Any) -> "AxesImage":
         image = ax.imshow(values, aspect="auto", interpolation="nearest", **options)
@@ -305,6 +306,10 @@ class _View:
 
     def _label(self, mode: int, index: int) -> str:
         return str(self._labels[mode][index] if self._labels else index)
+
+
+def _drawable(values: Array) -> HostArray:
+    return arrays.to_host(abs(values) if arrays.is_complex(values) else values)
 
 
 def _axes(name: str, given: Any, count: int) -> "list[Axes]":

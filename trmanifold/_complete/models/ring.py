@@ -1,10 +1,11 @@
 """A ring whose rank and penalties are searched for, alone or on top of the additive model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.likelihood import Likelihood
@@ -39,16 +40,23 @@ class Ring(RingModel):
         loss, rest = self.likelihood.loss(self.noise), _rest(data.samples, base)
         if data.new:
             own = solved(self.own, rest, data.new, self.penalty.scaled(self.rate), loss)
-            return replace(self, ring=base.ring + own if base else own, base=base, own=own)
+            modes, counts = set(data.new) & set(data.ordered), data.samples.summary.slice_counts
+            counts = tuple(n if k in modes else n + 1 for k, n in enumerate(counts))
+            ring = self._bridged(base.ring + own if base else own, counts)
+            return replace(self, ring=ring, base=base, own=own)
         own = refitted(self.own, self.penalty, loss, rest, self.noise, clock)
+        # New slices start from the mean slice, which the empty ones would draw towards 0.
+        own = self._bridged(own, data.samples.summary.slice_counts)
         return replace(self, base=base, own=own).summed(data.samples)
 
     def summed(self, samples: Samples) -> "Ring":
         """Return this model with `ring` put together from its parts."""
         ring = self.base.ring + self.own if self.base else self.own
-        smoothed = np.flatnonzero(self.penalty.smoothness).tolist()
-        ring = bridged(ring, samples.summary.slice_counts, smoothed, self.smooth)
+        ring = self._bridged(ring, samples.summary.slice_counts)
         return replace(self, ring=ring, rate=1 / samples.summary.inverse_rate)
+
+    def _bridged(self, ring: TensorRing, counts: Sequence[HostArray]) -> TensorRing:
+        return bridged(ring, counts, np.flatnonzero(self.penalty.smoothness).tolist(), self.smooth)
 
 
 class RingLearner(Learner):

@@ -271,6 +271,13 @@ class Fit:
         if (where := scope.where) is not None:
             scope = replace(scope, where=np.asarray(where.any(axis=new, keepdims=True)))
         given, rows = scope.data(order.source(source))
+        is_complex = arrays.is_complex(self.ring.cores[0])
+        if arrays.is_complex(given.samples.summary.like) != is_complex:
+            raise TypeError(
+                "new_data is real, but the fit is complex. Convert it with astype(complex)."
+                if is_complex
+                else "new_data is complex, but the fit is real. Run complete on complex data."
+            )
         learned, ring, estimate, error = learned.applied(replace(given, new=(new,)))
         rows = {**self._estimate.rows, **rows, "applied": f"to new slices of {given.name(new)}"}
         listed = source.observations

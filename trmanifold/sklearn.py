@@ -41,7 +41,7 @@ class RingImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     Attributes
     ----------
     fit_ : Fit
-        Of the training table. Print it for the error to expect.
+        Of the training table, shuffled unless `smooth` is given. Print it for the error to expect.
     n_features_in_, feature_names_in_
         As in scikit-learn.
     """
@@ -68,6 +68,9 @@ class RingImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         kind, names = self.kind, list(getattr(self, "feature_names_in_", ()))
         if isinstance(kind, Mapping):
             kind = {names.index(key) if key in names else key: item for key, item in kind.items()}
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        if not self.smooth:  # or rows that are sorted, as by class, would pass for a series
+            table = np.random.default_rng(seed).permutation(table)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some slices have no samples")  # empty rows
             self.fit_ = complete(
@@ -78,7 +81,7 @@ class RingImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
                 scale=1,
                 kind=kind,
                 holdout="auto" if self.smooth else "random",
-                seed=int(check_random_state(self.random_state).randint(2**31)),
+                seed=seed,
                 max_time=self.max_time,
                 progress=False,
             )

@@ -66,3 +66,11 @@ def test_a_mixture_gives_the_conditional_mean():
         fills.append(mean + full[:, seen] @ np.linalg.solve(known, (row - mean)[seen]))
     found = Table(np.array([[0.3, 0.7]]), means, covariances, 0).filled(row[None], seen[None])
     np.testing.assert_allclose(found.tensor[0], np.average(fills, axis=0, weights=odds))
+
+
+def test_rows_that_are_sorted_by_class_are_independent_too():
+    truth = datasets.load_iris().data
+    gappy = np.where(np.random.default_rng(0).random(truth.shape) < 0.2, np.nan, truth)
+    imputer = RingImputer().fit(gappy)
+    alone = np.vstack([imputer.transform(row[None]) for row in gappy[::10]])
+    np.testing.assert_allclose(imputer.transform(gappy[::10]), alone, rtol=1e-6)

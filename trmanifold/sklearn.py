@@ -9,6 +9,7 @@ import numpy as np
 from trmanifold._base import checks, optional
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.api import complete
+from trmanifold._complete.tuning.table import MOST_COLUMNS
 
 optional.require("sklearn", "trmanifold.sklearn")
 
@@ -71,13 +72,15 @@ class RingImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         seed = int(check_random_state(self.random_state).randint(2**31))
         if not self.smooth:  # or rows that are sorted, as by class, would pass for a series
             table = np.random.default_rng(seed).permutation(table)
+        # Without the mixture, which needs a narrow table, only a ring keeps the rows apart.
+        is_narrow = table.shape[1] <= min(len(table), MOST_COLUMNS)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some slices have no samples")  # empty rows
             self.fit_ = complete(
                 np.where(self._is_empty, 0, table),
                 self.rank,
                 smooth=self.smooth,
-                local=True if self.rank is None else "auto",
+                local=self.rank is None and (bool(self.smooth) or is_narrow),
                 scale=1,
                 kind=kind,
                 holdout="auto" if self.smooth else "random",

@@ -80,5 +80,5 @@ def test_inverse_cholesky(dtype):
 @pytest.mark.parametrize("call", [trm.complete, trm.fill])
 def test_a_warning_points_at_the_callers_line(call):
     with pytest.warns(UserWarning, match="slices have no samples") as caught:
-        call([[1, 2, 3], [np.nan] * 3, [3, 6, 9]], 1, smooth=None)
+        call([[1, 2, 3], [np.nan] * 3, [3, 6, 9]], rank=1, smooth=None)
     assert {warning.filename for warning in caught} == {__file__}

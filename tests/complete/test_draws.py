@@ -159,3 +159,11 @@ def test_says_what_cannot_be_drawn(cloudy):
     assert fit.expected_error == pytest.approx(2**0.5, rel=0.5)
     with pytest.raises(ValueError, match="complex"):
         fit.sample(1)
+
+
+def test_draws_lack_the_samples_that_where_rules_out():
+    table = np.random.default_rng(0).normal(size=(30, 6))
+    table[::4, 2] = np.nan
+    where = np.ones(table.shape, bool)
+    where[:3, :2] = False
+    assert (np.isnan(trm.complete(table, 1, where=where).sample(2)) == ~where).all()

@@ -138,6 +138,19 @@ def test_complex_effects_are_found_under_noise_and_applied(loss, tmp_path):
         trm.complete(data, bounds=(0, 1))
 
 
+def test_a_complex_table_is_filled_without_bounds():
+    pd, rng = pytest.importorskip("pandas"), np.random.default_rng(0)
+    truth = complex_normal(rng, 30, 1) * complex_normal(rng, 1, 6)
+    table = pd.DataFrame(np.where(rng.random(truth.shape) < 0.8, truth, np.nan))
+    np.testing.assert_allclose(trm.fill(table, rank=1), truth, atol=1e-6)
+    fit = trm.complete(table, rank=1)
+    assert "bounds" not in str(fit)
+    with pytest.raises(TypeError, match="new_data is real"):
+        fit.apply(table.abs())
+    with pytest.raises(TypeError, match="new_data is complex"):
+        trm.complete(table.abs(), rank=1).apply(table)
+
+
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(lanes, "threads", type("Threads", (), {"available": lambda: 2}))

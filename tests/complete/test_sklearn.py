@@ -74,3 +74,10 @@ def test_rows_that_are_sorted_by_class_are_independent_too():
     imputer = RingImputer().fit(gappy)
     alone = np.vstack([imputer.transform(row[None]) for row in gappy[::10]])
     np.testing.assert_allclose(imputer.transform(gappy[::10]), alone, rtol=1e-6)
+
+
+def test_rows_of_a_wide_table_are_independent_too():
+    truth = datasets.load_wine().data[::15]
+    gappy = np.where(np.random.default_rng(0).random(truth.shape) < 0.2, np.nan, truth)
+    imputer = RingImputer().fit(gappy)
+    np.testing.assert_allclose(imputer.transform(gappy)[:2], imputer.transform(gappy[:2]), 1e-6)

@@ -129,3 +129,10 @@ def test_a_matrix_without_order_can_be_cut_both_ways():
     truth = np.outer(*(1 + generator.random((2, 160))))
     gappy = np.where(generator.random(truth.shape) < 0.2, np.nan, truth)
     assert np.abs(trm.fill(da.from_array(gappy), lazy=True).compute() - truth).mean() < 0.02
+
+
+def test_a_tile_without_samples_is_told(scene):
+    gappy = np.where(np.arange(100) < 70, np.nan, scene[1])
+    with pytest.warns(UserWarning, match="whole tile has no sample"):
+        filled = trm.fill(da.from_array(gappy), lazy=True).compute(scheduler="sync")
+    assert np.abs(filled[..., :10] - 10).max() < 1.5

@@ -1,6 +1,7 @@
 """NetCDF and Zarr of any size, filled and written block by block."""
 
 import contextlib
+import itertools
 import os
 from argparse import Namespace
 from collections.abc import Callable
@@ -60,19 +61,18 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
 
 
 def _store(filled: Any, gaps: Any, put: copies.Put) -> None:
-    """Compute all blocks in one graph, since neighbours share tiles, and write each at once."""
-    # HDF5 serves one thread at a time, and xarray reads the input under this lock.
-    lock = optional.require("xarray.backends.netCDF4_", "Streaming").NETCDF4_PYTHON_LOCK
+    """Compute and write a slab of the first mode at a time: left to Dask, blocks would pile up."""
+    dask, ends = optional.require("dask", "Streaming"), np.cumsum(filled.chunks[0]).tolist()
     bar = tqdm(total=filled.npartitions, desc="Filling", unit=" blocks", disable=None)
 
-    def write_block(values: Any, lost: Any, block_info: Any) -> Any:
-        place = tuple(slice(*ends) for ends in block_info[0]["array-location"])
-        with lock:
-            put(place, {"value": values, "filled": lost & ~np.isnan(values)})
-            bar.update()
-        return np.empty((1,) * values.ndim)
+    def counted(block: Any) -> Any:
+        bar.update()
+        return block
 
-    ones = (1,) * filled.ndim
-    done = filled.map_blocks(write_block, gaps, chunks=ones, meta=np.empty(ones), name="write")
+    filled = filled.map_blocks(counted, meta=filled._meta, name="counted")
+    step = max(LARGE * len(ends) // filled.size, 1)
     with bar, ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # no task outlives it
-        done.compute(scheduler=pool)
+        for slab in itertools.starmap(slice, itertools.pairwise([0, *ends[::-step][::-1]])):
+            values, lost = dask.compute(filled[slab], gaps[slab], scheduler=pool)
+            place = slab, *(slice(0, size) for size in filled.shape[1:])
+            put(place, {"value": values, "filled": lost & ~np.isnan(values)})

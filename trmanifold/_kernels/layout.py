@@ -122,11 +122,23 @@ def _cheapest(
             return samples
         return min(count(start, length), samples)
 
-    candidates = []
+    counts = tuple(tuple(distinct(start, k + 1) for k in range(order)) for start in range(order))
+    return _cheapest_for_counts(counts, tuple(shape), tuple(rank), merge_cycles)
+
+
+@functools.lru_cache(64)  # at order 40 it costs hundreds of gradients, and a race asks it often
+def _cheapest_for_counts(
+    counts: tuple[tuple[float, ...], ...],
+    shape: tuple[int, ...],
+    rank: tuple[int, ...],
+    merge_cycles: int,
+) -> Layout:
+    """`counts[start][k]` is the number of distinct indices of k + 1 modes from `start` on."""
+    order, candidates = len(shape), []
     for backwards in False, True:
         for root in range(order):
             modes = [(root - k if backwards else root + k) % order for k in range(order)]
-            prefixes = [distinct(modes[k] if backwards else root, k + 1) for k in range(order)]
+            prefixes = [counts[modes[k] if backwards else root][k] for k in range(order)]
             cost, arcs = _cheapest_arcs(
                 modes, prefixes, shape, _sides(rank, backwards), merge_cycles
             )
@@ -134,7 +146,7 @@ def _cheapest(
     _, backwards, arcs = min(candidates)
     layout = Layout.of(arcs, backwards, shape, rank)
     hub_modes = [mode for arc in arcs[:-1] for mode in arc]
-    fibres = distinct(hub_modes[-1 if backwards else 0], len(hub_modes))
+    fibres = counts[hub_modes[-1 if backwards else 0]][len(hub_modes) - 1]
     return dataclasses.replace(layout, fibres=max(fibres, 1))
 
 

@@ -238,6 +238,11 @@ def _checked_operator(operator: Any) -> tuple[Any, Array | None]:
             "operator must be a matrix, not a function. Wrap that and its adjoint in "
             "scipy.sparse.linalg.LinearOperator((m, N), matvec=..., rmatvec=...)."
         )
+    if "sparse" in str(getattr(operator, "layout", "")):
+        raise TypeError(
+            "operator is one of PyTorch's sparse tensors, which are not supported. Use its "
+            "to_dense(), or a SciPy sparse matrix with NumPy values."
+        )
     sparse = arrays.is_sparse(operator)
     matrix = operator if sparse else arrays.detached(checks.floats("operator", operator))
     if matrix.ndim != 2 or 0 in matrix.shape:

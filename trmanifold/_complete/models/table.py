@@ -106,7 +106,8 @@ class TableLearner(Learner):
         shape, samples = task.train.shape, task.train.samples
         is_table = len(shape) == 2 and 1 < shape[1] <= min(MOST_COLUMNS, shape[0])
         is_plain = task.judge.likelihood.is_squared and not arrays.is_complex(samples.summary.like)
-        if task.no_field or not is_table or not is_plain or task.train.ordered:
+        has_order = set(task.train.ordered) - ({1} if task.request.smooth == () else set())
+        if task.no_field or not is_table or not is_plain or has_order:
             return task.no_field or "it needs a plain table whose rows have no order"
         return None
 

@@ -55,9 +55,9 @@ class Preparation(Transform):
         samples, likelihood = data.samples, request.likelihood
         patch = patches(samples, [data.places(mode) for mode in range(len(data.shape))])
         if arrays.is_complex(samples.summary.like):
-            kinds = Kinds.of(
-                np.array(["plain"]), data, none := Extent(*np.zeros((4, 1))), none, request
-            )
+            free = replace(request, bounds=request.bounds[:1], infers_sign=np.array([False]))
+            whole, none = replace(data, variable_mode=None), Extent(*np.zeros((4, 1)))
+            kinds = Kinds.of(np.array(["plain"]), whole, none, none, free)
             return cls(
                 units := Scaling.even(), Grid.of(patch, data, request, units), kinds, {}, False, ()
             )

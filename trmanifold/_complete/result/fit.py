@@ -237,6 +237,7 @@ class Fit:
             indices = self._order.positions(np.argwhere(np.ones(self.ring.shape, bool)))
         predicted = LocalSamples(indices, self._values(indices), self.ring.shape)
         found = draws(learned, self._estimate, predicted, known, count, generator)
+        found[:, np.isnan(predicted.values)] = np.nan  # also where `where` rules a sample out
         return self._returned(found.reshape(count, *shape))
 
     @serial_blas

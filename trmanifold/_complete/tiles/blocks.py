@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
+from trmanifold._base.checks import option, warn
 from trmanifold._complete import pipeline
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.request import Request
@@ -131,13 +132,19 @@ class Filler:
         tensor = np.ma.masked_invalid(next(iter(fits.values())).filled())
         mean, spread = (f(tiling.cut, keepdims=True).filled(0) for f in (tensor.mean, tensor.std))
         kinds = {name for each in learned.values() for name in each.preparation.kinds.names}
-        tiling = replace(tiling, fades=not kinds & {"degrees", "discrete"})
+        if kinds & {"degrees", "discrete"}:  # which cannot be averaged
+            tiling = replace(tiling, fades=(0,) * len(tiling.fades))
         return cls(tiling, scope, learned, Tile(mean, 2 * spread, float(spread.max())))
 
     def tile(self, place: Place, values: HostArray, block: Block, measured: bool) -> Tile:
         """Condition on a window's samples. Without `measured` it has no widths, and is quicker."""
         window = self.tiling.window(place)
         if (gaps := np.isnan(values)).all():
+            if (where := self.scope.where) is None or within(where, window).any():
+                warn(
+                    "A whole tile has no sample, so it is filled with a constant. If it does not "
+                    "exist, as land does not, pass " + option("where", ...) + "."
+                )
             return self.typical
         if not gaps.any():
             return Tile(values, 0.0, 0.0)

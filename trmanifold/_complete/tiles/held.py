@@ -125,6 +125,9 @@ def _tiled(
     low, high = ring._estimate.bounds
     bounds = np.where(np.nanmin(tensor) < low.min(), -np.inf, low), high
     estimate = replace(ring._estimate, blend=tensor, bounds=bounds, widths=widths, units=None)
+    kinds = next(iter(fits.values()))._estimate.kinds  # the ring took angles and totals as plain
+    if kinds and kinds.mode not in tiling.cut and {"degrees", "cumulative"} & set(kinds.names):
+        estimate = replace(estimate, kinds=kinds)
     return estimate, math.sqrt(np.average(np.square(errors), weights=counts))
 
 

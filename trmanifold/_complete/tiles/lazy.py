@@ -53,7 +53,7 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
     depths = dict(enumerate(tiling.margins))
     windows = dask.overlap.overlap(values.rechunk(tiling.sides), depths, "none")
     tiles = dask.map_blocks(_tile, windows, filler, meta=values._meta)
-    tiles = dask.overlap.overlap(tiles, {k: 2 * depth for k, depth in depths.items()}, "none")
+    tiles = dask.overlap.overlap(tiles, {k: 2 * n for k, n in enumerate(tiling.fades)}, "none")
     return dask.map_blocks(_added, tiles, tiling, chunks=tiling.sides, meta=values._meta)
 
 
@@ -74,7 +74,9 @@ def _added(tiles: HostArray, tiling: Tiling, block_id: tuple[int, ...]) -> HostA
     for mode, (number, margin) in enumerate(zip(block_id, tiling.margins, strict=True)):
         tiles = np.moveaxis(tiles, mode, 0)
         for has_neighbour in number > 0, number < len(tiling.sides[mode]) - 1:
-            if has_neighbour and margin:
+            if has_neighbour and not tiling.fades[mode]:
+                tiles = tiles[margin:]
+            elif has_neighbour:
                 shared = tiles[margin : 2 * margin] + tiles[3 * margin : 4 * margin]
                 tiles = np.concat([shared, tiles[4 * margin :]])
             tiles = tiles[::-1]

@@ -20,7 +20,7 @@ class Tiling:
 
     sides: tuple[tuple[int, ...], ...]
     margins: tuple[int, ...]
-    fades: bool = True  # angles and states cannot be averaged, so each then comes from one tile
+    fades: tuple[int, ...]  # how far each reaches into its neighbours; with 0 they just meet
 
     @classmethod
     def of(
@@ -38,7 +38,10 @@ class Tiling:
         pairs = zip(shape, counts, strict=True)
         sides = tuple(tuple(np.diff(np.arange(c + 1) * n // c).tolist()) for n, c in pairs)
         widest = (int(tuning.WIDEST_MARGIN * min(each)) * (len(each) > 1) for each in sides)
-        return cls(sides, tuple(map(min, reach, widest)))
+        margins = tuple(map(min, reach, widest))
+        # Where no gap spans a seam, none can show, and a tile need not wait for its neighbours.
+        fades = tuple(m * (extent > 1) for m, extent in zip(margins, extents, strict=True))
+        return cls(sides, margins, fades)
 
     @property
     def places(self) -> list[Place]:
@@ -61,7 +64,7 @@ class Tiling:
         weights = np.ones((), np.float32)
         for mode, (span, margin) in enumerate(zip(self.window(place), self.margins, strict=True)):
             rise = np.sin(np.linspace(0, np.pi / 2, 2 * margin + 2)[1:-1]) ** 2
-            rise = rise if self.fades else rise.round()
+            rise = rise if self.fades[mode] else rise.round()
             line = np.ones(span.stop - span.start, np.float32)
             if place[mode] > 0:
                 line[: 2 * margin] = rise

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -55,6 +56,19 @@ def test_version_2_always_loads():
         np.testing.assert_allclose(fit.observations.weights, answers["weights"])
         assert repr(fit) == answers["summary"]
     assert fit.labels["x"][:2] == ("0", "1")
+
+
+def test_version_3_always_loads():
+    fit = trm.load(FOLDER / "version_3_fit.npz")
+    with np.load(FOLDER / "version_3_answers.npz") as answers:
+        np.testing.assert_array_equal(fit.filled(), answers["filled"])
+        np.testing.assert_allclose(fit.interval(level=0.8), answers["interval"], rtol=1e-6)
+        np.testing.assert_array_equal(fit.held_out.predicted, answers["predicted"])
+        spreads = fit.sample(200).std(axis=0), answers["spread"]
+        np.testing.assert_allclose(*np.nanmean(spreads, axis=1), rtol=0.3, atol=0.02)
+        times = pd.date_range("2024-01-07", periods=48, freq="h")
+        applied = fit.apply(pd.DataFrame(answers["new"], times, ["t", "sun", "on"]))
+        np.testing.assert_allclose(applied.filled(), answers["applied"], rtol=0.01, atol=0.05)
 
 
 def test_every_array_is_documented(write):

@@ -55,7 +55,7 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
         gappy = array.astype(plan.dtype).where(~gaps).assign_attrs(array.attrs)
         filled = api.fill(gappy, lazy=True, **fitting(array.shape, axes))
         with drafting(path) as draft, copies.filling(draft, plan) as put:
-            _store(filled.data, gaps.rechunk(filled.chunks), put)
+            _store(filled.data, gaps, put)
     print(f"Wrote {path}.")
     return True
 

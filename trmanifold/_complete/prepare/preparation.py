@@ -134,8 +134,8 @@ class Preparation(Transform):
         if "cumulative" in self.kinds.names:  # without one reading, a total's level is unknown
             timed = replace(data, ordered=self.grid.ordered, times=self.grid.times(data))
             mode = replace(timed, variable_mode=self.kinds.mode).time_mode or 0
-            unread = np.isnan(with_gaps(data.samples)).all(mode, keepdims=True)
-            exists = np.True_ if data.exists is None else data.exists
+            unread = np.asarray(np.isnan(with_gaps(data.samples)).all(mode, keepdims=True))
+            exists = True if data.exists is None else data.exists
             if (unread := unread & self.kinds.are("cumulative", unread, None) & exists).any():
                 warn("A running total has no reading here, so it stays missing. Include one.")
                 data = replace(data, exists=exists & ~unread)

@@ -19,6 +19,7 @@ from trmanifold._complete.tiles.tiling import Tiling, Window, within
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, with_axes
 from trmanifold._io.labelled import Unpacked
+from trmanifold._io.labelled.lazy import rechunked
 from trmanifold._kernels.threads import serial_blas
 
 Check = Callable[[Unpacked, Options], tuple[Request, Scope]]
@@ -51,7 +52,7 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
         (blocks.Filler.of(tiling, scope, fits), axes), traverse=False
     )
     depths = dict(enumerate(tiling.margins))
-    windows = dask.overlap.overlap(values.rechunk(tiling.sides), depths, "none")
+    windows = dask.overlap.overlap(rechunked(values, tiling.sides), depths, "none")
     tiles = dask.map_blocks(_tile, windows, filler, meta=values._meta)
     tiles = dask.overlap.overlap(tiles, {k: 2 * n for k, n in enumerate(tiling.fades)}, "none")
     return dask.map_blocks(_added, tiles, tiling, chunks=tiling.sides, meta=values._meta)

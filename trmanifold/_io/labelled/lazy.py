@@ -56,10 +56,15 @@ def refill_lazily(
     return result
 
 
+def rechunked(array: Any, chunks: Any) -> Any:
+    """Rechunk in one step. Dask's stages in between would tie each block to far-off ones."""
+    return array.rechunk(chunks, threshold=array.size, method="tasks")
+
+
 def _merged(values: Any, gaps: Any, fills: Any, storage: cf.Storage) -> Any:
     def block(values: HostArray, gaps: HostArray, fills: HostArray) -> HostArray:
         return merged(values, gaps, storage.settled(fills))
 
     dask = optional.require("dask.array", "lazy=True")
-    chunked = (part.rechunk(fills.chunks) for part in (values, gaps))
+    chunked = (rechunked(part, fills.chunks) for part in (values, gaps))
     return dask.map_blocks(block, *chunked, fills, dtype=values.dtype)

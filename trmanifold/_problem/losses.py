@@ -21,7 +21,7 @@ class Loss(Settings, abc.ABC):
 
     Subclass it to make your own. Every method takes the `predictions` x and the `observed` values
     a, as arrays of shape (m,) in the library of the observations, and returns one of that shape.
-    Derivatives are in x. The default loss, for scale, is |x - a|² / 2.
+    Derivatives are in x. The default loss, for scale, is ``|x - a|² / 2``.
 
     On a complex manifold x and a are complex. `value` and `curvature` stay real, `derivative` is
     ∂ℓ/∂Re x + i ∂ℓ/∂Im x, and Hessians take differences of that in place of `second_derivative`.

@@ -112,7 +112,12 @@ class FieldLearner(Learner):
         if "ring" not in task.tried:
             is_next = promising and task.judge.likelihood.is_squared and not costly
             return None if is_next else "the ring comes first"
-        enough = (tuning.MUCH_LEFT if costly else tuning.LITTLE_LEFT) * task.found["mean"].error
+        left = tuning.MUCH_LEFT if costly else tuning.LITTLE_LEFT
+        if costly and task.train.variable_mode is not None and task.request.variable_mode is None:
+            # Centring an array's slices has taken most of the mean's error away.
+            rarity = task.train.samples.summary.inverse_rate / tuning.VERY_DENSE
+            left *= float(np.clip(rarity, 1, tuning.MOST_RARITY))
+        enough = left * task.found["mean"].error
         return None if task.error(task.compact) > enough else "the ring left little to gain"
 
     def share(self, task: Task) -> float:

@@ -170,7 +170,7 @@ class CompletionProblem(RingProblem):
 
         f(W) = ‖P_Ω(X - A)‖² / 2p + (λ / 2) Σ_k ‖W_k‖² + ½ Σ_k μ_k ‖D W_k‖².
 
-    Its first term is Σ w ℓ(x, a) / p over the samples, with their weights w and ``ℓ = |x - a|² / 2``,
+    Its first term is Σ w ℓ(x, a) / p over the samples, with weights w and ``ℓ = |x - a|² / 2``,
     or another `loss`.
 
     With `damping`, its ``preconditioner`` adds to each H_k the penalty's Hessian (of weak

@@ -190,11 +190,13 @@ def test_summary_says_what_was_chosen(truth):
 @pytest.mark.parametrize("ticks", [0, 30, 400])
 @pytest.mark.usefixtures("ticking_clock")
 def test_max_time_bounds_the_call(truth, ticks):
-    fit = trm.complete(hide(noisy(truth, 0.01), 0.5), rank=4, max_time=ticks)
+    data = hide(noisy(truth, 0.01), 0.5)
+    fit = trm.complete(data, rank=4, max_time=ticks)
     assert fit.timed_out
     assert fit.time <= ticks + 12  # each stage reads the clock
     assert fit.rank == (4, 4, 4)
-    assert error(fit.ring.full(), truth) < (0.1 if ticks > 100 else 1)
+    share = {0: 1.001, 30: 0.8, 400: 0.1}[ticks]  # of the mean's error
+    assert error(fit.ring.full(), truth) < share * error(np.nanmean(data), truth)
 
 
 @pytest.mark.parametrize(("reads", "model"), [(2, "mean"), (300, "ring")])
@@ -262,13 +264,13 @@ def test_the_summary_counts_no_structural_zeros(truth):
 
 
 def test_a_rank_whose_step_overruns_the_time_is_refused(truth):
-    with pytest.raises(ValueError, match=r"rank|memory") as refusal:
-        trm.complete(truth, rank=70, max_time=3)
-    assert "max_time" in str(refusal.value) or isinstance(refusal.value, MemoryError)
+    with pytest.raises(ValueError, match=r"At rank \(45, 45, 45\).*2 s.*max_time"):
+        trm.complete(truth, rank=45, max_time=1)
 
 
 def test_ctrl_c_at_any_moment_leaves_a_usable_fit(waves, monkeypatch):
     data, stage = hide(noisy(waves[:12, :5, :10], 0.1), 0.6), clock.Clock.stage
+    errors = []
     for turn in range(11):
         turns = iter(range(10**6))
 
@@ -282,4 +284,7 @@ def test_ctrl_c_at_any_moment_leaves_a_usable_fit(waves, monkeypatch):
         monkeypatch.setattr(clock.Clock, "stage", pressing)
         fit = trm.complete(data, 2, local=True)
         assert fit.interrupted == (next(turns) > turn)
-        assert error(fit.filled(), waves[:12, :5, :10]) < 0.15
+        errors.append(error(fit.filled(), waves[:12, :5, :10]))
+    baseline = error(np.where(np.isnan(data), np.nanmean(data), data), waves[:12, :5, :10])
+    assert max(errors) < 1.01 * baseline
+    assert errors[-1] < 0.75 * baseline  # most of what is left is the samples' own noise

@@ -108,7 +108,10 @@ def test_ctrl_c_leaves_a_usable_problem(train, threads):
     previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
 
     def arm(progress):
-        if progress.iteration == 1:
+        if progress.iteration >= 20:  # the timer is coarse, and a quick run could end before it
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+            signal.raise_signal(signal.SIGVTALRM)
+        elif progress.iteration >= 1 and not signal.getitimer(signal.ITIMER_VIRTUAL)[0]:
             signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3)
 
     gc.disable()  # Python drops a Ctrl-C that lands in the collector's callbacks or finalizers

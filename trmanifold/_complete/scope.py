@@ -13,7 +13,7 @@ from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._complete.data import Data
-from trmanifold._complete.statistics import along, at, dense
+from trmanifold._complete.statistics import at, dense, nearest
 from trmanifold._complete.stored import Stored
 from trmanifold._data.samples import LocalSamples, samples_of
 from trmanifold._io.codes import Codes
@@ -108,7 +108,5 @@ def _places(source: Unpacked, mode: int, in_seconds: bool) -> HostArray:
 def _spans(seen: HostArray, mode: int, places: HostArray) -> HostArray:
     """Return the distance between the samples on either side; at an edge, from there to the end."""
     order = np.argsort(places)
-    seen, line = seen.take(order, mode), along(places[order], mode, seen.ndim)
-    behind = np.maximum.accumulate(np.where(seen, line, line.min()), mode)
-    ahead = np.minimum.accumulate(np.flip(np.where(seen, line, line.max()), mode), mode)
-    return np.asarray((np.flip(ahead, mode) - behind).take(np.argsort(order), mode))
+    ends = (places[order].take(x, mode="clip") for x in nearest(seen.take(order, mode), mode))
+    return np.asarray(np.abs(np.subtract(*ends)).take(np.argsort(order), mode))

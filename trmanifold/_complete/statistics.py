@@ -97,6 +97,14 @@ def variables(positions: HostArray, mode: int | None) -> HostArray:
     return np.zeros(len(positions), int) if mode is None else positions[:, mode].astype(int)
 
 
+def by_slice(ids: HostArray, size: int = 0) -> list[HostArray]:
+    """Return the rows at which `ids` is 0, 1, and so on, for at least `size` numbers."""
+    counts = np.bincount(ids, minlength=size)
+    # NumPy sorts integers of up to 16 bits by radix, which is several times as fast.
+    rows = np.argsort(ids.astype(np.min_scalar_type(len(counts))), kind="stable")
+    return np.split(rows, counts.cumsum()[:-1])
+
+
 def robust_spread(misses: HostArray) -> float:
     """Estimate the standard deviation of errors of which up to a quarter are wild."""
     sizes = np.abs(misses)
@@ -137,6 +145,58 @@ def is_ordered(
     alone = (near < tuning.ORDERED_ALONE * far) & (np.bincount(ids) >= tuning.PAIRS_ALONE)
     together = len(ids) >= tuning.FEWEST_PAIRS and near.sum() < tuning.ORDERED * far.sum()
     return bool(together or alone.any())
+
+
+def nearest(seen: HostArray, mode: int) -> tuple[HostArray, HostArray]:
+    """Return the index of the nearest sample along a mode, at or before each entry and after it.
+
+    Where there is none, the index lies the mode's length beyond its end.
+    """
+    size = seen.shape[mode]
+    steps = along(np.arange(size, 2 * size, dtype=np.min_scalar_type(-4 * size)), mode, seen.ndim)
+    before, after = (np.maximum.accumulate(x * steps, mode) for x in (seen, np.flip(seen, mode)))
+    return before - size, np.flip(2 * size - 1 - after, mode)
+
+
+def readings(tensor: HostArray, mode: int) -> tuple[list[HostArray], list[HostArray]]:
+    """Return the indices and the values of the nearest samples before and after; NaN for none."""
+    indices = [x.astype(int).clip(0, x.shape[mode] - 1) for x in nearest(~np.isnan(tensor), mode)]
+    return indices, [np.take_along_axis(tensor, x, mode) for x in indices]
+
+
+def distances(seen: HostArray, mode: int, positions: HostArray | None = None) -> HostArray:
+    """Return the logarithm of the distance to a sample along a mode, of some entries or of all.
+
+    It is the harmonic mean over both sides, to which a random walk's variance is proportional. So
+    it doubles where samples lie on one side only. In an empty fibre it is twice the length.
+    """
+    size = seen.shape[mode]
+    here = at(along(np.arange(size, dtype=np.float32), mode, seen.ndim), positions)
+    sides = []
+    for index in nearest(seen, mode):
+        steps = at(index, positions).astype(np.float32)  # in place from here on, for speed
+        np.abs(np.subtract(steps, here, out=steps), out=steps)
+        sides.append(np.divide(steps < size, steps.clip(1, out=steps), out=steps))
+    near = np.add(*sides, out=sides[0]).clip(1 / size, out=sides[0])
+    return np.asarray(np.log(np.divide(2, near, out=near), out=near))
+
+
+def slice_sums(samples: Samples, mode: int) -> HostArray:
+    """Return the weighted sum of each slice's values, and the sum of their weights."""
+    return np.asarray(sum(samples.collect(functools.partial(_slice_sums, mode))))
+
+
+def _slice_sums(mode: int, part: LocalSamples) -> HostArray:
+    values, totals = arrays.to_host(part.values), part.summary.slice_counts[mode]
+    if part.weights is not None:
+        weights = arrays.to_host(part.weights)
+        values, totals = (
+            weights * values,
+            np.bincount(part.positions[:, mode], weights, len(totals)),
+        )
+    sums = np.zeros(len(totals), np.result_type(values, float))
+    np.add.at(sums, part.positions[:, mode], values.astype(sums.dtype, copy=False))
+    return np.stack([sums, totals])
 
 
 def along(vector: HostArray, mode: int, order: int) -> HostArray:

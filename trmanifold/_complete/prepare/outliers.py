@@ -6,7 +6,7 @@ import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.checks import option
-from trmanifold._complete.statistics import Extent, variables
+from trmanifold._complete.statistics import Extent, by_slice, variables
 from trmanifold._complete.tuning.prepare import (
     ENOUGH,
     FAR,
@@ -64,12 +64,13 @@ def wild_values(samples: Samples, mode: int | None) -> checks.Message | None:
 
 
 def _wild(mode: int | None, part: LocalSamples) -> list[tuple[tuple[int, ...], float]]:
-    values, slices = arrays.to_host(part.values), variables(part.positions, mode)
-    order, found = np.argsort(slices, kind="stable"), list[int]()
-    for rows in np.split(order, np.flatnonzero(np.diff(slices[order])) + 1):
+    values, ids = arrays.to_host(part.values), variables(part.positions, mode)
+    found: list[int] = []
+    for rows in by_slice(ids):
         if len(rows) >= FEWEST_FOR_WILD:
             distances = np.abs(values[rows] - np.median(values[rows]))
-            outer = np.sort(distances)[-int(MOST_WILD * len(rows)) - 1 :]
+            most = int(MOST_WILD * len(rows)) + 1
+            outer = np.sort(np.partition(distances, -most)[-most:])
             jumps = np.flatnonzero((outer[1:] / WILD > outer[:-1]) & (outer[:-1] > 0))
             if jumps.size:
                 found += rows[distances > outer[jumps[0]]].tolist()

@@ -8,7 +8,8 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.base import Reshaping
 from trmanifold._complete.prepare.scaling import Scaling
-from trmanifold._complete.statistics import along, with_gaps
+from trmanifold._complete.statistics import readings as readings
+from trmanifold._complete.statistics import with_gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +74,6 @@ def _time(data: Data, axis: int) -> int:
     """Return the mode of time within one variable."""
     mode = data.time_mode or 0
     return mode - (mode > axis)
-
-
-def readings(tensor: HostArray, mode: int) -> tuple[list[HostArray], list[HostArray]]:
-    """Return the indices and the values of the nearest samples before and after; NaN for none."""
-    size, seen = tensor.shape[mode], ~np.isnan(tensor)
-    steps = along(np.arange(size), mode, tensor.ndim)
-    before = np.maximum.accumulate(np.where(seen, steps, 0), mode)
-    after = np.flip(
-        np.minimum.accumulate(np.flip(np.where(seen, steps, size - 1), mode), mode), mode
-    )
-    return [before, after], [np.take_along_axis(tensor, x, mode) for x in (before, after)]
 
 
 def _increments(totals: HostArray, mode: int) -> HostArray:

@@ -81,17 +81,17 @@ class Learned(Stored):
     def filling(self, scene: Scene, clock: Clock) -> "Filling":
         """Evaluate the models, in the caller's indices and units."""
         preparation, blend, calibration = self.preparation, self.blend, self.calibration
+        evidence = Evidence(scene.data, blend, scene.gaps)
         widths, error = None, calibration.error if calibration else math.nan
         with clock.stage("Measuring"):
             if calibration:
-                evidence = Evidence(scene.data, blend, scene.gaps)
                 found = calibration.widths(evidence)
                 error = calibration.expected_error(evidence, found, preparation.units)
                 widths = replace(found, terms=tuple(map(preparation.grid.inverse, found.terms)))
         like = scene.given.samples.summary.like
         tensor: HostArray | None = None
         if not (blend.is_compact and preparation.units.is_linear):
-            tensor = np.asarray(preparation.inverse(blend.mean(None)), arrays.to_host(like).dtype)
+            tensor = np.asarray(preparation.inverse(evidence.fill), arrays.to_host(like).dtype)
         units, kinds = preparation.units, preparation.kinds
         bounds = preparation.bounds(scene.given, scene.data)
         estimate = Estimate(tensor, bounds, scene.given.exists, widths, units=units, kinds=kinds)

@@ -12,10 +12,12 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import minus
 from trmanifold._complete.models.blend import Blend
-from trmanifold._complete.statistics import along, dense
+from trmanifold._complete.statistics import along, at, dense, distances, slice_sums
 from trmanifold._complete.tuning.uncertainty import FEW_SLICES, FLOOR, UNREACHED, WINDOWS
-from trmanifold._complete.validate.gaps import Boxes, Gaps, distances, remoteness
-from trmanifold._data.samples import LocalSamples
+from trmanifold._complete.validate.gaps import Boxes, Gaps, remoteness
+from trmanifold._data.samples import LocalSamples, Samples
+
+Usual = dict[str, float]  # the mean of each kind of size in the data that was learned on
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Evidence:
     data: Data
     blend: Blend
     gaps: Gaps | None
+    positions: HostArray | None = None  # of the entries to tell of; by default all
 
     @functools.cached_property
     def seen(self) -> HostArray:
@@ -33,71 +36,82 @@ class Evidence:
 
     @functools.cached_property
     def distances(self) -> list[HostArray]:
-        found = distances(self.seen)
+        """The logarithms of the distances to a sample, along each mode."""
+        found = [distances(self.seen, mode, self.positions) for mode in range(self.seen.ndim)]
         # An empty fibre of a few new slices is not near a sample for being short.
         for mode in set(self.data.new) & set(self.data.ordered):
-            np.copyto(found[mode], UNREACHED, where=~self.seen.any(mode, keepdims=True))
+            is_empty = ~self.seen.any(mode, keepdims=True)
+            np.copyto(found[mode], UNREACHED, where=at(is_empty, self.positions))
         return found
 
     @functools.cached_property
     def fill(self) -> HostArray:
-        return self.blend.mean(None)
+        return self.blend.compact.mean(None) if self.blend.is_compact else self.blend.mean(None)
 
-    def clues(self, boxes: Boxes, usual: dict[str, float]) -> Iterator[HostArray]:
-        """Yield logarithms that can only raise the error, for the grid, the cheapest first.
+    def clues(self, boxes: Boxes, usual: Usual) -> Iterator[HostArray]:
+        """Yield logarithms that can only raise the error, the cheapest first.
 
         Sizes are relative to `usual`, which gains those it lacks: rougher data gets larger clues.
+        Saved fits have a slope for each clue, so a new one must come last.
         """
+        misfits = minus(self.data.samples, self.blend.compact.ring).map(_sizes)
+        for mode in range(len(self.data.shape)):
+            yield from self._of_slices(mode, misfits, usual)
+        if self.gaps:
+            assert isinstance(misfits, LocalSamples)
+            if boxes:  # among scattered gaps, the count of neighbours says as much
+                yield from remoteness(self.seen, self.distances, boxes, self.positions)
+            yield from self._of_surroundings(misfits, usual)
 
-        def log(name: str, sizes: HostArray) -> HostArray:
-            if name not in usual:
-                usual[name] = float(sizes.mean()) or 1.0
-            return np.asarray(np.log(sizes / usual[name] + FLOOR))
+    def _of_slices(self, mode: int, misfits: Samples, usual: Usual) -> Iterator[HostArray]:
+        """Yield how badly the ring fits each slice, how few samples it has, and which it is."""
+        (sums, counts), order = slice_sums(misfits, mode), len(self.data.shape)
+        sums, counts = along(sums, mode, order), along(counts, mode, order)
+        yield self._log(f"slice {mode}", _means(sums, counts), usual)
+        yield -self._log(f"count {mode}", (counts + 1) / (counts.mean() + 1), usual)
+        size = int(usual.setdefault(f"size {mode}", counts.size))
+        for own in np.eye(size) if 1 < size <= FEW_SLICES else ():
+            own = own.mean(keepdims=True) if mode in self.data.new else own
+            yield at(along(own, mode, order), self.positions)
+
+    def _of_surroundings(self, misfits: LocalSamples, usual: Usual) -> Iterator[HostArray]:
+        """Yield the fibres' misfits; and the discord, sparsity, detail and misfit nearby."""
+        fill, order, ordered = self.fill, self.seen.ndim, self.data.ordered
+        unit = usual.setdefault("unit", float(max(fill.max(), -fill.min())) or 1.0)
+
+        def small(tensor: HostArray) -> HostArray:
+            """Return a tensor in float32, in a unit that keeps it in range."""
+            return np.asarray(np.divide(tensor, unit, out=np.empty(tensor.shape, np.float32)))
 
         def nearby(tensor: HostArray, width: int) -> HostArray:
-            smooth = scipy.ndimage.uniform_filter(tensor, width, axes=ordered)
-            return np.asarray(np.abs(smooth, out=smooth))  # a running sum rounds to below 0
+            means = scipy.ndimage.uniform_filter(tensor, width, np.float32, axes=ordered)
+            return np.asarray(np.abs(means, out=means))  # a running sum rounds to below 0
 
-        def relative(tensor: HostArray) -> HostArray:
-            """Return sizes in a unit that keeps float32 in range."""
-            return np.asarray(np.divide(np.abs(tensor), unit, out=np.empty(tensor.shape, "f")))
-
-        order, ordered = len(self.data.shape), self.data.ordered
-        residuals = minus(self.data.samples, self.blend.compact.ring)
-        for mode, counts in enumerate(self.data.samples.summary.slice_counts):
-            sums = sum(residuals.collect(functools.partial(_slice_sizes, mode)))
-            yield log(f"slice {mode}", along(_means(np.asarray(sums), counts), mode, order))
-            yield -log(f"count {mode}", along((counts + 1) / (counts.mean() + 1), mode, order))
-            size = int(usual.setdefault(f"size {mode}", len(counts)))
-            for own in np.eye(size) if 1 < size <= FEW_SLICES else ():  # each slice's own effect
-                yield along(own.mean(keepdims=True) if mode in self.data.new else own, mode, order)
-        if not self.gaps:
-            return
-        assert isinstance(residuals, LocalSamples)
-        if boxes:  # among scattered gaps the counts below say as much
-            yield from remoteness(self.seen, self.distances, boxes)
-        fill, present = self.fill, self.seen.astype(np.float32)
-        unit = usual.setdefault("unit", float(np.abs(fill).max()) or 1.0)
-        misfit = dense(residuals, relative(arrays.to_host(residuals.values)))
+        misfit = dense(misfits, small(arrays.to_host(misfits.values)))
         for mode in range(order if order > 2 else 0):
-            sums, counts = (tensor.sum(mode, keepdims=True) for tensor in (misfit, present))
-            yield log(f"fibre {mode}", _means(sums, counts))
+            sums, counts = (x.sum(mode, np.float32, keepdims=True) for x in (misfit, self.seen))
+            yield self._log(f"fibre {mode}", _means(sums, counts), usual)
         if not self.blend.is_compact:
             rivals = dict.fromkeys([self.blend.compact, *self.blend.models])
-            spread = sum(relative(rival.mean(None) - fill) for rival in rivals)
-            yield log("spread", nearby(np.asarray(spread), WINDOWS[0]))
+            discord = np.asarray(sum(abs(small(rival.mean(None) - fill)) for rival in rivals))
+            yield self._log("spread", nearby(discord, WINDOWS[0]), usual)
         if ordered:
-            detail = relative(fill - scipy.ndimage.uniform_filter(fill, 3, axes=ordered))
+            detail = abs(small(fill - scipy.ndimage.uniform_filter(fill, 3, axes=ordered)))
             for width in WINDOWS:
-                counts = nearby(present, width) * width ** len(ordered)
-                yield -np.log(counts + 1)
-                yield log(f"detail {width}", nearby(detail, width))
-            yield log("misfit", _means(nearby(misfit, width) * width ** len(ordered), counts))
+                cells = width ** len(ordered)
+                counts = nearby(self.seen, width) * cells
+                yield -np.log(at(counts, self.positions) + 1)
+                yield self._log(f"detail {width}", nearby(detail, width), usual)
+            yield self._log("misfit", _means(nearby(misfit, width) * cells, counts), usual)
+
+    def _log(self, name: str, sizes: HostArray, usual: Usual) -> HostArray:
+        if name not in usual:
+            usual[name] = float(sizes.mean()) or 1.0
+        return np.asarray(np.log(at(sizes, self.positions) / usual[name] + FLOOR))
 
 
-def _slice_sizes(mode: int, part: LocalSamples) -> HostArray:
-    sizes = np.abs(arrays.to_host(part.values))
-    return np.bincount(part.positions[:, mode], sizes, part.shape[mode])
+def _sizes(part: LocalSamples) -> LocalSamples:
+    return LocalSamples(part.positions, abs(part.values), part.shape)
 
 
 def _means(sums: HostArray, counts: HostArray) -> HostArray:

@@ -26,9 +26,7 @@ class History(Stored):
     modes: tuple[int, ...]
     variable_mode: int | None
     curves: HostArray  # mode × lag × variable: the logarithms of their roots
-    tested: (
-        float  # the logarithm of the distance from the samples that several held-out blocks reached
-    )
+    tested: float  # the logarithm of the distance from the samples that held-out blocks reached
 
     @classmethod
     def of(cls, evidence: Evidence, judge: Judge, units: Scaling) -> tuple["History", HostArray]:
@@ -36,61 +34,90 @@ class History(Stored):
 
         That is 0 unless a variable was quiet where it was held out. It is in the data's units.
         """
-        tensor, shape = with_gaps(evidence.data.samples), evidence.data.shape
+        tensor = with_gaps(evidence.data.samples)
         tensor[tuple(judge.positions.T)] = judge.samples.values
-        modes = evidence.data.ordered or (int(np.argmax(shape)),)
-        probes, count = some_of(~np.isnan(tensor)), 1 if units.mode is None else shape[units.mode]
-
-        def changes(here: HostArray, mode: int, lag: int, restore: bool = False) -> HostArray:
-            """Return each variable's sums of the sizes of changes, to the powers 0, 1 and 2."""
-            here = here[here[:, mode] + lag < shape[mode]]
-            ends = at(tensor, here), at(tensor, here + lag * (np.arange(len(shape)) == mode))
-            sizes = np.subtract(*(units.inverse_values(x, here) if restore else x for x in ends))
-            slices, sizes = variables(here, units.mode)[~np.isnan(sizes)], sizes[~np.isnan(sizes)]
-            return np.stack([np.bincount(slices, np.abs(sizes) ** k, count) for k in range(3)])
-
-        squares = np.zeros((len(modes), round(math.log(max(shape)) / _STEP) + 4, count))
-        for curve, mode in zip(squares, modes, strict=True):
-            for j in range(len(curve)):
-                last, earlier = curve[j - 1], curve[max(j - 7, 0)]
-                if 2 * (lag := round(math.exp(j * _STEP))) <= shape[mode] or not j:
-                    pairs, _, sums = changes(probes, mode, lag)
-                    found = (sums + sums.sum() / max(pairs.sum(), 1)) / (pairs + 1) / 2
-                else:  # too long to measure: it grows as in the last three octaves, or as a walk
-                    found = last * (last / np.maximum(earlier, last / 8 + 1e-300)) ** (1 / 6)
-                curve[j] = np.maximum(found, last)
+        modes = evidence.data.ordered or (int(np.argmax(tensor.shape)),)
+        probes = _Origins(tensor, some_of(~np.isnan(tensor)), units)
+        squares = np.array([probes.semivariograms(mode) for mode in modes])
         squares = squares.clip(1e-8 * squares.max() or 1)
         depths = np.zeros(judge.groups.max() + 1)
-        reached = np.min([at(evidence.distances[mode], judge.positions) for mode in modes], axis=0)
-        np.maximum.at(depths, judge.groups, reached)
+        np.maximum.at(depths, judge.groups, np.min([evidence.distances[k] for k in modes], axis=0))
         tested = float(np.sort(depths)[-min(FEWEST_BLOCKS, len(depths) // 2 + 1)])
         history = cls(modes, units.mode, np.log(squares) / 2, tested)
 
-        with np.errstate(all="ignore"):
-            (pairs, sums, energy), (few, held, _) = (
-                np.sum([changes(here, mode, 1, restore=True) for mode in modes], axis=0)
-                for here in (probes, judge.positions)
-            )
-            quiet = QUIET + QUIET_IF_SPIKY * (1 - 2 * sums**2 / pairs / energy).clip(0)
-            moved = (held * pairs / sums + 2) / (few + 2)  # two usual steps more keep chance out
-            factors = (1 - moved / quiet).clip(0) * energy / pairs / 2 / squares[:, 0].mean(axis=0)
-        factors = np.sqrt(np.nan_to_num(factors, posinf=0))[variables(judge.positions, units.mode)]
-        return history, factors * np.exp(
-            history.sizes(evidence.distances, judge.positions), dtype=float
-        )
+        held = _Origins(tensor, judge.positions, units)
+        untested = _untested(probes.steps(modes), held.steps(modes)) / squares[:, 0].mean(axis=0)
+        return history, np.sqrt(untested)[held.ids] * np.exp(history.sizes(evidence), dtype=float)
 
-    def sizes(self, distances: list[HostArray], positions: HostArray | None) -> HostArray:
+    def sizes(self, evidence: Evidence) -> HostArray:
         """Return the logarithm of the RMS error, along the mode that gives the least."""
-        curves, shape, found = self.curves.astype(np.float32), distances[0].shape, []
+        curves, shape, found = self.curves.astype(np.float32), evidence.data.shape, []
         if curves.shape[2] != shape[self.variable_mode or 0]:  # one variable, or other ones
             curves = curves.mean(axis=2, keepdims=True)
-        slices = along(np.arange(curves.shape[2]), self.variable_mode or 0, len(shape))
+        _, lags, count = curves.shape
+        ids = at(along(np.arange(count), self.variable_mode or 0, len(shape)), evidence.positions)
         for curve, mode in zip(curves, self.modes, strict=True):
-            lags = (at(distances[mode], positions) / _STEP + 0.5).astype(np.uint8)
-            found.append(curve[lags.clip(max=len(curve) - 1), at(slices, positions)])
+            rungs = (evidence.distances[mode] / _STEP + 0.5).astype(np.uint8).clip(max=lags - 1)
+            found.append(curve.T.take(ids * lags + rungs))
         return np.asarray(functools.reduce(np.minimum, found))
 
-    def beyond(self, distances: list[HostArray]) -> HostArray:
+    def beyond(self, evidence: Evidence) -> HostArray:
         """Return the logarithm of how much further each entry lies out than was tested, or 0."""
-        least = functools.reduce(np.minimum, (distances[mode] for mode in self.modes))
+        least = functools.reduce(np.minimum, (evidence.distances[mode] for mode in self.modes))
         return np.asarray((least - self.tested).clip(0))
+
+
+class _Origins:
+    """Samples of a tensor with gaps, from which its changes are measured."""
+
+    def __init__(self, tensor: HostArray, positions: HostArray, units: Scaling) -> None:
+        self._tensor, self._positions, self._units = tensor, positions, units
+        self._flat = np.ravel_multi_index(tuple(positions.T), tensor.shape)
+        self._values, self.ids = tensor.take(self._flat), variables(positions, units.mode)
+
+    def semivariograms(self, mode: int) -> HostArray:
+        """Return half the mean square of the changes, by lag and variable. It never falls."""
+        shape = self._tensor.shape
+        curve = np.zeros((round(math.log(max(shape)) / _STEP) + 4, len(self._units.spreads)))
+        for rung in range(len(curve)):
+            lag, last, earlier = (
+                round(math.exp(rung * _STEP)),
+                curve[rung - 1],
+                curve[max(rung - 7, 0)],
+            )
+            if 2 * lag <= shape[mode] or not rung:
+                pairs, _, sums = self._sums(self._ahead(mode, lag) - self._values)
+                found = (sums + sums.sum() / max(pairs.sum(), 1)) / (pairs + 1) / 2
+            else:  # too long to measure: it grows as in the last three octaves, or as a walk
+                found = last * (last / np.maximum(earlier, last / 8 + 1e-300)) ** (1 / 6)
+            curve[rung] = np.maximum(found, last)
+        return curve
+
+    def steps(self, modes: tuple[int, ...]) -> HostArray:
+        """Return the `_sums` of the single steps along some modes, in the data's units."""
+        restored = functools.partial(self._units.inverse_values, positions=self._positions)
+        changes = (restored(self._ahead(mode, 1)) - restored(self._values) for mode in modes)
+        return np.asarray(sum(map(self._sums, changes)))
+
+    def _ahead(self, mode: int, lag: int) -> HostArray:
+        shape = self._tensor.shape
+        found = self._tensor.take(self._flat + lag * math.prod(shape[mode + 1 :]), mode="clip")
+        return np.where(self._positions[:, mode] < shape[mode] - lag, found, np.nan)
+
+    def _sums(self, changes: HostArray) -> HostArray:
+        """Return each variable's count of changes, and the sums of their sizes and squares."""
+        sizes, count = np.fmax(np.abs(changes), 0), len(self._units.spreads)
+        with np.errstate(over="ignore"):
+            terms = ~np.isnan(changes), sizes, sizes**2
+        return np.stack([np.bincount(self.ids, each, count) for each in terms])
+
+
+def _untested(everywhere: HostArray, held_out: HostArray) -> HostArray:
+    """Return the part of each variable's semivariance that quiet held-out steps did not show."""
+    (count, sizes, squares), (held_count, held_sizes, _) = everywhere, held_out
+    with np.errstate(all="ignore"):
+        spikiness = (1 - 2 * sizes**2 / count / squares).clip(0)
+        # Two usual steps more keep chance out.
+        activity = (held_sizes * count / sizes + 2) / (held_count + 2)
+        quietness = (1 - activity / (QUIET + QUIET_IF_SPIKY * spikiness)).clip(0)
+        return np.asarray(np.nan_to_num(quietness * squares / count / 2, posinf=0))

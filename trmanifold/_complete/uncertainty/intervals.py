@@ -7,10 +7,11 @@ regression. Tibshirani, Barber, Candès and Ramdas (2019), Conformal prediction 
 shift.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -58,9 +59,14 @@ class Widths:
 
     def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
         """Return the foretold errors."""
-        sizes = np.abs(predictions, dtype=float) + self.offset
-        logs = self.power * np.log(sizes) + sum(at(term, positions) for term in self.terms)
-        return np.asarray(np.exp(logs))
+        return np.asarray(np.exp(self.logs(predictions, positions, float)))
+
+    def logs(self, predictions: HostArray, positions: HostArray | None, dtype: type) -> HostArray:
+        """Return their logarithms."""
+        logs = (self.power * np.log(np.abs(predictions, dtype=float) + self.offset)).astype(dtype)
+        for term in self.terms:
+            logs += at(term, positions)
+        return np.asarray(logs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,72 +98,67 @@ class Calibration(Stored):
         clock: Clock | None = None,
     ) -> "Calibration":
         """Regress the errors. The size of a centred prediction says nothing of them."""
-        positions, weights, values = judge.positions, judge.weights, judge.samples.values
-        offset = 0.05 * float(np.abs(values).mean()) or 1.0
-        columns = [np.ones(len(values)), np.log(np.abs(predictions) + offset) * (not is_centred)]
+        evidence = replace(evidence, positions=judge.positions)
+        weights, values = judge.weights, judge.samples.values
         is_costly = math.prod(evidence.data.shape) > COSTLY
 
         def in_time(_: object = None) -> bool:
             return not (is_costly and clock and clock.is_over())
 
-        usual: dict[str, float] = {}
-        history, boxes, (prior, untested) = None, Boxes(), np.zeros((2, len(values)))
+        offset = 0.05 * float(np.abs(values).mean()) or 1.0
+        free = [np.ones(len(values)), np.log(np.abs(predictions) + offset) * (not is_centred)]
+        history, boxes, prior, tested = None, Boxes(), np.zeros(len(values)), predictions
         if evidence.gaps and in_time():
             history, untested = History.of(evidence, judge, units)
-            columns.append(prior := history.sizes(evidence.distances, positions).astype(float))
-            boxes = evidence.gaps.boxes
+            boxes, prior = evidence.gaps.boxes, history.sizes(evidence).astype(float)
+            tested = predictions - _surprises(untested, judge, units)
+            free.append(prior)
+        usual: dict[str, float] = {}
         found = itertools.takewhile(in_time, evidence.clues(boxes, usual)) if in_time() else ()
-        clues = np.column_stack([*columns, *(at(clue, positions) for clue in found)])
-        # A variable that was quiet where held out is judged as if it had risen, as rain does.
-        untested *= np.abs(np.random.default_rng(0).standard_normal(len(values)))
-        moved = units.forward_values(units.inverse_values(values, positions) + untested, positions)
-        blurred = predictions - (moved - values) * (untested > 0)
-        misses, unit = values - blurred, units.slopes(predictions, positions)
-        counted = judge.misses(blurred)  # outliers are cut down
-        ends = [units.inverse_values(x, positions) for x in (predictions, predictions - counted)]
-        error, sizes = judge.rms(ends[0] - ends[1]), np.abs(counted) / np.exp(prior)
-        sizes += tuning.FLOOR * (weights @ sizes)
-        ridge = tuning.RIDGE * (weights @ weights) + tuning.BLOCK_RIDGE / judge.blocks
-        slopes = _regression(clues, sizes, weights, ridge, len(columns))
-        excess = error / (judge.rms(np.exp(prior + clues @ slopes) * unit) or 1)
-        # Scored by a regression that has not seen them, or a few large blocks would flatter it.
-        folds, foretold = judge.groups % tuning.FOLDS, np.exp(prior)
-        for fold in np.unique(folds):
-            rest = (folds != fold) | (folds == fold).all()
-            blind = _regression(clues[rest], sizes[rest], weights[rest], ridge, len(columns))
-            foretold[folds == fold] *= np.exp(clues[folds == fold] @ blind)
-        order = np.argsort(scores := np.abs(misses) / foretold)
-        levels = np.cumsum(weights[order]) / weights.sum() * len(scores) / (len(scores) + 1)
+        clues = np.stack([*free, *found]).T
+
+        counted = judge.misses(tested)  # outliers are cut down
+        slopes, blind = _regressions(clues, len(free), np.abs(counted) / np.exp(prior), judge)
+        restored = functools.partial(units.inverse_values, positions=judge.positions)
+        error = judge.rms(restored(predictions) - restored(predictions - counted))
+        fitted = np.exp(prior + clues @ slopes) * units.slopes(predictions, judge.positions)
+        excess = error / (judge.rms(fitted) or 1)
+
+        foretold = np.exp(prior + blind)
+        scores = (values - tested) / foretold
+        order = np.argsort(np.abs(scores))
+        levels = np.cumsum(weights[order]) / weights.sum() * len(order) / (len(order) + 1)
+        normals = np.sign(scores[order]) * scipy.special.ndtri((1 + levels) / 2)
         # Large errors decide a total, so their correlation counts most.
-        normals = np.sign(misses[order]) * scipy.special.ndtri((1 + levels) / 2)
-        copula = Copula.of(evidence, positions[order], normals, (weights * foretold)[order])
+        copula = Copula.of(evidence, judge.positions[order], normals, (weights * foretold)[order])
         ranges = np.stack([clues.min(axis=0), clues.max(axis=0)], axis=1)[2:]
-        law = offset, scores[order], levels
+        law = offset, np.abs(scores[order]), levels
         return cls(history, boxes, usual, slopes, ranges, law, copula, error, excess, judge.blocks)
 
     def widths(self, evidence: Evidence) -> Widths:
         """Return the widths of another fit."""
         (constant, power, *slopes), (offset, scores, levels) = self.slopes.tolist(), self.law
         shape, clues = (1,) * len(evidence.data.shape), evidence.clues(self.boxes, dict(self.usual))
-        terms = {shape: np.full(shape, constant, np.float32)}
+        terms = {shape: np.full(shape, constant, np.float32)}  # those of one shape are added up
         if history := self.history:
-            prior = history.sizes(evidence.distances, None)
+            prior = history.sizes(evidence)
             terms[prior.shape] = terms.get(prior.shape, 0) + prior
             clues = itertools.chain([prior], clues)
         # Only the clues that there was time for, when the slopes were fitted, are worked out.
         for slope, (low, high), clue in zip(slopes, self.ranges.tolist(), clues, strict=False):
-            term = slope * clue.clip(low - tuning.MARGIN, high + tuning.MARGIN).astype(np.float32)
-            terms[clue.shape] = terms.get(clue.shape, 0) + term
+            term = clue.clip(low - tuning.MARGIN, high + tuning.MARGIN, dtype=np.float32)
+            term *= slope
+            term += terms.get(term.shape, 0)
+            terms[term.shape] = term
         widths = Widths(tuple(terms.values()), offset, power, scores, levels)
         if history and self.excess:
             # Doing better than the history takes proof. It is weak from few blocks, and further out
             # than they reached, where the error grows as a random walk's does.
-            doubt = math.log1p(min(tuning.DOUBTFUL / self.blocks, 1) ** 2)
+            doubts = math.log1p(min(tuning.DOUBTFUL / self.blocks, 1) ** 2)
             spread = np.clip(np.interp(0.9, levels, scores) / 1.645, self.excess / 2, self.excess)
-            room = prior - np.log(spread * widths.sizes(evidence.fill, None))
-            room += math.log1p(1 / self.blocks)  # Student's correction, roughly
-            doubts = doubt + history.beyond(evidence.distances) / 2
-            terms[prior.shape] += np.minimum(doubts, room).clip(0)
+            room = prior - widths.logs(evidence.fill, None, np.float32)
+            room += math.log((1 + 1 / self.blocks) / spread)  # with Student's correction, roughly
+            terms[prior.shape] += np.minimum(doubts + history.beyond(evidence) / 2, room).clip(0)
         return widths
 
     def expected_error(self, evidence: Evidence, widths: Widths, units: Scaling) -> float:
@@ -182,6 +183,31 @@ class Calibration(Stored):
         )
 
 
+def _surprises(untested: HostArray, judge: Judge, units: Scaling) -> HostArray:
+    """Return by how much quiet held-out samples might have risen, as rain does, in model units."""
+    positions, values = judge.positions, judge.samples.values
+    rises = untested * np.abs(np.random.default_rng(0).standard_normal(len(values)))
+    risen = units.forward_values(units.inverse_values(values, positions) + rises, positions)
+    return np.asarray((risen - values) * (rises > 0))
+
+
+def _regressions(
+    clues: HostArray, free: int, sizes: HostArray, judge: Judge
+) -> tuple[HostArray, HostArray]:
+    """Return the slopes, and for each size the logarithm that the other blocks foretell.
+
+    A regression that had seen it would be flattered by a few large blocks.
+    """
+    weights, folds, blind = judge.weights, judge.groups % tuning.FOLDS, np.zeros(len(sizes))
+    sizes = sizes + tuning.FLOOR * (weights @ sizes)
+    penalty = tuning.RIDGE * (weights @ weights) + tuning.BLOCK_RIDGE / judge.blocks
+    for fold in np.unique(folds):
+        own = folds == fold
+        slopes = _regression(clues, sizes, weights * (~own | own.all()), penalty, free)
+        blind[own] = (clues @ slopes)[own]
+    return _regression(clues, sizes, weights, penalty, free), blind
+
+
 def _regression(
     clues: HostArray, sizes: HostArray, weights: HostArray, penalty: float, free: int
 ) -> HostArray:
@@ -194,7 +220,7 @@ def _regression(
     design = clues - (centres := weights @ clues * (numbers > 0))
     gram = (design.T * weights) @ design
     slopes = math.log(weights @ sizes or 1e-30) * (numbers == 0)
-    for _ in range(12 * bool(sizes.any())):
+    for _ in range(12 * bool(weights @ sizes)):
         ridge = np.diag(penalty * (numbers > 0) + 10 * ((slopes < 0) & (numbers >= free)))
         pulls = np.minimum(sizes / np.exp(design @ slopes), 10) - 1
         slopes += 0.7 * np.linalg.solve(gram + ridge, (weights * pulls) @ design - ridge @ slopes)

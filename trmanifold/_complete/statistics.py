@@ -1,6 +1,8 @@
 """Small statistics of samples, wherever those are held."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,6 +13,8 @@ from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.tuning import prepare as tuning
 from trmanifold._data.repeats import hashes
 from trmanifold._data.samples import LocalSamples, Samples
+
+_LONG_ROW = 150  # entries, from which a loop over rows beats `accumulate`, which uses no SIMD
 
 
 def at_home(samples: Samples, most: int = tuning.AT_HOME) -> LocalSamples:
@@ -154,8 +158,16 @@ def nearest(seen: HostArray, mode: int) -> tuple[HostArray, HostArray]:
     """
     size = seen.shape[mode]
     steps = along(np.arange(size, 2 * size, dtype=np.min_scalar_type(-4 * size)), mode, seen.ndim)
-    before, after = (np.maximum.accumulate(x * steps, mode) for x in (seen, np.flip(seen, mode)))
+    before, after = (_running_greatest(x * steps, mode) for x in (seen, np.flip(seen, mode)))
     return before - size, np.flip(2 * size - 1 - after, mode)
+
+
+def _running_greatest(tensor: HostArray, mode: int) -> HostArray:
+    if math.prod(tensor.shape[mode + 1 :]) < _LONG_ROW:
+        return np.maximum.accumulate(tensor, mode)
+    for last, row in itertools.pairwise(tensor.swapaxes(0, mode)):
+        np.maximum(last, row, out=row)
+    return tensor
 
 
 def readings(tensor: HostArray, mode: int) -> tuple[list[HostArray], list[HostArray]]:

@@ -6,7 +6,7 @@ import reference
 from reference import assert_close
 
 import trmanifold as trm
-from trmanifold._kernels import array_api, batched, tree
+from trmanifold._kernels import batched, tree
 from trmanifold._kernels.contractions import Contractions
 from trmanifold._kernels.scatter import scatter_add
 
@@ -54,7 +54,7 @@ def check_every_job(backend, indices, shape, rank, weighted=False):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(array_api, "_chunk_entries", lambda like: 1)
+    monkeypatch.setattr(tree, "chunk_entries", lambda like: 1)
 
 
 def uneven_indices(shape, count):

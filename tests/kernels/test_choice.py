@@ -12,12 +12,12 @@ def test_use_kernels_holds_within_its_block():
     info = trm.kernel_info()
     assert info.path == info.available[0]
     assert info.available[-2:] == ("portable", "array-api")
-    engines = set()
+    widths = set()
     for path in info.available:
         with trm.use_kernels(path):
             assert trm.kernel_info().path == path
-            engines.add(choice.engine_for([np.ones(1)]))
-    assert len(engines) == len(info.available)
+            widths.add(choice.vector_bytes([np.ones(1)]))
+    assert len(widths) == len(info.available)
     with pytest.raises(ValueError, match="portable"), trm.use_kernels("gpu"):
         pass
     assert trm.kernel_info() == info

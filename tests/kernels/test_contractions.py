@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from reference import assert_close
 
 import trmanifold as trm
-from trmanifold._kernels import array_api, choice, compiled, layout, threads
+from trmanifold._kernels import compiled, layout, threads, tree
 from trmanifold._kernels.contractions import Contractions
+from trmanifold._kernels.grams import factorised_grams, scaled_grams, subchain_grams
 
 TOLERANCE = {np.float64: 1e-11, np.float32: 1e-4, np.complex128: 1e-11, np.complex64: 1e-4}
 each_dtype = pytest.mark.parametrize("dtype", TOLERANCE)
@@ -136,7 +137,7 @@ def force(monkeypatch, arcs, backwards=False, block=None, workers=None, tiles=()
     monkeypatch.setattr(layout, "tiles", lambda *_: tiles)
     if block:
         monkeypatch.setattr(compiled, "_block_size", lambda *_: block)
-        monkeypatch.setattr(array_api, "_chunk_entries", lambda _: 20 * block[1])
+        monkeypatch.setattr(tree, "chunk_entries", lambda _: 20 * block[1])
         monkeypatch.setattr(compiled, "CYCLES_PER_ROUND", 10**4)
     if workers:
         monkeypatch.setattr(threads, "worth_using", lambda _: workers)
@@ -269,7 +270,7 @@ def test_any_ring_in_any_layout(modes, data):
 @pytest.mark.parametrize(("shape", "rank"), [*reference.RINGS, ((4, 3, 5), (9, 1, 17))])
 def test_gram_matrices(path, dtype, shape, rank):
     point = reference.random_point(shape, rank, 0, np.dtype(dtype).kind == "c")
-    grams = choice.subchain_grams([x.astype(dtype) for x in point], rank)
+    grams = subchain_grams([x.astype(dtype) for x in point], rank)
     assert {gram.dtype.type for gram in grams} == {dtype}
     subchains = (reference.subchain(point, rank, k) for k in range(len(rank)))
     assert_close(grams, [rows.T @ rows.conj() for rows in subchains], TOLERANCE[dtype])
@@ -282,7 +283,7 @@ def test_gram_matrices_beyond_the_range_of_their_dtype(path, dtype, signs):
     point = reference.random_point(shape, rank, 0, np.dtype(dtype).kind == "c")
     powers = [sign * np.finfo(dtype).maxexp * 3 // 4 for sign in signs]
     scaled = [(x * 2.0**power).astype(dtype) for x, power in zip(point, powers, strict=True)]
-    grams, exponents = choice.scaled_grams(scaled, rank)
+    grams, exponents = scaled_grams(scaled, rank)
     assert any(exponents) == any(signs)
     for k, (gram, exponent) in enumerate(zip(grams, exponents, strict=True)):
         rows, missing = reference.subchain(point, rank, k), sum(powers) - powers[k] - exponent
@@ -293,7 +294,7 @@ def test_a_gram_matrix_in_range_survives_factors_that_are_not(path):
     shape, rank = reference.RINGS[3]
     point = reference.random_point(shape, rank)
     scaled = [x * 2.0**power for x, power in zip(point, (0, 900, 900, -900, -900), strict=True)]
-    assert_close(choice.subchain_grams(scaled, rank)[0], reference.grams(point, rank)[0])
+    assert_close(subchain_grams(scaled, rank)[0], reference.grams(point, rank)[0])
 
 
 @each_dtype
@@ -301,13 +302,13 @@ def test_factorised_gram_matrices(dtype):
     (shape, rank), shifts = reference.RINGS[2], [0, 1, 2, 300]
     point = reference.random_point(shape, rank, 0, np.dtype(dtype).kind == "c")
     point = [x.astype(dtype) for x in point]
-    found = *choice.factorised_grams(point, rank, 0.1, shifts), choice.subchain_grams(point, rank)
+    found = *factorised_grams(point, rank, 0.1, shifts), subchain_grams(point, rank)
     for matrix, inverse, gram, shift in zip(*found, shifts, strict=True):
         expected = gram + (0.1 * np.linalg.eigvalsh(gram).mean() + shift) * np.eye(len(gram))
         assert_close([matrix, inverse], [expected, np.linalg.inv(expected)], TOLERANCE[dtype])
-    assert choice.factorised_grams(point, rank, -1.0, shifts) is None
+    assert factorised_grams(point, rank, -1.0, shifts) is None
     for factor in 0, np.nan:
-        assert choice.factorised_grams([factor * x for x in point], rank, 0.1, shifts) is None
+        assert factorised_grams([factor * x for x in point], rank, 0.1, shifts) is None
 
 
 @each_dtype

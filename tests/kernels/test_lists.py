@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import reference
 
+from trmanifold._base import arrays
 from trmanifold._ext import lists
-from trmanifold._kernels import choice
 
 
 @pytest.mark.parametrize(
@@ -15,5 +15,5 @@ def test_the_dot_product_of_lists(dtype, form):
     left, right = ([matrix.astype(dtype) for matrix in point] for point in points)
     expected = pytest.approx(np.vdot(reference.flat(left), reference.flat(right)).real, rel=1e-5)
     assert lists.dot(left, right) == expected
-    assert choice.dot(left, list(map(form, right))) == expected
+    assert arrays.dot(left, list(map(form, right))) == expected
     assert lists.dot(left, right[::-1]) is lists.dot(left, right[:1]) is None

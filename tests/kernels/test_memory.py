@@ -4,8 +4,8 @@ import reference
 import threadpoolctl
 
 import trmanifold as trm
-from trmanifold._kernels.choice import subchain_grams
 from trmanifold._kernels.contractions import Contractions
+from trmanifold._kernels.grams import subchain_grams
 
 
 def scattered(shape, count):

@@ -12,7 +12,8 @@ from reference import assert_close, assert_same, error_on
 
 import trmanifold as trm
 from trmanifold import StoppingCriterion as Stop
-from trmanifold._kernels import choice
+from trmanifold._geometry import manifold as manifolds
+from trmanifold._geometry import metrics
 from trmanifold._kernels.contractions import Contractions
 
 OFF = {"tolerance": 0, "min_relative_change": 0, "min_relative_gradient": 0}
@@ -108,8 +109,8 @@ def test_a_step_repeats_no_work(problem, kind, walks, monkeypatch):
         monkeypatch.setattr(owner, name, lambda *a: calls.update([name]) or original(*a))
 
     count(Contractions, "_walk")
-    count(choice, "factorised_grams")
-    count(choice, "subchain_grams")
+    count(metrics, "factorised_grams")
+    count(manifolds, "subchain_grams")
     kind(max_iterations=30).run(problem)
     grams = calls["factorised_grams"] + calls["subchain_grams"]
     assert grams in (range(4, 20) if kind is trm.LBFGS else [31])

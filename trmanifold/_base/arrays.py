@@ -15,6 +15,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from trmanifold._base import boxes
+from trmanifold._ext import lists
 
 Array: TypeAlias = Any  # of any array-API library; the standard ships no static type
 HostArray: TypeAlias = NDArray[Any]
@@ -22,6 +23,7 @@ Point: TypeAlias = Sequence[Array]  # one matrix per mode
 _T = TypeVar("_T")
 
 _DLPACK_CPU = 1
+_SAFE_POWER = 100  # of two, in float32
 _NUMPY = np.ndarray, np.generic
 
 
@@ -136,18 +138,13 @@ def split_mask(value: Any) -> tuple[Array, HostArray | None]:
     return np.asarray(array), None
 
 
-def from_host(array: HostArray, like: Array) -> Array:
-    """Move a NumPy array to the library and device of `like`, keeping its dtype."""
-    if not is_foreign(like):
+def from_host(array: Array, like: Array) -> Array:
+    """Move an array to the library and device of `like` if it is NumPy's, keeping its dtype."""
+    if not is_foreign(like) or not isinstance(array, _NUMPY):
         return array
     # PyTorch has no read-only arrays and no negative strides.
     array = np.require(array, requirements=["C", "W"])
     return namespace(like).asarray(array, device=device(like))
-
-
-def returned(result: Array, like: Array) -> Array:
-    """Hand a kernel's result back in the library of `like`."""
-    return from_host(result, like) if isinstance(result, np.ndarray) else result
 
 
 def floats_like(array: HostArray, like: Array) -> Array:
@@ -226,6 +223,14 @@ def take(array: Array, ids: Array) -> Array:
     return namespace(array).take(array, ids, axis=0)
 
 
+def doubled(array: Array, times: int) -> Array:
+    """Return ``array * 2**times``, also where that factor is out of range."""
+    while times:
+        step = min(max(times, -_SAFE_POWER), _SAFE_POWER)
+        array, times = array * 2.0**step, times - step
+    return array
+
+
 def matmul(left: Array, right: Array) -> Array:
     """Multiply stacks of matrices; outer products by broadcasting, which is quicker."""
     return left * right if left.shape[-1] == 1 else left @ right
@@ -258,6 +263,8 @@ def identity(size: int, like: Array) -> Array:
 
 def dot(left: Sequence[Array], right: Sequence[Array]) -> float:
     """Return Re Σ conj(a) b over the entries of two lists of arrays, reading one scalar."""
+    if (product := lists.dot(left, right)) is not None:
+        return product
     if isinstance(left[0], np.ndarray):
         return sum(map(complex, map(np.vdot, left, right))).real
     xp, pairs = namespace(left[0]), zip(left, right, strict=True)

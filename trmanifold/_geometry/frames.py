@@ -9,7 +9,6 @@ from pymanopt.manifolds.manifold import Manifold
 from trmanifold._base import arrays
 from trmanifold._geometry.operators import Operator
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels import choice
 from trmanifold._kernels.cores import reshaped
 
 # Each Pymanopt manifold has types of its own for these.
@@ -90,7 +89,7 @@ class RingFrame(Frame):
 
     def pair(self, covector: Covector, vector: Vector) -> Scalar:
         if type(covector[0]) is np.ndarray:
-            return choice.dot(covector, vector)
+            return arrays.dot(covector, vector)
         return self.dot(self.packed(covector), self.packed(vector))
 
     def carried(self, source: Frame, vector: Vector) -> Vector:
@@ -108,5 +107,5 @@ class RingFrame(Frame):
 
     def dot(self, covector: Packed, vector: Packed) -> Scalar:
         if type(covector) is np.ndarray:
-            return choice.dot([covector], [vector])
+            return arrays.dot([covector], [vector])
         return arrays.real(arrays.conj(covector) @ vector)

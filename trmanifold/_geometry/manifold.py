@@ -8,14 +8,14 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, Point
+from trmanifold._base.arrays import Array, Point, doubled
 from trmanifold._geometry.frames import RingFrame, Subspace
 from trmanifold._geometry.metrics import Metric, PreconditionedMetric
-from trmanifold._geometry.operators import Operator, doubled
+from trmanifold._geometry.operators import Operator
 from trmanifold._geometry.snapshot import Snapshot, Snapshots
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels import choice
 from trmanifold._kernels.cores import bonds
+from trmanifold._kernels.grams import subchain_grams
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 
@@ -145,7 +145,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
             Of shapes (r_k r_{k+1}, r_k r_{k+1}). The mode-k unfolding of the tensor is W_k W≠kᵀ.
         """
         at = self._snapshot(point)
-        grams = at.cached("grams", lambda: choice.subchain_grams(at, self.rank))
+        grams = at.cached("grams", lambda: subchain_grams(at, self.rank))
         return [arrays.copy(gram) for gram in grams]
 
     @serial_blas

@@ -8,21 +8,14 @@ from typing import Any
 from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays, checks
-from trmanifold._base.arrays import Array, Point
+from trmanifold._base.arrays import Array, Point, doubled
 from trmanifold._base.settings import Settings
 from trmanifold._data.samples import Observed, as_complex, samples_of
 from trmanifold._geometry import operators
-from trmanifold._geometry.operators import (
-    Block,
-    GramOperator,
-    Operator,
-    SharedBlock,
-    doubled,
-    shifted,
-)
+from trmanifold._geometry.operators import Block, GramOperator, Operator, SharedBlock, shifted
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels import choice, transfer
 from trmanifold._kernels.contractions import Sums
+from trmanifold._kernels.grams import factorised_grams, of_squares, scaled_grams
 
 _SAMPLED_SHARE = 1e-2
 
@@ -156,7 +149,7 @@ class PreconditionedMetric(_ShiftedMetric):
     ) -> list[Array]:
         """Return the exact term, the derivative of a relative shift included."""
         # The term is homogeneous, so take it at a multiple of the point where H is in range.
-        exponents = choice.scaled_grams(point, manifold.rank)[1]
+        exponents = scaled_grams(point, manifold.rank)[1]
         power = sum(exponents) // len(exponents)
         factor = 2 ** (-power / (len(point) - 1))
         point = [factor * matrix for matrix in point]
@@ -175,7 +168,7 @@ class PreconditionedMetric(_ShiftedMetric):
             # How the Gram matrices follow the W_kᵀ W_k. It is the Hessian of ‖X‖² in those, hence
             # self-adjoint, so it gives ∇_W g as well as DH.
             lines = [list(pair) for pair in zip(squares, changes, strict=True)]
-            return [slope for _, slope in transfer.subchain_grams(lines, manifold.rank)]
+            return [slope for _, slope in of_squares(lines, manifold.rank)]
 
         def times(left: Point, right: Point) -> TangentVector:
             return TangentVector(x @ y for x, y in zip(left, right, strict=True))
@@ -204,9 +197,9 @@ def gram_operator(
     metric, rank, delta = manifold.metric, manifold.rank, manifold.metric.delta or 0.0
     floor = 0.0 if delta else operators.rounding_share(point[0])
     share, shift = floor + damping * (1 + floor), shift + delta * (1 + damping)
-    if quick := choice.factorised_grams(point, rank, share, [shift] * len(point)):
+    if quick := factorised_grams(point, rank, share, [shift] * len(point)):
         return GramOperator(*quick)
-    grams, exponents = choice.scaled_grams(point, rank)
+    grams, exponents = scaled_grams(point, rank)
     if shift:  # which is in range, and hides a Gram matrix that is far below that
         grams = [doubled(gram, 2 * min(e, 0)) for gram, e in zip(grams, exponents, strict=True)]
         exponents = [max(exponent, 0) for exponent in exponents]

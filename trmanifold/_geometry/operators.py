@@ -8,12 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array
+from trmanifold._base.arrays import Array, doubled
 from trmanifold._geometry.tangent import TangentVector
-from trmanifold._kernels import choice
 
-_SAFE_POWER = 100  # of two, in float32
-_TINY = 2.0**-_SAFE_POWER  # a smaller sum may have lost terms to underflow
+_TINY = 2.0**-100  # in float32 a smaller sum may have lost terms to underflow
 
 
 class Block:
@@ -110,7 +108,7 @@ class Operator:
     def inner(self, first: Sequence[Array], second: Sequence[Array]) -> tuple[float, int]:
         """Return m and e, where the inner product is m 4ᵉ."""
         with np.errstate(over="ignore", invalid="ignore"):
-            product = 0.0 if self.exponents else choice.dot(self.apply(first), second)
+            product = 0.0 if self.exponents else arrays.dot(self.apply(first), second)
         if _TINY < abs(product) < math.inf:
             return product, 0
         terms, exponents = [], self.exponents or [0] * len(first)
@@ -152,14 +150,6 @@ class GramOperator(Operator):
 
     def solve(self, vector: Sequence[Array]) -> TangentVector:
         return TangentVector(map(np.dot, vector, self._inverses))
-
-
-def doubled(array: Array, times: int) -> Array:
-    """Return ``array * 2**times``, also where that factor is out of range."""
-    while times:
-        step = min(max(times, -_SAFE_POWER), _SAFE_POWER)
-        array, times = array * 2.0**step, times - step
-    return array
 
 
 def shifted(gram: Array, shift: Array | float) -> Array:

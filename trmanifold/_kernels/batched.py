@@ -5,12 +5,14 @@ its product with the node is the children's products, stacked likewise.
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from trmanifold._base import arrays
+from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._ext.walk import Job, Plan
+from trmanifold._kernels import tree
 from trmanifold._kernels.cores import (
     Arc,
     Polynomial,
@@ -21,7 +23,6 @@ from trmanifold._kernels.cores import (
     slices_of,
     unfold,
 )
-from trmanifold._kernels.engine import Walked
 from trmanifold._kernels.layout import Layout
 from trmanifold._kernels.scatter import scatter_add, scatter_products
 from trmanifold._kernels.threads import serial_blas
@@ -29,11 +30,14 @@ from trmanifold._kernels.tree import Block
 
 
 class BatchedWalker:
-    """The `Walker` of the array-API engine. Its blocks live on the device of `like`."""
+    """Keeps its blocks on the device of `like`."""
 
     def __init__(
-        self, plan: Plan, layout: Layout, blocks: list[Block[HostArray]], like: Array
+        self, positions: HostArray, shape: Sequence[int], layout: Layout, like: Array, sort: bool
     ) -> None:
+        # No tiles, which would shorten the fibres, and one block, which is cut after padding.
+        plan = Plan(positions, shape, layout.arcs, (), checks.MAX_SIZE, checks.MAX_SIZE, sort=sort)
+        blocks = tree.regular_blocks(plan, layout, tree.chunk_entries(like))
         self.plan, self._layout, self._present = plan, layout, [block.present for block in blocks]
         moved = functools.partial(arrays.from_host, like=like)
         self._order = moved(plan.order)
@@ -57,7 +61,7 @@ class BatchedWalker:
     @np.errstate(over="ignore", invalid="ignore")  # a line search's trial may overflow
     def __call__(
         self, job: Job, line: list[Point], given: Array, weights: Array, scale: float
-    ) -> Walked:
+    ) -> tuple[Array, list[float], list[Array]]:
         rank, backwards = self._layout.rank, self._layout.backwards
         terms = len(rank) + 1 if job == Job.SQUARES else len(line)
         arcs = [
@@ -70,7 +74,7 @@ class BatchedWalker:
             for modes, arc, table in zip(self._layout.arcs, arcs, tables, strict=True):
                 for mode, part in zip(modes, arc.split(table), strict=True):
                     gradient[mode] = scale * arrays.conj(unfold(part[-1], backwards))
-        return Walked(values, squares, [gradient[mode] for mode in sorted(gradient)])
+        return values, squares, [gradient[mode] for mode in sorted(gradient)]
 
     def _walk(
         self, job: Job, tables: list[Polynomial], given: Array, weights: Array

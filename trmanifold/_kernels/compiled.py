@@ -1,19 +1,14 @@
-"""The kernel interface on compiled code, for arrays in host memory."""
+"""Every job on a plan in compiled code, for arrays in host memory."""
 
-import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
-from trmanifold._ext import gram
 from trmanifold._ext.walk import Job, Plan, Walk
 from trmanifold._kernels import layout as layouts
 from trmanifold._kernels import threads
-from trmanifold._kernels.cores import bonds
-from trmanifold._kernels.engine import RowGrams, Walked, Walker
 from trmanifold._kernels.layout import Layout
 
 _BLOCK_BYTES = 24 * 2**10  # of hubs, which then stay in the first-level cache
@@ -22,58 +17,19 @@ _BLOCK_SAMPLES = 4096
 _CACHED_LEAF_BYTES = 2**19
 CYCLES_PER_ROUND = 10**8  # between two looks for Ctrl-C
 _SPARE_GRADIENT_BYTES = 2**27  # what threads may add to two copies of the gradient
-_GRAM_BATCH = 256  # products that each thread holds for each mode
 
 
-@dataclass(frozen=True)
-class CompiledEngine:
-    """The `Engine` that runs the Cython kernels with vectors of up to `widest` bytes."""
+def own(array: Array) -> HostArray:
+    """Return an array in host memory as the extension takes it, seldom as a copy."""
+    host = array if type(array) is np.ndarray else arrays.to_host(array)
+    if host.dtype.byteorder != "=" and host.dtype.isnative:  # spelt out, as Zarr does
+        host = host.view(host.dtype.char)
+    return host if host.flags.aligned else host.copy()
 
-    widest: int
-    merge_cycles = 2000
 
-    @staticmethod
-    def own(array: Array) -> HostArray:
-        host = array if type(array) is np.ndarray else arrays.to_host(array)
-        if host.dtype.byteorder != "=" and host.dtype.isnative:  # spelt out, as Zarr does
-            host = host.view(host.dtype.char)
-        return host if host.flags.aligned else host.copy()
-
-    def walker(
-        self, positions: HostArray, shape: Sequence[int], layout: Layout, like: Array, sort: bool
-    ) -> Walker:
-        parts, itemsize = 1 + arrays.is_complex(like), like.real.itemsize
-        layout, samples = layout.in_real_form(parts), parts * len(positions)
-        tiles, block = layouts.tiles(layout, samples) if sort else (), _block_size(layout, itemsize)
-        plan = Plan(
-            positions, shape, layout.arcs, tiles, *block, sort=sort, arranged=True, parts=parts
-        )
-        return CompiledWalker(plan, layout, itemsize, self.widest)
-
-    def subchain_grams(self, point: Point, rank: tuple[int, ...]) -> list[Array] | None:
-        return gram.subchain_grams(self.packed(point, rank), rank)
-
-    def packed(self, point: Point, rank: tuple[int, ...]) -> list[HostArray]:
-        """Return a point as the Gram recursion takes it, if there is memory for that."""
-        _reserve(*_metric_size(rank), point[0].itemsize)
-        return [np.ascontiguousarray(self.own(matrix)) for matrix in point]
-
-    def row_grams(
-        self, positions: HostArray, shape: Sequence[int], mode: int, like: Array
-    ) -> RowGrams:
-        grams = gram.RowGrams(positions, shape, mode)
-
-        def compute(cores: list[Array], rows: range, weights: Array | None) -> HostArray:
-            left, _, right = cores[mode].shape
-            cycles_per_sample = 50 * len(cores) + (left * right) ** 2 // 16
-            workers = threads.worth_using(len(positions) * cycles_per_sample)
-            batches = workers * _GRAM_BATCH * right * sum(core.shape[2] for core in cores)
-            entries = len(rows) * (left * right) ** 2 + batches + sum(core.size for core in cores)
-            _reserve(f"A Gram matrix for each of {len(rows)} slices", entries, cores[0].itemsize)
-            per_round = CYCLES_PER_ROUND // cycles_per_sample + 1
-            return grams(cores, rows.start, rows.stop, weights, self.widest, workers, per_round)
-
-        return compute
+def reserve(what: str, size: int) -> None:
+    """Refuse the bytes that the extension is about to allocate, if they are too many."""
+    checks.fits_in_memory(what, size, "Lower the rank.")
 
 
 def _block_size(layout: Layout, itemsize: int) -> tuple[int, int]:
@@ -87,23 +43,37 @@ def _block_size(layout: Layout, itemsize: int) -> tuple[int, int]:
 
 
 class CompiledWalker:
-    """The `Walker` of the compiled engine. It shares the blocks out among threads."""
+    """Shares the blocks out among threads, which compute on vectors of up to `widest` bytes."""
 
-    def __init__(self, plan: Plan, layout: Layout, itemsize: int, widest: int) -> None:
+    def __init__(
+        self,
+        positions: HostArray,
+        shape: Sequence[int],
+        layout: Layout,
+        like: Array,
+        sort: bool,
+        widest: int,
+    ) -> None:
+        parts, itemsize = 1 + arrays.is_complex(like), own(like).real.itemsize
+        layout, samples = layout.in_real_form(parts), parts * len(positions)
+        tiles, block = layouts.tiles(layout, samples) if sort else (), _block_size(layout, itemsize)
+        plan = Plan(
+            positions, shape, layout.arcs, tiles, *block, sort=sort, arranged=True, parts=parts
+        )
         self.plan, self._layout, self._itemsize, self._widest = plan, layout, itemsize, widest
         self._cycles = plan.bounds @ layout.unit_costs  # of a gradient, up to each block
         self._idle: dict[tuple[Job, int, int], Walk] = {}  # fresh memory would fault on each call
 
     def sorted(self, numbers: Array) -> Array:
-        return self.plan.sorted(numbers)
+        return self.plan.sorted(own(numbers))
 
     def __call__(
         self, job: Job, line: list[Point], given: Array, weights: Array, scale: float
-    ) -> Walked:
+    ) -> tuple[Array, list[float], list[Array]]:
         key = job, len(line), threads.available()
-        owned = [[*map(CompiledEngine.own, term)] for term in line]
+        owned = [[*map(own, term)] for term in line]
         walk = self._idle.pop(key, None) or self._prepare(job, owned)
-        walked = Walked(*walk(owned, given, weights, scale))
+        walked = walk(owned, given, weights, scale)
         self._idle[key] = walk  # only now, so that another Python thread prepares its own
         return walked
 
@@ -132,15 +102,4 @@ class CompiledWalker:
             held = 1 + degree * len(self._layout.arcs[level])
             copies = held + sums * (2 + workers if level else 2)
             entries += copies * count * left * (right + -right % 4)  # rows are padded
-        _reserve(f"Contracting cores of shapes {self._layout.shapes}", entries, self._itemsize)
-
-
-@functools.lru_cache(16)
-def _metric_size(rank: tuple[int, ...]) -> tuple[str, int]:
-    # For each mode a square, a transfer matrix, a Gram matrix and three products.
-    entries = 3 * sum(left**2 * (right**2 + rank[0] ** 2) for left, right in bonds(rank))
-    return f"The metric at rank {rank}", entries
-
-
-def _reserve(what: str, entries: int, itemsize: int) -> None:
-    checks.fits_in_memory(what, entries * itemsize, "Lower the rank.")
+        reserve(f"Contracting cores of shapes {self._layout.shapes}", entries * self._itemsize)

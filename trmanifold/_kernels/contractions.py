@@ -1,7 +1,7 @@
-"""Every sum over the samples, on either engine."""
+"""Every sum over the samples, in compiled or in array-API code."""
 
 import copy
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -9,10 +9,13 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._ext.walk import Job
 from trmanifold._kernels import layout as layouts
-from trmanifold._kernels.choice import engine_for
-from trmanifold._kernels.cores import fold
-from trmanifold._kernels.engine import RowGrams, Walked
+from trmanifold._kernels import row_grams
+from trmanifold._kernels.batched import BatchedWalker
+from trmanifold._kernels.choice import vector_bytes
+from trmanifold._kernels.compiled import CompiledWalker
 from trmanifold._kernels.threads import serial_blas
+
+_MERGE_CYCLES, _BATCHED_MERGE_CYCLES = 2000, 60_000  # of two cores, however small they are
 
 
 class Sums(Protocol):
@@ -41,6 +44,12 @@ class Sums(Protocol):
 
     def row_grams(self, point: Point, mode: int, rows: range) -> Array:
         """Return the diagonal blocks of JᴴDJ for some slices of one mode, as they act on rows."""
+
+
+class _Walked(NamedTuple):
+    values: Array  # VALUES: one per sample, in the caller's order
+    squares: list[float]  # SQUARES, GRADIENT: the weighted squares, as a polynomial
+    gradient: list[Array]  # from ADJOINT on: its highest term, as unfoldings
 
 
 class Contractions:
@@ -73,15 +82,16 @@ class Contractions:
     ) -> None:
         self._positions, self._shape, self._rank = positions, shape, rank
         self.observed, self.weights = values, weights
-        self._engine = engine_for([values, *point])
+        self._widest = widest = vector_bytes([values, *point])
         if reused:
-            self.layout = layouts.cheapest_layout(positions, shape, rank, self._engine.merge_cycles)
+            merging = _MERGE_CYCLES if widest else _BATCHED_MERGE_CYCLES
+            self.layout = layouts.cheapest_layout(positions, shape, rank, merging)
         else:
-            self.layout = layouts.plain_layout(shape, rank)
-        like = self._engine.own(values)
-        self.walker = self._engine.walker(positions, shape, self.layout, like, reused)
+            self.layout = layouts.Layout.of([[k] for k in range(len(shape))], False, shape, rank)
+        given = positions, shape, self.layout, values, reused
+        self.walker = CompiledWalker(*given, widest) if widest else BatchedWalker(*given)
         self._observed, self._weights = self._sorted(values), self._sorted(weights)
-        self._row_grams: dict[int, RowGrams] = {}
+        self._row_grams: dict[int, row_grams.RowGrams] = {}
 
     def with_samples(self, values: Array, weights: Array | None) -> Self:
         """Return the sums of other values and weights at the same positions, on the same plan."""
@@ -94,7 +104,7 @@ class Contractions:
 
     def values(self, point: Point) -> Array:
         """Return x(W), in the caller's order."""
-        return arrays.returned(self._walk(Job.VALUES, [point], None).values, self.observed)
+        return arrays.from_host(self._walk(Job.VALUES, [point], None).values, self.observed)
 
     def adjoint(self, point: Point, slopes: Array) -> list[Array]:
         """Return Jᴴ applied to `slopes`, which are in the caller's order."""
@@ -127,20 +137,17 @@ class Contractions:
     def row_grams(self, point: Point, mode: int, rows: range) -> Array:
         checks.together("The point and the observations", [point[0], self.observed])
         if mode not in self._row_grams:
-            arguments = self._positions, self._shape, mode, self._observed
-            self._row_grams[mode] = self._engine.row_grams(*arguments)
-        own = self._engine.own
-        cores = [fold(own(matrix), left) for matrix, left in zip(point, self._rank, strict=True)]
-        weights = None if self.weights is None else own(self.weights)
-        return arrays.returned(self._row_grams[mode](cores, rows, weights), self.observed)
+            prepare = row_grams.compiled if self._widest else row_grams.batched
+            given = self._positions, self._shape, self._rank, mode, self._widest or self.observed
+            self._row_grams[mode] = prepare(*given)
+        return arrays.from_host(self._row_grams[mode](point, rows, self.weights), self.observed)
 
     def _sorted(self, numbers: Array | None) -> Array | None:
-        return None if numbers is None else self.walker.sorted(self._engine.own(numbers))
+        return None if numbers is None else self.walker.sorted(numbers)
 
-    def _walk(self, job: Job, line: list[Point], given: Array, scale: float = 1.0) -> Walked:
-        walked = self.walker(job, line, given, self._weights, scale)
-        if type(self.observed) is np.ndarray:
-            return walked
-        return walked._replace(
-            gradient=[arrays.returned(g, self.observed) for g in walked.gradient]
-        )
+    def _walk(self, job: Job, line: list[Point], given: Array, scale: float = 1.0) -> _Walked:
+        """Walk the ring ``line[0] + s line[1]``. `given` has the sorted observations or slopes."""
+        values, squares, gradient = self.walker(job, line, given, self._weights, scale)
+        if type(self.observed) is not np.ndarray:
+            gradient = [arrays.from_host(part, self.observed) for part in gradient]
+        return _Walked(values, squares, gradient)

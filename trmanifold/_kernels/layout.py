@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from trmanifold._kernels.cores import bonds
 _MAX_MERGED_ENTRIES = 2**18
 _TILE_ENTRIES = 2**16  # a few tiles fit in a second-level cache together
 _ROOT_TILE_ENTRIES = 2**17
+_MOST_CUTS = 16  # of the 2d, for which merging is worked out
 _FEW_SAMPLES = 2**11  # a look at them would cost more than many gradients
 _SAMPLES_PER_CELL = 2**11  # fewer would not pay for loading their tiles
 
@@ -77,15 +79,10 @@ class Layout:
         return costs
 
 
-def plain_layout(shape: Sequence[int], rank: Sequence[int]) -> Layout:
-    """Return the layout that needs no look at the samples: an arc per mode, in order."""
-    return Layout.of([[mode] for mode in range(len(shape))], False, shape, rank)
-
-
 def cheapest_layout(
     positions: HostArray, shape: Sequence[int], rank: Sequence[int], merge_cycles: int
 ) -> Layout:
-    """Return the layout with the cheapest gradient, over every cut, direction and merging."""
+    """Return the layout with the cheapest gradient, over cuts, directions and mergings."""
     if len(positions) <= _FEW_SAMPLES:
         return _cheapest_if_uniform(len(positions), tuple(shape), tuple(rank), merge_cycles)
     count = functools.partial(count_distinct, positions)
@@ -126,7 +123,7 @@ def _cheapest(
     return _cheapest_for_counts(counts, tuple(shape), tuple(rank), merge_cycles)
 
 
-@functools.lru_cache(64)  # at order 40 it costs hundreds of gradients, and a race asks it often
+@functools.lru_cache(64)  # at high orders it costs many gradients, and a race asks it often
 def _cheapest_for_counts(
     counts: tuple[tuple[float, ...], ...],
     shape: tuple[int, ...],
@@ -134,15 +131,14 @@ def _cheapest_for_counts(
     merge_cycles: int,
 ) -> Layout:
     """`counts[start][k]` is the number of distinct indices of k + 1 modes from `start` on."""
-    order, candidates = len(shape), []
-    for backwards in False, True:
-        for root in range(order):
-            modes = [(root - k if backwards else root + k) % order for k in range(order)]
-            prefixes = [counts[modes[k] if backwards else root][k] for k in range(order)]
-            cost, arcs = _cheapest_arcs(
-                modes, prefixes, shape, _sides(rank, backwards), merge_cycles
-            )
-            candidates.append((cost, backwards, arcs))
+    order, cuts, candidates = len(shape), [], []
+    for backwards, root in itertools.product((False, True), range(order)):
+        modes = [(root - k if backwards else root + k) % order for k in range(order)]
+        prefixes = [counts[modes[k] if backwards else root][k] for k in range(order)]
+        cuts.append((rank[(root + backwards) % order] * sum(prefixes), backwards, modes, prefixes))
+    for _, backwards, modes, prefixes in sorted(cuts)[:_MOST_CUTS]:
+        cost, arcs = _cheapest_arcs(modes, prefixes, shape, _sides(rank, backwards), merge_cycles)
+        candidates.append((cost, backwards, arcs))
     _, backwards, arcs = min(candidates)
     layout = Layout.of(arcs, backwards, shape, rank)
     hub_modes = [mode for arc in arcs[:-1] for mode in arc]

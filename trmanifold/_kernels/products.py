@@ -6,12 +6,12 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from trmanifold._base import arrays, checks
+from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 from trmanifold._ext import products
 from trmanifold._kernels import threads
-from trmanifold._kernels.choice import engine_for
-from trmanifold._kernels.compiled import CYCLES_PER_ROUND, CompiledEngine
+from trmanifold._kernels.choice import vector_bytes
+from trmanifold._kernels.compiled import CYCLES_PER_ROUND, own, reserve
 from trmanifold._kernels.cores import permuted, reshaped
 
 _HOST_ENTRIES, _DEVICE_ENTRIES = 2**14, 2**22  # of one mode's factors, at once
@@ -27,20 +27,18 @@ class Products:
     def __call__(self, cores: Sequence[Array], slopes: Array | None = None) -> Any:
         """Return every x_s, or the derivative of Σ slopes[s] x_s in each core, unconjugated."""
         like = self._features[0]
-        engine = engine_for([like, *cores] if slopes is None else [like, *cores, slopes])
-        if not isinstance(engine, CompiledEngine):
+        if not (widest := vector_bytes([like, *cores, like if slopes is None else slopes])):
             return self._values(cores) if slopes is None else self._gradients(cores, slopes)
-        if engine.widest not in self._packed:
-            features = [*map(engine.own, self._features)]
-            self._packed[engine.widest] = products.Products(features, engine.widest)
-        cores = [*map(engine.own, cores)]
+        if widest not in self._packed:
+            self._packed[widest] = products.Products([*map(own, self._features)], widest)
+        cores = [*map(own, cores)]
         entries, largest = sum(core.size for core in cores), max(len(core) for core in cores)
         cycles = (entries + len(cores) * largest**3) * cores[0].itemsize // 32 + 1
         workers = threads.worth_using(cycles * like.shape[0])
         size = workers * 2**7 * (entries + 8 * (len(cores) + 2) * largest**2)
-        checks.fits_in_memory(f"Measuring a ring of rank {largest}", size, "Lower the rank.")
-        slopes = None if slopes is None else engine.own(slopes)
-        found = self._packed[engine.widest](cores, slopes, workers, CYCLES_PER_ROUND // cycles + 1)
+        reserve(f"Measuring a ring of rank {largest}", size)
+        slopes = None if slopes is None else own(slopes)
+        found = self._packed[widest](cores, slopes, workers, CYCLES_PER_ROUND // cycles + 1)
         if slopes is None:
             return arrays.from_host(found, like)
         return [arrays.from_host(core, like) for core in found]

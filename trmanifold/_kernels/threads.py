@@ -1,6 +1,7 @@
 """How many threads the kernels use, and keeping BLAS's threads out of their way."""
 
 import contextlib
+import functools
 import os
 import threading
 
@@ -31,36 +32,29 @@ class _SerialBlas(contextlib.ContextDecorator):
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self._users = 0
-        self._libraries: list[threadpoolctl.LibController] | None = None
-        self._limits: list[int] = []
+        self._limits: list[tuple[threadpoolctl.LibController, int]] = []
 
     def __enter__(self) -> None:
         with self.lock:
-            if self._libraries is None:
-                controller = threadpoolctl.ThreadpoolController().select(user_api="blas")
-                # Limiting a BLAS that is built on OpenMP would limit the kernels too.
-                self._libraries = [
-                    library
-                    for library in controller.lib_controllers
-                    if getattr(library, "threading_layer", None) != "openmp"
-                ]
             if not self._users:
-                self._limits = [library.get_num_threads() for library in self._libraries]
-                self._set([1] * len(self._libraries))
+                self._limits = [(blas, n) for blas in _blas() if (n := blas.get_num_threads()) != 1]
+                for blas, _ in self._limits:
+                    blas.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self._users -= 1
             if not self._users:
-                self._set(self._limits)
+                for blas, limit in self._limits:
+                    blas.set_num_threads(limit)
 
-    def _set(self, limits: list[int]) -> None:
-        for library, original, limit in zip(
-            self._libraries or (), self._limits, limits, strict=True
-        ):
-            if original != 1:
-                library.set_num_threads(limit)
+
+@functools.cache
+def _blas() -> list[threadpoolctl.LibController]:
+    """Leave out a BLAS that is built on OpenMP, as its limit is that of the kernels too."""
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [blas for blas in found if getattr(blas, "threading_layer", None) != "openmp"]
 
 
 serial_blas = _SerialBlas()

@@ -4,7 +4,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from trmanifold._base.arrays import HostArray
+from trmanifold._base import arrays
+from trmanifold._base.arrays import Array, HostArray
 from trmanifold._ext.walk import Plan
 from trmanifold._kernels.layout import Layout
 
@@ -33,6 +34,11 @@ class Block(NamedTuple, Generic[_A]):
     rows: list[_A]
     samples: _A
     present: _A
+
+
+def chunk_entries(like: Array) -> int:
+    """Return a good size for temporaries: a processor wants them in its cache, a GPU few calls."""
+    return 2**18 if arrays.is_on_host(like) else 2**22
 
 
 def regular_blocks(plan: Plan, layout: Layout, chunk: int) -> list[Block[HostArray]]:

@@ -30,7 +30,7 @@ def balanced(cores: Cores) -> list[Array]:
     if np.ptp(surplus) < 32:
         return list(cores)
     shifts = zip(cores, np.diff(surplus, prepend=0).tolist(), strict=True)
-    return [core * 2.0 ** -(shift // 2) * 2.0 ** (shift // 2 - shift) for core, shift in shifts]
+    return [arrays.doubled(core, -shift) for core, shift in shifts]
 
 
 def padded(core: Array, left: int, right: int, top: int = 0, start: int = 0) -> Array:

@@ -11,8 +11,8 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._geometry.uniform import UniformRingManifold
-from trmanifold._kernels import choice
 from trmanifold._kernels.cores import bonds, fold, unfold
+from trmanifold._kernels.grams import subchain_grams
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.losses import Loss
 from trmanifold._problem.measured import Measured
@@ -123,7 +123,7 @@ def _power_method(cost: Cost, cores: Sequence[HostArray]) -> list[HostArray]:
         slope = cost.differential(point)[mode]
         if roots := cost.samples.roots:
             slope = arrays.hermitian(roots[mode].inverse) @ slope
-        gram = choice.subchain_grams(matrices, rank)[mode]
+        gram = subchain_grams(matrices, rank)[mode]
         change = -on_host([slope])[0] @ np.linalg.pinv(gram, hermitian=True)
         matrices[mode] = change / (np.linalg.norm(change) or 1)
     return list(map(fold, matrices, rank))

@@ -13,8 +13,8 @@ import numpy as np
 from trmanifold._base.arrays import HostArray, Point
 from trmanifold._data.samples import LocalSamples
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._kernels import choice
 from trmanifold._kernels.cores import bonds
+from trmanifold._kernels.grams import subchain_grams
 from trmanifold._problem.problem import CompletionProblem
 from trmanifold._ring.ring import as_ring
 from trmanifold._starts.draws import on_host
@@ -38,7 +38,7 @@ def whitened(
     bases = [np.linalg.qr(matrix) for matrix in on_host(point)]
     maps, matrices = [basis for basis, _ in bases], [triangle for _, triangle in bases]
     for mode, (left, right) in list(enumerate(bonds(rank))) * _SWEEPS:
-        matrix, gram = matrices[mode], choice.subchain_grams(matrices, tuple(larger))[mode]
+        matrix, gram = matrices[mode], subchain_grams(matrices, tuple(larger))[mode]
         values, vectors = np.linalg.eigh(matrix @ gram @ matrix.conj().T)
         values, vectors = values[-left * right :], vectors[:, -left * right :]
         roots = np.maximum(values / values[-1], _WEAKEST) ** _POWER

@@ -123,8 +123,8 @@ def test_a_bend_is_undone_and_has_the_slope_that_it_says(value, origin, knee):
     one, x = np.ones(1), np.array([[value]])
     units = scaling.Scaling(None, one, 2 * one, np.array([[origin], [knee]]), 0 * one)
     y = units.forward_values(x, None)
-    np.testing.assert_allclose(units.inverse(y), x, atol=1e-9)
-    slope = (units.inverse(y + 1e-7) - units.inverse(y - 1e-7)) / 2e-7
+    np.testing.assert_allclose(units.inverse_values(y, None), x, atol=1e-9)
+    slope = (units.inverse_values(y + 1e-7, None) - units.inverse_values(y - 1e-7, None)) / 2e-7
     np.testing.assert_allclose(units.slopes(y, None), slope, rtol=1e-4)
 
 

@@ -1,5 +1,7 @@
 """Which slices are variables, and what is done with those that are odd."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,15 +10,26 @@ import xarray as xr
 
 import trmanifold as trm
 from trmanifold._complete import request, scope
+from trmanifold._complete.prepare.periods import Fold
 from trmanifold._complete.prepare.preparation import Preparation
 from trmanifold._io import labelled
 
 
-def prepared(data, **options):
+def posed(data, **options):
     source = labelled.unpack(data)
     defaults = {"rank": None, **trm.complete.__kwdefaults__}
     checked = request.checked(source, **defaults | options)
-    return Preparation.of(scope.Scope.of(source, None, None, None).data(source)[0], checked)
+    return scope.Scope.of(source, None, None, None).data(source)[0], checked
+
+
+def prepared(data, **options):
+    return Preparation.of(*posed(data, **options))
+
+
+def period(series, index=None):
+    data, checked = posed(pd.DataFrame(series, index))
+    fold = Fold.of(Preparation.of(data, checked).forward(data), checked)
+    return fold and fold.period
 
 
 def sensors(count=3, steps=150):
@@ -127,6 +140,36 @@ def test_bounds_by_variable_round_inward_on_integers():
         trm.fill(table, bounds=(1.2, 1.8))
     with pytest.raises(ValueError, match="bounds names 'z', but the variables are 'n'"):
         trm.fill(table, bounds={"z": (0, 1)})
+
+
+@pytest.mark.parametrize("index", [None, pd.date_range("2024", periods=400, freq="h")])
+def test_chance_makes_no_period_and_hides_none(index):
+    noise = np.random.default_rng(0).normal(size=(20, 400))
+    walks, smooth = noise.cumsum(axis=1), scipy.ndimage.gaussian_filter1d(noise, 5)
+    assert sum(bool(period(series, index)) for series in (*walks, *smooth)) <= 1
+    cycle = 4 * np.sin(np.arange(400) * np.pi / 12)
+    assert [period(walk + cycle, index) for walk in walks] == pytest.approx([24] * 20, rel=0.02)
+
+
+def test_a_sensor_that_saturates_bounds_its_fills_until_it_reads_more():
+    rng = np.random.default_rng(0)
+    wave = scipy.ndimage.gaussian_filter1d(rng.normal(size=(600, 3)), 4, axis=0) * 40
+    steps = np.r_[rng.normal(size=500), [9] * 100]  # it has been there only once
+    table = pd.DataFrame(
+        {"rh": (wave[:, 0] + 92).clip(0, 100), "t": wave[:, 1].clip(-9), "s": steps}
+    )
+    found = prepared(table)
+    assert found.kinds.ends.T.tolist() == [[0, 100], [-9, np.inf], [-np.inf, np.inf]]
+    later = found.adapted(replace(posed(table + 1)[0], new=(0,)))
+    assert later.kinds.ends[:, :2].T.tolist() == [[0, np.inf], [-9, np.inf]]
+    assert np.isinf(prepared(table, bounds=None).kinds.ends).all()
+
+
+def test_a_share_is_no_logarithm_and_a_clock_with_gaps_no_total():
+    rng = np.random.default_rng(0)
+    wave = scipy.ndimage.gaussian_filter1d(rng.normal(size=500), 6) * 20
+    table = pd.DataFrame({"share": 1 / (1 + np.exp(wave)), "clock": 1.7e9 + 60 * np.arange(500)})
+    assert prepared(table.mask(rng.random((500, 2)) < 0.2)).kinds.names == ("plain", "plain")
 
 
 def test_kinds_are_found():

@@ -87,7 +87,8 @@ def complete(
         rest. A variable without any sample stays missing.
     bounds : "auto", (low, high), None, or a mapping of variables to those
         Limits of the fills; either may be None. With ``"auto"``, a variable without negative values
-        gets no negative fill, and integers of up to 16 bits stay in the range of their type.
+        gets no negative fill, one that saturates gets none beyond that value, and integers of up to
+        16 bits stay in the range of their type.
     periods : "auto", None, a length or a tuple of them, or a mapping of modes to those
         The cycles into which time is folded: 24 steps, ``"1D"``, or ``(24, 7)`` for days and weeks.
         ``"auto"`` finds them from the time stamps or the data. Validation decides their share.

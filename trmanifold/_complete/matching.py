@@ -5,27 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trmanifold._base import arrays, checks
+from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.stored import Stored
+from trmanifold._complete.prepare.grid import Reindexing
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, local_samples
 from trmanifold._io.labelled import Unpacked
-from trmanifold._ring.ring import TensorRing
 
 
 @dataclass(frozen=True, eq=False)
-class Order(Stored):
-    """The models' index for each of the caller's, by mode, where labels came in another order."""
+class Order(Reindexing):
+    """Puts labels that came in another order into that of the fit."""
 
     rows: Mapping[int, HostArray]
     new: int | None = None  # the mode along which the fit was applied
-
-    def positions(self, indices: HostArray) -> HostArray:
-        found = indices.copy() if self.rows else indices
-        for mode, rows in self.rows.items():
-            found[:, mode] = rows[indices[:, mode]]
-        return found
 
     def source(self, source: Unpacked) -> Unpacked:
         """Move the samples to the models' indices. The labels of those modes no longer apply."""
@@ -36,21 +29,6 @@ class Order(Stored):
         samples = local_samples(listed)
         moved = listed._holding(replace(samples, positions=self.positions(samples.positions)))
         return replace(source, observations=moved)
-
-    def inverse(self, tensor: HostArray) -> HostArray:
-        for mode, rows in self.rows.items():
-            tensor = tensor.take(rows, mode)
-        return tensor
-
-    def inverse_ring(self, ring: TensorRing) -> TensorRing:
-        cores = ring.cores
-        for mode, rows in self.rows.items():
-            ids = arrays.from_host(rows, like=cores[mode])
-            cores[mode] = arrays.namespace(ids).take(cores[mode], ids, axis=1)
-        return TensorRing(cores) if self.rows else ring
-
-    def forward_ring(self, ring: TensorRing) -> TensorRing:
-        return Order({k: np.argsort(rows) for k, rows in self.rows.items()}).inverse_ring(ring)
 
 
 def matched(

@@ -1,7 +1,6 @@
-"""What every transform offers."""
+"""What the transforms to a tensor of another shape offer."""
 
 import abc
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,44 +11,6 @@ from trmanifold._complete.statistics import with_gaps
 from trmanifold._complete.stored import Stored
 from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
-
-
-class Transform(Stored, abc.ABC):
-    """A frozen map to data that is easier to model, and back."""
-
-    @abc.abstractmethod
-    def forward(self, data: Data) -> Data:
-        """Return the data that a model is given."""
-
-    @abc.abstractmethod
-    def inverse(self, tensor: HostArray) -> HostArray:
-        """Return the whole tensor that a model's stands for."""
-
-
-class Pointwise(Transform):
-    """An increasing map of each value. Its methods take values at positions, or whole tensors."""
-
-    def forward(self, data: Data) -> Data:
-        return replace(data, samples=data.samples.map(self.scaled))
-
-    def scaled(self, part: LocalSamples) -> LocalSamples:
-        values = self.forward_values(arrays.to_host(part.values), part.positions)
-        return part.with_values(arrays.floats_like(values, part.values))
-
-    def inverse(self, tensor: HostArray) -> HostArray:
-        return self.inverse_values(tensor, None)
-
-    @abc.abstractmethod
-    def forward_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        """Return the values that a model is given."""
-
-    @abc.abstractmethod
-    def inverse_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        """Undo `forward_values`."""
-
-    @abc.abstractmethod
-    def slopes(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        """Return the derivative of `inverse_values`, which turns errors into the data's units."""
 
 
 class Reshaping(Stored, abc.ABC):

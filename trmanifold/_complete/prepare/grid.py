@@ -1,7 +1,7 @@
 """The regular grid on which a fit works: ordered modes are sorted, at their real spacing."""
 
-import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,19 +10,59 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
-from trmanifold._complete.prepare.base import Transform
 from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.prepare.survey import is_ordered
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import is_ordered
+from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning.prepare import CELLS_PER_INDEX, FEW_SAMPLES, SPARE_CELLS
-from trmanifold._data.axes import Axes
 from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._io.labelled.times import clocks
 from trmanifold._ring.ring import TensorRing
 
 
+class Reindexing(Stored):
+    """Moves the caller's indices of some modes to distinct others, which the models use."""
+
+    rows: Mapping[int, HostArray]  # by mode, the models' index for each of the caller's
+
+    def positions(self, indices: HostArray) -> HostArray:
+        found = indices.copy() if self.rows else indices
+        for mode, rows in self.rows.items():
+            found[:, mode] = rows[indices[:, mode]]
+        return found
+
+    def inverse_positions(self, positions: HostArray) -> HostArray:
+        """Return the caller's indices of some positions that have one."""
+        return self._back().positions(positions)
+
+    def inverse(self, tensor: HostArray) -> HostArray:
+        """Return the caller's entries of a tensor that broadcasts to the models'."""
+        for mode, rows in self.rows.items():
+            tensor = tensor.take(rows, axis=mode) if tensor.shape[mode] > 1 else tensor
+        return tensor
+
+    def forward_ring(self, ring: TensorRing) -> TensorRing:
+        return self._back().inverse_ring(ring)
+
+    def inverse_ring(self, ring: TensorRing) -> TensorRing:
+        cores = ring.cores
+        for mode, rows in self.rows.items():
+            ids = arrays.from_host(rows, like=cores[mode])
+            cores[mode] = arrays.namespace(ids).take(cores[mode], ids, axis=1)
+        return TensorRing(cores) if self.rows else ring
+
+    def _back(self) -> "Reindexing":
+        """Return the opposite map, in which a cell between two indices goes to the next."""
+        back = Reindexing()
+        back.rows = {
+            mode: np.argsort(rows)[np.searchsorted(np.sort(rows), np.arange(rows.max() + 1))]
+            for mode, rows in self.rows.items()
+        }
+        return back
+
+
 @dataclass(frozen=True, eq=False)
-class Grid(Transform):
+class Grid(Reindexing):
     """For each mode, the cell of each index; None where that is the index itself."""
 
     cells: tuple[HostArray | None, ...]
@@ -43,15 +83,16 @@ class Grid(Transform):
         for mode in smooth or range(len(shape)):
             places = data.places(mode)
             shown = smooth or mode in (request.periods or ()) or _is_likely(patch, mode, data)
-            if not (shown or is_ordered(patch, mode, places, variables)):
+            if not (shown or is_ordered(patch, data, mode, variables)):
                 continue
             if places is not None and mode not in (units.mode, request.variable_mode):
                 steps[mode] = _step(places)
                 cells[mode] = _cells(data, mode, steps[mode])
             elif places is None and smooth and axes and shape[mode] > 2:
+                first = ", ".join(axes.labels[axes.names[mode]][:3])
                 warn(
                     option("smooth") + f" names {axes.names[mode]!r}, but its labels have no known "
-                    f"order, so they are taken as they stand: {', '.join(_first(axes, mode))}, ... "
+                    f"order, so they are taken as they stand: {first}, ... "
                     "If that is wrong, label them with numbers or dates."
                 )
             elif mode == variables and not smooth:  # alike neighbours among them are chance
@@ -67,8 +108,8 @@ class Grid(Transform):
         return replace(self, cells=tuple(cells), shape=_shape(data.shape, cells))
 
     @property
-    def _moved(self) -> list[tuple[int, HostArray]]:
-        return [(mode, cells) for mode, cells in enumerate(self.cells) if cells is not None]
+    def rows(self) -> dict[int, HostArray]:  # type: ignore[override]
+        return {mode: cells for mode, cells in enumerate(self.cells) if cells is not None}
 
     def times(self, data: Data) -> dict[int, HostArray]:
         """Return the cells' seconds in UTC and on the local clock, along the modes of time."""
@@ -90,40 +131,19 @@ class Grid(Transform):
 
     def placed(self, samples: Samples) -> Samples:
         """Move samples to their cells."""
-        return samples.map(functools.partial(_placed, self)) if self._moved else samples
+        return samples.map(self._placed) if self.rows else samples
 
-    def inverse_positions(self, positions: HostArray) -> HostArray:
-        """Return the caller's indices of some cells that have one."""
-        indices = positions.copy()
-        for mode, cells in self._moved:
-            indices[:, mode] = _next_index(cells, positions[:, mode])
-        return indices
+    def _placed(self, part: LocalSamples) -> LocalSamples:
+        return replace(part, positions=self.positions(part.positions), shape=self.shape)
 
     def place_mask(self, mask: HostArray | None) -> HostArray | None:
         """Move a mask to the grid, with False in the cells between indices. None is all True."""
-        if not self._moved:
+        if not self.rows:
             return mask
         placed = np.zeros(self.shape, bool)
-        rows = (
-            np.arange(n) if c is None else c for n, c in zip(self.shape, self.cells, strict=True)
-        )
+        rows = (self.rows.get(mode, np.arange(size)) for mode, size in enumerate(self.shape))
         placed[np.ix_(*rows)] = True if mask is None else mask
         return placed
-
-    def forward_ring(self, ring: TensorRing) -> TensorRing:
-        """Move a ring to the grid, giving each cell the slice of the next index."""
-        rows = [(k, _next_index(cells, np.arange(self.shape[k]))) for k, cells in self._moved]
-        return _sliced(ring, rows)
-
-    def inverse_ring(self, ring: TensorRing) -> TensorRing:
-        """Return the ring of the caller's indices."""
-        return _sliced(ring, self._moved)
-
-    def inverse(self, tensor: HostArray) -> HostArray:
-        """Return the caller's entries of a tensor that broadcasts to the grid."""
-        for mode, cells in self._moved:
-            tensor = tensor.take(cells, axis=mode) if tensor.shape[mode] > 1 else tensor
-        return tensor
 
 
 def _is_likely(patch: LocalSamples, mode: int, data: Data) -> bool:
@@ -132,10 +152,6 @@ def _is_likely(patch: LocalSamples, mode: int, data: Data) -> bool:
     if data.shape[mode] == math.prod(data.shape):
         return is_placed or data.axes is None
     return is_placed and len(patch) < FEW_SAMPLES
-
-
-def _first(axes: Axes, mode: int) -> tuple[str, ...]:
-    return axes.labels[axes.names[mode]][:3]
 
 
 def _shape(sizes: tuple[int, ...], cells: list[HostArray | None]) -> tuple[int, ...]:
@@ -162,27 +178,6 @@ def _cells(data: Data, mode: int, step: float) -> HostArray | None:
     cells = np.zeros(len(places), np.int32)
     cells[order[1:]] = np.cumsum(counts)
     in_place = np.arange(len(places))
-    is_reversed = (cells[::-1] == in_place).all() and not clocks(
-        data.axes, mode
-    )  # time has a direction
+    # Time has a direction, but a latitude may as well run backwards.
+    is_reversed = (cells[::-1] == in_place).all() and not clocks(data.axes, mode)
     return None if (cells == in_place).all() or is_reversed else cells
-
-
-def _next_index(cells: HostArray, wanted: HostArray) -> HostArray:
-    order = np.argsort(cells)
-    return np.asarray(order[np.searchsorted(cells[order], wanted)])
-
-
-def _placed(grid: Grid, part: LocalSamples) -> LocalSamples:
-    positions = part.positions.copy()
-    for mode, cells in grid._moved:
-        positions[:, mode] = cells[positions[:, mode]]
-    return replace(part, positions=positions, shape=grid.shape)
-
-
-def _sliced(ring: TensorRing, rows: list[tuple[int, HostArray]]) -> TensorRing:
-    cores = ring.cores
-    for mode, ids in rows:
-        ids = arrays.from_host(ids, like=cores[mode])
-        cores[mode] = arrays.namespace(ids).take(cores[mode], ids, axis=1)
-    return TensorRing(cores)

@@ -1,7 +1,7 @@
 """What the samples show of each variable's kind."""
 
 import re
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,116 +9,142 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.scaling import bent
-from trmanifold._complete.prepare.variables import Moments, is_ratings
+from trmanifold._complete.prepare.survey import Extremes, Moments, is_ratings, neighbours, values_of
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import Extent, neighbours, variables
+from trmanifold._complete.statistics import variables
 from trmanifold._complete.tuning import prepare as tuning
 from trmanifold._data.samples import LocalSamples
 
 _DIRECTION = re.compile(r"(?i)(?<![a-z])(w(ind)?)?dir(ection)?(?![a-z])|^'wd'|heading|bearing|azim")
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """Pairs of successive samples, and the variable of each."""
+class Guesses:
+    """Judges by the steps from each sample to the next. Results have an entry for each variable."""
 
-    before: HostArray
-    after: HostArray
-    ids: HostArray
-    counts: HostArray
-
-    @classmethod
-    def of(cls, home: LocalSamples, data: Data, size: int) -> "_Steps":
+    def __init__(self, data: Data, home: LocalSamples, extremes: Extremes) -> None:
+        """`home` is on the grid, whose ordered modes and times `data` knows."""
+        self._data, self._home, self._extremes = data, home, extremes
         mode = int(np.argmax(home.shape)) if data.time_mode is None else data.time_mode
-        order, same = neighbours(home, mode)
+        order, same = neighbours(home.positions, mode, cells := home.positions[:, mode])
         first, second = order[:-1][same], order[1:][same]
-        ids = variables(home.positions, data.variable_mode)[second]
-        return cls(home.values[first], home.values[second], ids, np.bincount(ids, minlength=size))
+        self._before, self._after = home.values[first], home.values[second]
+        self._changes, self._lags = self._after - self._before, cells[second] - cells[first]
+        self._ids = variables(home.positions, data.variable_mode)[second]
+        self._counts = np.bincount(self._ids, minlength=len(extremes.low))
+        is_graded = extremes.next_high > extremes.next_low
+        self._is_telling = (self._counts >= tuning.TELLING) & is_graded
 
-    def mean(self, terms: HostArray) -> HostArray:
-        return np.asarray(np.bincount(self.ids, terms, len(self.counts)) / self.counts.clip(1))
+    def kinds(self, given: HostArray, request: Request) -> HostArray:
+        """Replace each "auto" by a kind."""
+        self._warn_of_directions(given == "auto")
+        found = self._extremes
+        is_dry = self._is_telling & (found.low == 0) & (found.at_low > tuning.DRY * found.counts)
+        signs = {
+            "discrete": self._has_two_states() & request.is_table,
+            "cumulative": self._is_total(),
+            "intermittent": is_dry & bool(self._data.ordered),
+            "log": self._spans_decades(),
+        }
+        return np.where(given == "auto", np.select([*signs.values()], [*signs], "plain"), given)
 
-    def gain(self, origins: HostArray, knees: HostArray) -> HostArray:
-        """Return how much likelier a bend makes each step, after Box and Cox (1964)."""
-        pair, own = (self.before, self.after), (origins[self.ids], knees[self.ids])
-        old, new = self.after - self.before, bent(self.after, *own) - bent(self.before, *own)
-        slopes = sum(np.log1p(((x - own[0]) / own[1]).clip(0)) for x in pair) / 2
-        ratios = (self.mean(abs(old)) + 1e-300) / (self.mean(abs(new)) + 1e-300)
-        return np.asarray(
-            np.log(ratios) - self.mean(slopes * (old != 0)) / self.mean(old != 0).clip(1e-9)
-        )
-
-
-def guessed(
-    data: Data, home: LocalSamples, outer: Extent, inner: Extent, request: Request
-) -> tuple[HostArray, HostArray]:
-    """Return each variable's kind, and the origin and knee of its bend. `home` is on the grid."""
-    mode, size = data.variable_mode, len(outer.low)
-    given, bends = np.broadcast_to(request.kinds, size).astype("U12"), np.zeros((2, size))
-    is_free = given == "auto"
-    if request.is_named:
-        return np.where(is_free, "plain", given), bends
-    steps, found = _Steps.of(home, data, size), Moments.of(home, mode)
-    before, after = steps.before, steps.after
-    is_telling = (steps.counts >= tuning.TELLING) & (inner.high > inner.low)
-    _warn_of_directions(data, steps, outer, is_free, is_telling)
-
-    spans = is_telling & (outer.low > 0) & (found.high > 10**tuning.DECADES * found.low)
-    if (spans := spans & (steps.mean(after % 1) > 0)).any():  # counts have their own noise
-        least = np.where(spans, outer.low, 1)
-        spans &= steps.gain(least, least) > tuning.LOG_GAIN
-    resets = (after < before / 2) & (after >= 0)
-    rises = (
-        is_telling & (steps.mean((after < before) & ~resets) == 0) & (data.time_mode is not None)
-    )
-    rises &= steps.mean(resets) <= np.minimum(tuning.RESETS, steps.mean(after > before) / 5)
-    usual = steps.mean(after - before)[steps.ids]  # a clock or a row number has nothing to recode
-    rises &= steps.mean(abs(after - before - usual) > 1e-6 * usual) > 0
-    is_dry = is_telling & (outer.low == 0) & (inner.at_low > tuning.DRY * outer.counts)
-    signs = {
-        "discrete": _binary(home, mode, outer, inner) & request.is_table,
-        "cumulative": rises,
-        "intermittent": is_dry & bool(data.ordered),
-        "log": spans,
-    }
-    names = np.where(is_free, np.select([*signs.values()], [*signs], "plain"), given)
-
-    is_free = is_telling & ((names == "intermittent") | (is_free & (names == "plain")))
-    # Smooth data may be exactly of low rank, which a bend would spoil.
-    is_free &= steps.mean(np.diff(np.sign(after - before), prepend=0) != 0) > tuning.TURNS
-    is_table = data.time_mode is not None and (mode is not None or len(data.shape) == 2)
-    if is_table and (is_free := is_free & (found.spreads > 0)).any():
+    def bends(self, given: HostArray, names: HostArray) -> HostArray:
+        """Return the origins and the knees that even out the steps of skewed series; else 0."""
+        data, found, bends = self._data, self._moments, np.zeros((2, len(names)))
+        is_dry = names == "intermittent"
+        is_free = self._is_telling & (is_dry | ((given == "auto") & (names == "plain")))
+        # Smooth data may be exactly of low rank, which a bend would spoil.
+        turns = self._mean(np.diff(np.sign(self._changes), prepend=0) != 0)
+        is_free &= (turns > tuning.TURNS) & (found.spreads > 0)
+        is_table = data.variable_mode is not None or len(data.shape) == 2
+        if data.time_mode is None or not (is_table and is_free.any()):
+            return bends
         for origins, knee in (found.low, tuning.KNEE), (found.high, -tuning.KNEE):
             knees = knee * np.where(is_free, found.spreads, 1)
-            gains = steps.gain(origins, knees)
-            least_gain = 0 if gains[is_free].mean() > tuning.BEND_TOGETHER else tuning.BEND_ALONE
-            needed = np.where(names == "intermittent", tuning.BEND_DRY, least_gain)
-            bends = np.where(is_free & (gains > needed), [origins, knees], bends)
-    return names, bends
+            gains = self._gains(origins, knees)
+            least = 0 if gains[is_free].mean() > tuning.BEND_TOGETHER else tuning.BEND_ALONE
+            is_better = is_free & (gains > np.where(is_dry, tuning.BEND_DRY, least))
+            bends = np.where(is_better, [origins, knees], bends)
+        return bends
 
+    def bounds(self, request: Request) -> HostArray:
+        """Return the request's, and the extremes at which values pile up again and again.
 
-def _binary(home: LocalSamples, mode: int | None, outer: Extent, inner: Extent) -> HostArray:
-    """Find variables of two states, unless chance has left only two of some more values."""
-    if not (found := (inner.counts == 0) & (outer.low < outer.high)).any():
-        return np.asarray(found)
-    rarer = np.minimum(inner.at_low, outer.counts - inner.at_low)
-    is_clear = ((outer.low == 0) & (outer.high == 1)) | (rarer >= tuning.REPEATS)
-    graded = home.values[inner.counts[variables(home.positions, mode)] > 0]
-    is_rated = is_ratings(graded) & np.isin([outer.low, outer.high], graded).all(axis=0)
-    return np.asarray(found & is_clear & (~is_rated | (outer.counts >= 4 * tuning.TELLING)))
+        That is how a sensor saturates. Ratings are left free, or their predictions would tie.
+        """
+        found, mode = self._extremes, self._data.variable_mode
+        bounds = np.broadcast_to(request.bounds, (len(found.low), 2)).copy()
+        for side, (end, pile) in enumerate(
+            [(found.low, found.at_low), (found.high, found.at_high)]
+        ):
+            is_piled = request.infers_sign & (pile > tuning.PILE * found.counts)
+            is_piled &= (end != 0) | bool(side)  # no fill is negative there anyway
+            arrivals = self._mean((self._after == end[self._ids]) & (self._changes != 0))
+            for k in np.flatnonzero(is_piled & (arrivals * self._counts > tuning.REPEATS)):
+                if len(values_of(self._home, mode, k)) > tuning.RATINGS:
+                    bounds[k, side] = end[k]
+        return bounds
 
+    @cached_property
+    def _moments(self) -> Moments:
+        return Moments.of(self._home, self._data.variable_mode)
 
-def _warn_of_directions(
-    data: Data, steps: _Steps, outer: Extent, is_free: HostArray, is_telling: HostArray
-) -> None:
-    """Their name may tell, or that they leap from end to end more often than halfway."""
-    sizes = abs(steps.after - steps.before)
-    leaps = is_telling & (steps.mean(sizes > 300) > 2 * steps.mean(abs(sizes - 180) < 30) + 0.002)
-    spans = outer.high - outer.low
-    for k in np.flatnonzero(is_free & (outer.low >= -180) & (outer.high <= 360) & (spans > 180)):
-        if _DIRECTION.search(label := data.label(data.variable_mode, k)) or leaps[k]:
-            return warn(
-                f"The values of {label} look like directions, where 350 and 10 are close. If they "
-                "are, pass " + option("kind", "degrees") + " for them, and else 'plain'."
+    def _mean(self, terms: HostArray) -> HostArray:
+        return np.asarray(np.bincount(self._ids, terms, len(self._counts)) / self._counts.clip(1))
+
+    def _gains(self, origins: HostArray, knees: HostArray) -> HostArray:
+        """Return how much likelier a bend makes each step, after Box and Cox (1964)."""
+        origins, knees, pair = origins[self._ids], knees[self._ids], (self._before, self._after)
+        before, after = (bent(values, origins, knees) for values in pair)
+        old, new = (self._mean(abs(x)) + 1e-300 for x in (self._changes, after - before))
+        slopes = sum(np.log1p(((values - origins) / knees).clip(0)) for values in pair) / 2
+        moves = self._changes != 0
+        return np.asarray(
+            np.log(old / new) - self._mean(slopes * moves) / self._mean(moves).clip(1e-9)
+        )
+
+    def _has_two_states(self) -> HostArray:
+        """Beware that chance may have left only two of some more values."""
+        found, home = self._extremes, self._home
+        is_graded = np.isfinite(found.next_low)
+        if not (has_two := ~is_graded & (found.low < found.high)).any():
+            return np.asarray(has_two)
+        is_flag = (found.low == 0) & (found.high == 1)
+        is_clear = is_flag | (np.minimum(found.at_low, found.at_high) >= tuning.REPEATS)
+        others = home.values[is_graded[variables(home.positions, self._data.variable_mode)]]
+        is_rated = is_ratings(others) & np.isin([found.low, found.high], others).all(axis=0)
+        return np.asarray(has_two & is_clear & (~is_rated | (found.counts >= 4 * tuning.TELLING)))
+
+    def _is_total(self) -> HostArray:
+        """Tell if it only rises, but for rare resets. A clock has nothing to recode."""
+        resets = (self._after < self._before / 2) & (self._after >= 0)
+        never_falls = self._mean((self._changes < 0) & ~resets) == 0
+        most_resets = np.minimum(tuning.RESETS, self._mean(self._changes > 0) / 5)
+        rates = self._changes / self._lags
+        usual = self._mean(rates)[self._ids]
+        is_uneven = self._mean(abs(rates - usual) > 1e-6 * usual) > 0
+        is_series = self._is_telling & (self._data.time_mode is not None)
+        return np.asarray(is_series & never_falls & (self._mean(resets) <= most_resets) & is_uneven)
+
+    def _spans_decades(self) -> HostArray:
+        """Tell if steps also grow with the values. Those of counts and of shares do not."""
+        found, least = self._moments, self._extremes.low
+        spans = self._is_telling & (least > 0) & (found.high > 10**tuning.DECADES * found.low)
+        if spans.any():
+            spans &= (self._mean(self._after % 1) > 0) & (
+                found.centres < tuning.LOG_MEAN * found.high
             )
-    return None
+            spans &= self._gains(*[np.where(spans, least, 1)] * 2) > tuning.LOG_GAIN
+        return np.asarray(spans)
+
+    def _warn_of_directions(self, is_free: HostArray) -> None:
+        """Their name may tell, or that they leap from end to end more often than halfway."""
+        data, (low, high, *_), sizes = self._data, self._extremes, abs(self._changes)
+        leaps = self._mean(sizes > 300) > 2 * self._mean(abs(sizes - 180) < 30) + 0.002
+        for k in np.flatnonzero(is_free & (low >= -180) & (high <= 360) & (high - low > 180)):
+            label = data.label(data.variable_mode, k)
+            if _DIRECTION.search(label) or (leaps[k] and self._is_telling[k]):
+                warn(
+                    f"The values of {label} look like directions, where 350 and 10 are close. If "
+                    "they are, pass " + option("kind", "degrees") + " for them, and else 'plain'."
+                )
+                return

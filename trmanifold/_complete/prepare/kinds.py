@@ -7,8 +7,9 @@ import numpy as np
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._complete.data import Data
+from trmanifold._complete.prepare.survey import Extremes, by_slice, ranges
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import Extent, at_home, by_variable, variables
+from trmanifold._complete.statistics import at_home, by_variable, variables
 from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning import prepare as tuning
 
@@ -21,50 +22,55 @@ class Kinds(Stored):
     names: tuple[str, ...]
     bounds: HostArray  # the least and the greatest fill
     least: HostArray  # of the samples
-    infers_sign: HostArray  # whether fills are negative only if some sample is
+    infers_sign: HostArray  # whether the samples set the bounds, as by having no negative value
     states: HostArray  # of a discrete variable: ascending, and padded with infinity
     cuts: HostArray  # below it, an intermittent variable's fill is 0
 
     @classmethod
-    def of(
-        cls, names: HostArray, data: Data, outer: Extent, inner: Extent, request: Request
-    ) -> "Kinds":
+    def plain(cls, mode: int | None, size: int) -> "Kinds":
+        """Return the kinds of variables that admit every fill."""
+        zeros, bounds = np.zeros(size), np.tile([-np.inf, np.inf], (size, 1))
+        return cls(mode, ("plain",) * size, bounds, zeros, zeros > 0, bounds[:, 1:], zeros)
+
+    @classmethod
+    def of(cls, names: HostArray, data: Data, found: Extremes, request: Request) -> "Kinds":
         """Check that the samples can be of these kinds."""
-        mode, size = data.variable_mode, len(names)
-        negative = (names == "intermittent") & (outer.low < 0)
-        for k in np.flatnonzero(negative | ((names == "log") & (outer.low <= 0))):
+        mode, size, is_dry = data.variable_mode, len(names), names == "intermittent"
+        for k in np.flatnonzero((is_dry & (found.low < 0)) | ((names == "log") & (found.low <= 0))):
             raise ValueError(
                 option("kind", str(names[k])) + f" does not suit {data.label(mode, k)}, which has "
-                f"the value {outer.low[k]:g}. Use 'log' for values above 0, 'intermittent' for "
+                f"the value {found.low[k]:g}. Use 'log' for values above 0, 'intermittent' for "
                 "those of 0 and up, and else 'plain'."
             )
-        states, discrete = np.full((size, 1), np.inf), np.flatnonzero(names == "discrete")
-        if len(discrete):
-            states = _states(data, discrete, size)
         bounds = np.broadcast_to(request.bounds, (size, 2))
-        infers_sign = np.broadcast_to(request.infers_sign, size) & (names != "degrees")
-        cuts = np.where((names == "intermittent") & (inner.counts > 0), inner.low / 2, 0)
-        return cls(mode, tuple(names.tolist()), bounds, outer.low, infers_sign, states, cuts)
+        is_auto = np.broadcast_to(request.infers_sign, size) & (names != "degrees")
+        cuts = np.where(is_dry & np.isfinite(found.next_low), found.next_low / 2, 0)
+        return cls(
+            mode, tuple(names.tolist()), bounds, found.low, is_auto, _states(data, names), cuts
+        )
 
     def adapted(self, data: Data) -> "Kinds":
-        """Return the kinds of other data. What it contradicts gives way."""
-        outer, kinds = Extent.of(data.samples, self.mode), self
+        """Return the kinds of other data. What was inferred gives way if that contradicts it."""
+        (low, high, *_), kinds = ranges(data.samples, self.mode), self
         if self.mode in data.new:  # new variables keep what all the learned ones shared
-            size, is_shared = len(outer.low), len(set(self.names)) == 1
-            kinds = Kinds(
-                self.mode,
-                (self.names[0] if is_shared else "plain",) * size,
-                np.tile([self.bounds.min(), self.bounds.max()], (size, 1)),
-                np.full(size, self.least.min()),
-                np.full(size, self.infers_sign.all()),
-                np.full((size, 1), np.inf),
-                np.zeros(size),
+            kinds = replace(
+                self.plain(self.mode, size := len(low)),
+                names=(self.names[0] if len(set(self.names)) == 1 else "plain",) * size,
+                bounds=np.tile([self.bounds.min(), self.bounds.max()], (size, 1)),
+                least=np.full(size, self.least.min()),
+                infers_sign=np.full(size, self.infers_sign.all()),
             )
-        states, discrete = kinds.states, np.flatnonzero(np.equal(kinds.names, "discrete"))
-        if len(discrete):
-            states = np.sort(np.hstack([states, _states(data, discrete, len(states))]))
-        least = np.minimum(kinds.least, outer.low)
-        return replace(kinds, least=least, states=states, cuts=kinds.cuts * (least >= 0))
+        is_passed = np.c_[low < kinds.bounds[:, 0], high > kinds.bounds[:, 1]]
+        least = np.minimum(kinds.least, low)
+        return replace(
+            kinds,
+            bounds=np.where(
+                is_passed & kinds.infers_sign[:, None], [-np.inf, np.inf], kinds.bounds
+            ),
+            least=least,
+            states=np.sort(np.hstack([kinds.states, _states(data, np.array(kinds.names))])),
+            cuts=kinds.cuts * (least >= 0),
+        )
 
     @property
     def ends(self) -> HostArray:
@@ -92,28 +98,27 @@ class Kinds(Stored):
 
     def snapped(self, values: HostArray, positions: HostArray | None) -> HostArray:
         """Move the values of discrete variables to their nearest states."""
-        found = values
-        if "discrete" in self.names:
-            misses = np.full(values.shape, np.inf)
-            for column in self.states.T:
-                state = self.at(column, values, positions)
-                found = np.where((miss := abs(values - state)) < misses, state, found)
-                misses = np.minimum(misses, miss)
+        found, misses = values, np.array(np.inf)
+        for column in self.states.T if "discrete" in self.names else ():
+            state = self.at(column, values, positions)
+            found = np.where((miss := abs(values - state)) < misses, state, found)
+            misses = np.minimum(misses, miss)
         return found
 
 
-def _states(data: Data, discrete: HostArray, size: int) -> HostArray:
-    whole = at_home(data.samples, len(data.samples))
-    ids = variables(whole.positions, data.variable_mode)
-    order = np.argsort(ids, kind="stable")
-    parts = np.split(whole.values[order], np.searchsorted(ids[order], np.arange(1, size)))
-    found = {k: np.unique(parts[k]) for k in discrete}
-    states = np.full((size, max(map(len, found.values()))), np.inf)
+def _states(data: Data, names: HostArray) -> HostArray:
+    """Return a row for each variable, with the values of a discrete one."""
+    found, mode = {}, data.variable_mode
+    if "discrete" in names:
+        whole = at_home(data.samples, len(data.samples))
+        parts = by_slice(variables(whole.positions, mode), len(names))
+        found = {k: np.unique(whole.values[parts[k]]) for k in np.flatnonzero(names == "discrete")}
+    states = np.full((len(names), max(map(len, found.values()), default=0)), np.inf)
     for k, own in found.items():
         if len(own) > tuning.MOST_STATES:
             raise ValueError(
-                option("kind", "discrete") + f" does not suit {data.label(data.variable_mode, k)}, "
-                f"which has {len(own):,} different values. Use 'plain'."
+                option("kind", "discrete") + f" does not suit {data.label(mode, k)}, which has "
+                f"{len(own):,} different values. Use 'plain'."
             )
         states[k, : len(own)] = own
     return states

@@ -1,7 +1,7 @@
 """Folding a mode of time into cycles × their phases, such as days × hours."""
 
+import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,21 +43,17 @@ class Fold(Reshaping):
         is_off = not asked and (request.periods is not None or request.is_named)
         if mode is None or no_grid or is_off:
             return None
-        series, times = _series(data, mode), data.times.get(mode)
-        step = 0.0 if times is None else _step(times[0])
+        series, times = _series(data, mode), data.times.get(mode, np.zeros((2, 2)))
+        step, clocks = _step(times[0]), range(1 + bool(np.ptp(times[1] - times[0])))
 
-        def strongest(periods: list[float]) -> Iterator[tuple[float, Fold]]:
-            for period in periods:
-                for clock in range(
-                    1 + bool(step and times is not None and np.ptp(times[1] - times[0]))
-                ):
-                    origin = times[clock].min() if step and times is not None else 0.0
-                    ticks = (
-                        np.rint((times[clock] - origin) / step)
-                        if step and times is not None
-                        else np.arange(len(series))
-                    )
-                    yield cls(mode, period, ticks, step, clock, origin, series[:0]).fitted(series)
+        def strongest(periods: list[float], doubt: float) -> tuple[float, Fold | None]:
+            found = []
+            for period, clock in itertools.product(periods, clocks):
+                origin = times[clock].min() if step else 0.0
+                ticks = np.rint((times[clock] - origin) / step) if step else np.arange(len(series))
+                fold = cls(mode, period, ticks, step, clock, origin, series[:0])
+                found.append((fold._strength(series, doubt), fold))
+            return max(found, key=lambda pair: pair[0], default=(0.0, None))
 
         if asked:
             size, in_seconds = asked[mode][0]
@@ -66,55 +62,79 @@ class Fold(Reshaping):
                     option("periods") + f" has {period:g} steps, where there are {len(series):,}. "
                     "A period needs at least 2 steps, and must fit in twice."
                 )
-            return max(strongest([period]), key=lambda pair: pair[0])[1]
+            fold = strongest([period], 0)[1]
+            return fold and fold._seamed(series)
+        longest = len(series) / tuning.FEWEST_CYCLES
         for seconds in *(tuning.CALENDAR.values() if step else ()), None:
             periods = [round(seconds / step, 4)] if seconds else _peaks(series)
-            longest = len(series) / tuning.FEWEST_CYCLES
-            tried = strongest([p for p in periods if tuning.SHORTEST_PERIOD <= p <= longest])
-            strength, fold = max(tried, key=lambda pair: pair[0], default=(0.0, None))
-            if strength > tuning.STRENGTH:
-                return fold
+            periods = [period for period in periods if tuning.SHORTEST_PERIOD <= period <= longest]
+            strength, fold = strongest(periods, tuning.DOUBT if seconds else tuning.PEAK_DOUBT)
+            if fold and strength > tuning.STRENGTH:
+                return fold._seamed(series)
         return None
 
-    def fitted(self, series: HostArray) -> tuple[float, "Fold"]:
-        """Return how alike the cycles are, and this fold with its seam where they differ least."""
-        seen, width = ~np.isnan(series), round(self.period)
+    def _strength(self, series: HostArray, doubt: float) -> float:
+        """Return the correlation of two cycles about the moving mean, less `doubt` standard errors.
+
+        Those come from how much it varies among pairs of cycles, since smooth noise has few
+        independent values, and so may look periodic by chance.
+        """
         sums, counts = (
-            scipy.ndimage.uniform_filter1d(x, width, 0) for x in (np.nan_to_num(series), 1.0 * seen)
+            scipy.ndimage.uniform_filter1d(x, round(self.period), 0)
+            for x in (np.nan_to_num(series), 1.0 * ~np.isnan(series))
         )
         table = _table(self.ticks, self.period)
-        rest, cycles = (
-            np.ma.masked_invalid(_taken(x, table, 0))
-            for x in (_standard(series - sums / counts.clip(1e-9)), series)
+        rest = _taken(_standard(series - sums / counts.clip(1e-9)), table, 0).reshape(
+            len(table), -1
         )
-        products = np.ma.sum(rest[::2].sum(0) * rest[1::2].sum(0))
-        pairs = np.sum(rest[::2].count(0) * rest[1::2].count(0))
-        strength = products / pairs - 1 / len(table) - 3 / math.sqrt(pairs) if pairs else 0.0
-        spreads = cycles.var(0).mean(1).filled(1.0)
-        seam = int(scipy.ndimage.uniform_filter1d(spreads, width // 6 + 1, mode="wrap").argmin())
-        profile = np.roll(np.ma.masked_invalid(cycles).mean(0).filled(np.nan), -seam, 0)
-        origin = self.origin + seam * self.step
-        return strength, replace(self, ticks=self.ticks - seam, origin=origin, profile=profile)
+        both = np.nan_to_num(rest), 1.0 * ~np.isnan(rest)
+        products, pairs = (np.square(x.sum(0)).sum() - np.square(x).sum() for x in both)
+        if not pairs:
+            return 0.0
+        some = np.random.default_rng(0).permutation(len(table))[: tuning.COMPARED]
+        each, shared = ((x[some] @ x[some].T)[np.triu_indices(len(some), 1)] for x in both)
+        variance = np.square(each - products / pairs * shared).sum() / max(shared.sum(), 1)
+        return float(products / pairs - doubt * math.sqrt(2 * variance / pairs))
+
+    def _seamed(self, series: HostArray) -> "Fold":
+        """Return this fold with its seam where the cycles differ least, and with its profile."""
+        cycles = np.ma.masked_invalid(_taken(series, _table(self.ticks, self.period), 0))
+        spreads, width = cycles.var(0).mean(1).filled(1.0), round(self.period) // 6 + 1
+        seam = int(scipy.ndimage.uniform_filter1d(spreads, width, mode="wrap").argmin())
+        profile, origin = cycles.mean(0).filled(np.nan), self.origin + seam * self.step
+        return replace(
+            self, ticks=self.ticks - seam, origin=origin, profile=np.roll(profile, -seam, 0)
+        )
 
     def _ticks(self, data: Data) -> HostArray:
         if self.mode not in data.new:
             return self.ticks
         if self.step and self.mode in data.times:
-            return np.asarray(
-                np.rint((data.times[self.mode][self.clock] - self.origin) / self.step)
-            )
+            seconds = data.times[self.mode][self.clock] - self.origin
+            return np.asarray(np.rint(seconds / self.step))
         if self not in data.memo:
-            pair = _series(data, self.mode), self.profile
-            series, profile = (np.ma.masked_invalid(x) for x in pair)
-            if series.shape[1] != profile.shape[1]:  # other fibres, as in a tile
-                series, profile = series.mean(1), profile.mean(1)
-            steps = np.arange(len(series))
-            phases = (
-                _cells(steps[: 8 * len(profile)] + k, self.period)[1] for k in range(len(profile))
-            )
-            misfits = [np.ma.sum((series[: len(x)] - profile[x]) ** 2) for x in phases]
-            data.memo[self] = steps + np.argmin(misfits)
+            data.memo[self] = np.arange(data.shape[self.mode]) + self._phase(data)
         return np.asarray(data.memo[self])
+
+    def _phase(self, data: Data) -> int:
+        """Return the first tick of new data without time stamps, by its first few cycles."""
+        series = np.ma.masked_invalid(_series(data, self.mode)[: 8 * len(self.profile)])
+        profile, steps = np.ma.masked_invalid(self.profile), np.arange(len(series))
+        if series.shape[1] != profile.shape[1]:  # other fibres, as in a tile
+            series, profile = series.mean(1), profile.mean(1)
+        expected = (profile[_cells(steps + k, self.period)[1]] for k in range(len(profile)))
+        return int(np.argmin([((series - each) ** 2).filled(0).sum() for each in expected]))
+
+    def always_zero(self, tensor: HostArray, data: Data) -> HostArray:
+        """Find the phases at which every sample is 0, in more cycles than chance would allow."""
+        cycles, axes = self.taken(tensor, data), (self.mode, self.mode + 1)
+        alone = [x.sum(self.mode, keepdims=True) for x in (cycles == 0, ~np.isnan(cycles))]
+        with_neighbours = [x + np.roll(x, 1, axes[1]) + np.roll(x, -1, axes[1]) for x in alone]
+        share = alone[0].sum(axes, keepdims=True) / alone[1].sum(axes, keepdims=True).clip(1)
+        found = np.zeros(cycles.shape, bool)
+        for zeros, seen in alone, with_neighbours:
+            found |= (zeros == seen) & (share**zeros < tuning.CHANCE)
+        return self.inverse(found, data)
 
     def added(self, data: Data) -> int:
         return self.mode + 1
@@ -189,8 +209,11 @@ def _series(data: Data, mode: int) -> HostArray:
 
 
 def _standard(series: HostArray) -> HostArray:
-    masked = np.ma.masked_invalid(series)
-    return np.asarray(((masked - masked.mean(0)) / masked.std(0)).filled(np.nan))
+    """Centre and scale each column. A constant one becomes NaN."""
+    counts = np.sum(~np.isnan(series), axis=0)
+    with np.errstate(all="ignore"):
+        centred = series - np.nansum(series, axis=0) / counts
+        return np.asarray(centred / np.sqrt(np.nansum(centred**2, axis=0) / counts))
 
 
 def _peaks(series: HostArray) -> list[float]:
@@ -206,6 +229,5 @@ def _peaks(series: HostArray) -> list[float]:
     echoes = np.cos(2 * np.pi * multiples[:, None] * frequencies) @ power  # autocorrelations
     periods = {*multiples[:2], multiples[np.argmax(echoes >= 0.9 * echoes.max())]}
     # Whole, unless the cycles would then drift by a quarter of one.
-    return [
-        round(p, 3 * (4 * abs(round(p) - p) * len(series) > p * p)) for p in map(float, periods)
-    ]
+    drifts = {float(p): abs(round(p) - p) * len(series) / p**2 for p in periods}
+    return [round(period, 3 if drift > 0.25 else 0) for period, drift in drifts.items()]

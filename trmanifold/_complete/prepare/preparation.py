@@ -1,5 +1,6 @@
 """From the caller's data to that which is validated on, and back."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -12,19 +13,19 @@ from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
 from trmanifold._complete.likelihood import tempered
 from trmanifold._complete.prepare import outliers
-from trmanifold._complete.prepare.base import Transform, compressed
+from trmanifold._complete.prepare.base import compressed
 from trmanifold._complete.prepare.grid import Grid
-from trmanifold._complete.prepare.guesses import guessed
+from trmanifold._complete.prepare.guesses import Guesses
 from trmanifold._complete.prepare.kinds import Kinds
 from trmanifold._complete.prepare.periods import Fold
-from trmanifold._complete.prepare.recoding import readings
 from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.prepare.survey import Extremes, patches
 from trmanifold._complete.prepare.variables import mode_to_scale
 from trmanifold._complete.request import Request
 from trmanifold._complete.size import why_no_grid
-from trmanifold._complete.statistics import Extent, along, at_home, patches, variables, with_gaps
-from trmanifold._complete.stored import transient
-from trmanifold._complete.tuning.prepare import CHANCE, CLEARLY, MOST_GAIN, SECOND_OPINION
+from trmanifold._complete.statistics import along, at_home, readings, variables, with_gaps
+from trmanifold._complete.stored import Stored, transient
+from trmanifold._complete.tuning.prepare import CLEARLY, MOST_GAIN, SECOND_OPINION
 from trmanifold._data.samples import LocalSamples, within_range
 from trmanifold._ring.ring import TensorRing
 
@@ -35,7 +36,7 @@ _MOST_NAMED = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Preparation(Transform):
+class Preparation(Stored):
     """Takes the units off the values, and then lays the samples on a regular grid."""
 
     units: Scaling
@@ -52,64 +53,57 @@ class Preparation(Transform):
     @classmethod
     def of(cls, data: Data, request: Request) -> "Preparation":
         """Choose the transforms, and warn of values that will spoil the fit."""
-        samples, likelihood = data.samples, request.likelihood
-        patch = patches(samples, [data.places(mode) for mode in range(len(data.shape))])
+        samples, likelihood, patch = data.samples, request.likelihood, patches(data)
         if arrays.is_complex(samples.summary.like):
-            free = replace(request, bounds=request.bounds[:1], infers_sign=np.array([False]))
-            whole, none = replace(data, variable_mode=None), Extent(*np.zeros((4, 1)))
-            kinds = Kinds.of(np.array(["plain"]), whole, none, none, free)
-            return cls(
-                units := Scaling.even(), Grid.of(patch, data, request, units), kinds, {}, False, ()
-            )
-        home = at_home(samples)
-        scaled = mode_to_scale(home, patch, data, request)
-        mode = scaled if request.variable_mode is None else request.variable_mode
-        is_centred = not request.rank  # centres would take a rank of their own
-        if scaled is None:
+            grid = Grid.of(patch, data, request, units := Scaling.even())
+            return cls(units, grid, Kinds.plain(None, 1), {}, False, ())
+        home, is_centred = at_home(samples), not request.rank  # centres would add to the rank
+        if (scaled := mode_to_scale(home, patch, data, request)) is None:
             units = Scaling.of_counts(home, request)
         else:
             units = Scaling.of_variables(samples, scaled, ("plain",), is_centred)
         grid = Grid.of(units.scaled(patch), data, request, units)
-        inner = Extent.of(samples, mode, outer := Extent.of(samples, mode))
-        given, placed = replace(data, variable_mode=mode), at_home(grid.placed(home), len(home))
-        laid_out = replace(given, ordered=grid.ordered, times=grid.times(data))
-        names, bends = guessed(laid_out, placed, outer, inner, request)
-        is_guessed = np.isin(names, _ON_THE_GRID) & np.equal(request.kinds, "auto")
-        plain = np.where(is_guessed, "plain", names)
-        if no_grid := why_no_grid(grid.placed(samples), bool(np.isin(plain, _ON_THE_GRID).any())):
-            names, bends = plain, 0 * bends
-            for name in set(_ON_THE_GRID) & set(names.tolist()):
-                raise ValueError(option("kind", name) + f" needs the whole tensor, but {no_grid}.")
-        absent = _absent(given, grid, scaled)
-        remarks = [_on_absent(data, absent), outliers.missing_codes(home, mode, outer, inner)]
-        if likelihood.is_squared and not remarks[-1] and "log" not in names:
-            remarks.append(outliers.wild_values(samples, scaled))
-        for remark in filter(None, remarks):
-            warn(remark)
+        mode = scaled if request.variable_mode is None else request.variable_mode
+        data, extremes = _laid_out(data, grid, mode), Extremes.of(samples, mode)
+        placed = replace(data, samples=grid.placed(samples))
 
-        has_nights = "intermittent" in names and not no_grid
-        nights = (
-            Fold.of(replace(laid_out, samples=grid.placed(samples)), request)
-            if has_nights
-            else None
+        names = given = np.broadcast_to(request.kinds, len(extremes.low)).astype("U12")
+        bends = np.zeros((2, len(given)))
+        if not request.is_named:
+            guesses = Guesses(data, at_home(grid.placed(home), len(home)), extremes)
+            names, request = (
+                guesses.kinds(given, request),
+                replace(request, bounds=guesses.bounds(request)),
+            )
+            bends = guesses.bends(given, names)
+        plain = np.where(
+            np.isin(names, ("auto", *_ON_THE_GRID)) & (given == "auto"), "plain", names
+        )
+        needed = sorted(set(_ON_THE_GRID) & set(plain.tolist()))
+        if (no_grid := why_no_grid(placed.samples, insist=bool(needed))) and needed:
+            raise ValueError(option("kind", needed[0]) + f" needs the whole tensor, but {no_grid}.")
+        if no_grid or request.is_named:
+            names, bends = plain, 0 * bends
+
+        absent, on_values = _absent(data, scaled), outliers.missing_codes(home, mode, extremes)
+        if likelihood.is_squared and not on_values and "log" not in names:
+            on_values = outliers.wild_values(samples, scaled)
+        for remark in (remarks := [text for text in (_on_absent(data, absent), on_values) if text]):
+            warn(remark)
+        shared = functools.partial(
+            cls,
+            absent=absent,
+            reins_in=likelihood.in_units and not likelihood.is_squared,
+            remarks=tuple("Warning: " + remark for remark in remarks),
+            nights=Fold.of(placed, request) if "intermittent" in names and not no_grid else None,
+            tempers=request.regularization is None,
         )
 
         def prepared(names: HostArray) -> Preparation:
-            kinds, own = Kinds.of(names, given, outer, inner, request), units
+            kinds, own = Kinds.of(names, data, extremes, request), units
             if bends.any() or np.isin(names, _ON_THE_GRID).any():
                 own = Scaling.of_variables(samples, mode, kinds.names, is_centred, bends)
-            reins_in = likelihood.in_units and not likelihood.is_squared
-            texts = tuple("Warning: " + remark for remark in remarks if remark)
-            return cls(
-                own,
-                grid,
-                kinds,
-                absent,
-                reins_in,
-                texts,
-                nights,
-                tempers=request.regularization is None,
-            )
+            return shared(own, grid, kinds)
 
         doubts = (plain != names).any() and len(samples) <= SECOND_OPINION
         return replace(prepared(names), plainer=prepared(plain) if doubts else None)
@@ -119,44 +113,44 @@ class Preparation(Transform):
         kinds, counts = self.kinds, data.samples.summary.slice_counts
         if not arrays.is_complex(data.samples.summary.like):
             kinds = kinds.adapted(replace(data, variable_mode=kinds.mode))
-        units = self.units.adapted(
-            data, kinds.names if self.units.mode == kinds.mode else ("plain",)
-        )
+        names = kinds.names if self.units.mode == kinds.mode else ("plain",)
+        units, grid = self.units.adapted(data, names), self.grid.adapted(data)
         absent = {k: (counts[k] == 0) & (k in data.new or was) for k, was in self.absent.items()}
-        return replace(self, units=units, grid=self.grid.adapted(data), kinds=kinds, absent=absent)
+        return replace(self, units=units, grid=grid, kinds=kinds, absent=absent)
 
     def existing(self, data: Data) -> Data:
         """Return the caller's data, in which the absent slices stay missing."""
-        for mode, absent in self.absent.items():
-            if absent.any():
-                exists = True if data.exists is None else data.exists
-                data = replace(data, exists=along(~absent, mode, len(data.shape)) & exists)
+        exists = np.True_ if data.exists is None else data.exists
+        lost = [along(x, mode, len(data.shape)) for mode, x in self.absent.items() if x.any()]
         if "cumulative" in self.kinds.names:  # without one reading, a total's level is unknown
-            timed = replace(data, ordered=self.grid.ordered, times=self.grid.times(data))
-            mode = replace(timed, variable_mode=self.kinds.mode).time_mode or 0
+            mode = _laid_out(data, self.grid, self.kinds.mode).time_mode or 0
             unread = np.asarray(np.isnan(with_gaps(data.samples)).all(mode, keepdims=True))
-            exists = True if data.exists is None else data.exists
             if (unread := unread & self.kinds.are("cumulative", unread, None) & exists).any():
                 warn("A running total has no reading here, so it stays missing. Include one.")
-                data = replace(data, exists=exists & ~unread)
-        return data
-
-    def forward(self, data: Data) -> Data:
-        data = self.grid.forward(self.units.forward(data))
-        samples, kinds = tempered(data.samples) if self.tempers else data.samples, self.kinds
-        samples = outliers.reined_in(samples, at_home(samples)) if self.reins_in else samples
-        return replace(
-            data, samples=within_range(samples), variable_mode=kinds.mode, kinds=kinds.names
+                lost.append(unread)
+        return (
+            replace(data, exists=exists & ~functools.reduce(np.logical_or, lost)) if lost else data
         )
 
-    def inverse(self, tensor: HostArray) -> HostArray:
-        return self._gained(self.units.inverse(self.grid.inverse(tensor)), None, self.gain)
+    def forward(self, data: Data) -> Data:
+        """Return the data that the models are given."""
+        data, kinds = self.grid.forward(self.units.forward(data)), self.kinds
+        samples = tempered(data.samples) if self.tempers else data.samples
+        samples = within_range(outliers.reined_in(samples) if self.reins_in else samples)
+        return replace(data, samples=samples, variable_mode=kinds.mode, kinds=kinds.names)
 
-    def _gained(self, values: HostArray, positions: HostArray | None, gain: float) -> HostArray:
-        if gain == 1:
+    def inverse(self, tensor: HostArray) -> HostArray:
+        """Return the whole tensor that the models' stands for."""
+        return self._gained(self.units.inverse_values(self.grid.inverse(tensor), None), None)
+
+    @property
+    def _gaining(self) -> HostArray:
+        return np.asarray(np.equal(self.kinds.names, "intermittent") & (self.units.bends[1] > 0))
+
+    def _gained(self, values: HostArray, positions: HostArray | None) -> HostArray:
+        if self.gain == 1:
             return values
-        is_short = np.equal(self.kinds.names, "intermittent") & (self.units.bends[1] > 0)
-        return values * self.kinds.at(np.where(is_short, gain, 1), values, positions)
+        return values * self.kinds.at(np.where(self._gaining, self.gain, 1), values, positions)
 
     def forward_ring(self, ring: TensorRing) -> TensorRing:
         if self.units.is_linear:
@@ -174,49 +168,37 @@ class Preparation(Transform):
         """Return the least and greatest fills. A running total stays between its readings."""
         if arrays.is_complex(given.samples.summary.like):
             return None
-        low, high = (along(end, self.kinds.mode or 0, len(given.shape)) for end in self.kinds.ends)
+        kinds = self.kinds
+        low, high = (along(end, kinds.mode or 0, len(given.shape)) for end in kinds.ends)
         if self.nights:
-            dark = self.grid.inverse(self._dark(self.nights, given, data))
-            low, high = np.broadcast_arrays(low, np.where(dark, low, high))
-        if "cumulative" in self.kinds.names:
             values = with_gaps(self.grid.placed(given.samples))
-            _, (before, after) = readings(values, data.time_mode or 0)
-            rising = self.kinds.are("cumulative", values, None) & ~(after < before)
-            before, after = (
-                self.grid.inverse(np.where(rising, x, np.nan)) for x in (before, after)
-            )
-            return np.fmax(low, before), np.fmin(high, after)
+            dark = self.nights.always_zero(values, data) & kinds.are("intermittent", values, None)
+            low, high = np.broadcast_arrays(low, np.where(self.grid.inverse(dark), low, high))
+        if "cumulative" in kinds.names:
+            values = with_gaps(self.grid.placed(given.samples))
+            _, ends = readings(values, data.time_mode or 0)
+            rising = kinds.are("cumulative", values, None) & ~(ends[1] < ends[0])
+            before, after = (self.grid.inverse(np.where(rising, end, np.nan)) for end in ends)
+            low, high = np.fmax(low, before), np.fmin(high, after)
         return low, high
-
-    def _dark(self, fold: Fold, given: Data, data: Data) -> HostArray:
-        """Find the phases at which every sample is 0, in more cycles than chance would allow."""
-        values = with_gaps(self.grid.placed(given.samples))
-        cycles, axes = fold.taken(values, data), (fold.mode, fold.mode + 1)
-        zeros, seen = ((x).sum(fold.mode, keepdims=True) for x in (cycles == 0, cycles == cycles))
-        share = zeros.sum(axes, keepdims=True) / seen.sum(axes, keepdims=True).clip(1)
-        near = (sum(np.roll(x, k, axes[1]) for k in (-1, 0, 1)) for x in (zeros, seen))
-        alone, together = [(x == n) & (share**x < CHANCE) for x, n in ((zeros, seen), near)]
-        dark = np.broadcast_to(alone | together, cycles.shape)
-        return np.asarray(fold.inverse(dark, data) & self.kinds.are("intermittent", values, None))
 
     def tuned(self, predictions: HostArray, held: LocalSamples) -> tuple["Preparation", HostArray]:
         """Set the gain by a model's predictions of held-out samples, and make those admissible."""
         if np.iscomplexobj(predictions):
             return self, predictions
-        units, kinds, positions, gain = self.units, self.kinds, held.positions, 1.0
+        units, kinds, positions, tuned = self.units, self.kinds, held.positions, self
         values, observed = (units.inverse_values(x, positions) for x in (predictions, held.values))
         if "intermittent" in kinds.names and not units.is_linear:
-            shares = (self._gained(0 * values + 1, positions, 2) - 1) / units.slopes(
-                0 * values, positions
-            ).clip(1e-300)
-            found = (
-                shares @ observed / (shares @ kinds.settled(values, positions).clip(0) or np.inf)
+            scales = units.slopes(0 * values, positions).clip(1e-300)
+            weights = kinds.at(self._gaining, values, positions) / scales
+            gain = (
+                weights @ observed / (weights @ kinds.settled(values, positions).clip(0) or np.inf)
             )
-            gain = float(np.clip(found, 1, MOST_GAIN))
+            tuned = replace(self, gain=float(np.clip(gain, 1, MOST_GAIN)))
         ends = (kinds.at(end, values, positions) for end in kinds.ends)
-        values = kinds.settled(self._gained(values, positions, gain), positions).clip(*ends)
+        values = kinds.settled(tuned._gained(values, positions), positions).clip(*ends)
         turns = np.rint((observed - values) / 360) * kinds.are("degrees", values, positions)
-        return replace(self, gain=gain), units.forward_values(values + 360 * turns, positions)
+        return tuned, units.forward_values(values + 360 * turns, positions)
 
     def held_out(self, predictions: HostArray, held: LocalSamples) -> Held:
         """Return some samples and their predictions in the caller's indices and units."""
@@ -250,7 +232,8 @@ class Preparation(Transform):
         if units.doubts.any():
             rows["unpredictable"] = _listed(data, units.mode, units.doubts > 0) + ": the mean"
         if len(np.unique(kinds.bounds, axis=0)) > 1:
-            rows["bounds"] = "by variable"
+            is_bounded = np.isfinite(kinds.bounds).sum(axis=1) > 0
+            rows["bounds"] = "by variable, for " + _listed(data, kinds.mode, is_bounded)
         elif low.min() < low.max():
             rows["bounds"] = "0 and up, in the variables that have no negative value"
         elif np.isfinite([low[0], high[0]]).any():
@@ -258,27 +241,28 @@ class Preparation(Transform):
         return rows
 
 
-def _absent(data: Data, grid: Grid, scaled: int | None) -> dict[int, HostArray]:
+def _laid_out(data: Data, grid: Grid, variable_mode: int | None) -> Data:
+    """Tell the caller's data which of its modes are what."""
+    return replace(data, ordered=grid.ordered, times=grid.times(data), variable_mode=variable_mode)
+
+
+def _absent(data: Data, scaled: int | None) -> dict[int, HostArray]:
     """Find empty variables, and the empty members of a labelled panel of series."""
-    modes = [] if scaled is None or scaled in grid.ordered else [scaled]
-    if data.axes and grid.ordered:
-        others = (mode for mode in range(len(data.shape)) if mode not in grid.ordered)
+    modes = [] if scaled is None or scaled in data.ordered else [scaled]
+    if data.axes and data.ordered:
+        others = (mode for mode in range(len(data.shape)) if mode not in data.ordered)
         modes += [mode for mode in others if data.axes.coordinate(mode).values.dtype.kind != "M"]
     return {mode: data.samples.summary.slice_counts[mode] == 0 for mode in modes}
 
 
 def _on_absent(data: Data, absent: dict[int, HostArray]) -> str:
     exists = np.ones([1] * len(data.shape), bool) if data.exists is None else data.exists
-    wanted = {
-        k: a & np.moveaxis(exists, k, 0).reshape(exists.shape[k], -1).any(1)
-        for k, a in absent.items()
-    }
-    names = ", ".join(
-        _listed(data, mode, slices) for mode, slices in wanted.items() if slices.any()
-    )
-    return (
-        names and f"There is no sample of {names}, so that stays missing. Observe some, or drop it."
-    )
+    names = []
+    for mode, slices in absent.items():
+        wanted = slices & exists.any(tuple(k for k in range(exists.ndim) if k != mode))
+        names += [_listed(data, mode, wanted)] * bool(wanted.any())
+    text = f"There is no sample of {', '.join(names)}, so that stays missing."
+    return text + " Observe some, or drop it." if names else ""
 
 
 def _listed(data: Data, mode: int | None, chosen: HostArray) -> str:

@@ -58,7 +58,7 @@ class Recoding(Reshaping):
         axis, count, angles = self._axis(data), len(data.kinds), _which("degrees", data)
         is_new = self.units.mode in data.new
         units = self._units(Recoding(Scaling.even()).forward(data)) if is_new else self.units
-        slices = np.moveaxis(units.inverse(tensor), axis, 0)
+        slices = np.moveaxis(units.inverse_values(tensor, None), axis, 0)
         slices[angles] = np.arctan2(slices[count:], slices[angles])
         given = np.moveaxis(self.taken(with_gaps(data.samples), data), axis, 0)
         for k in _which("cumulative", data):

@@ -1,26 +1,29 @@
 """Variables in their own units: centred and scaled for the fit, and restored after it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
-from trmanifold._complete.prepare.base import Pointwise
-from trmanifold._complete.prepare.variables import Moments, unpredictable
+from trmanifold._complete.prepare.survey import Moments, ranges
+from trmanifold._complete.prepare.variables import unpredictable
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import Extent, at_home, by_variable
+from trmanifold._complete.statistics import at_home, by_variable
+from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning import prepare as tuning
 from trmanifold._data.samples import LocalSamples, Samples
 from trmanifold._ring.ring import TensorRing
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling(Pointwise):
+class Scaling(Stored):
     """value, perhaps `bent`, = centre + spread × scaled value, by the slices of one mode.
 
-    A variable of spread 0 is constant, or has too few samples. It is 0 to the models.
+    A variable of spread 0 is constant, or has too few samples. It is 0 to the models. The methods
+    take values at some positions, or without those the whole tensor.
     """
 
     mode: int | None
@@ -47,8 +50,9 @@ class Scaling(Pointwise):
             if np.median(counts) >= tuning.FEWEST_TO_EVEN and mode not in (request.smooth or ())
         }
         best = max(levels, key=lambda k: levels[k].max(), default=None)
-        is_even = best is None or levels[best].max() < tuning.DWARFING
-        return cls.even() if is_even or best is None else cls.even(best, levels[best])
+        if best is None or levels[best].max() < tuning.DWARFING:
+            return cls.even()
+        return cls.even(best, levels[best])
 
     @classmethod
     def of_variables(
@@ -60,7 +64,7 @@ class Scaling(Pointwise):
         bends: HostArray | float = 0.0,
     ) -> "Scaling":
         """Give each variable its unit: radians for an angle, and else its spread."""
-        low, high, counts, _ = Extent.of(samples, mode)
+        low, high, counts, _ = ranges(samples, mode)
         names = np.broadcast_to(kinds, len(low))
         # With its origin and knee far below every sample, a bend is the logarithm.
         bends = np.where((names == "log") & (low > 0) & (counts > 0), [low / 1e3] * 2, bends)
@@ -93,31 +97,34 @@ class Scaling(Pointwise):
 
     def forward(self, data: Data) -> Data:
         is_identity = self.mode is None and not self.has_units and self.is_linear
-        return data if is_identity else super().forward(data)
+        return data if is_identity else replace(data, samples=data.samples.map(self.scaled))
+
+    def scaled(self, part: LocalSamples) -> LocalSamples:
+        values = self.forward_values(arrays.to_host(part.values), part.positions)
+        return part.with_values(arrays.floats_like(values, part.values))
 
     @property
     def is_linear(self) -> bool:
         return not self.bends[1].any()
 
     def forward_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        centres, spreads, *bends = self._at(values, positions)
-        values = values if self.is_linear else bent(values, *bends)
+        centres, spreads = self._at((self.centres, self.spreads), values, positions)
+        if not self.is_linear:
+            values = bent(values, *self._at(self.bends, values, positions))
         return np.asarray((values - centres) / (spreads + (spreads == 0)) * (spreads > 0))
 
     def inverse_values(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        centres, spreads, *bends = self._at(values, positions)
-        values = np.asarray(centres + spreads * values)
-        return values if self.is_linear else _unbent(values, *bends)
+        centres, spreads = self._at((self.centres, self.spreads), values, positions)
+        found = np.asarray(centres + spreads * values)
+        return found if self.is_linear else _unbent(found, *self._at(self.bends, found, positions))
 
     def slopes(self, values: HostArray, positions: HostArray | None) -> HostArray:
-        _, spreads, origins, knees = self._at(values, positions)
-        if self.is_linear:
-            return spreads
+        """Return the derivative of `inverse_values`, which turns errors into the data's units."""
+        spreads, origins, knees = self._at((self.spreads, *self.bends), values, positions)
         beyond = _in_knees(self.inverse_values(values, positions), origins, knees)
         return np.asarray(spreads * (1 + beyond.clip(0)))
 
-    def _at(self, values: HostArray, positions: HostArray | None) -> list[HostArray]:
-        vectors = self.centres, self.spreads, *self.bends
+    def _at(self, vectors: Any, values: HostArray, positions: HostArray | None) -> list[HostArray]:
         return [by_variable(vector, self.mode, positions, values.ndim) for vector in vectors]
 
     def inverse_ring(self, ring: TensorRing) -> TensorRing:

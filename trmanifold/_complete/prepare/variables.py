@@ -2,42 +2,17 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
+from trmanifold._complete.prepare.survey import Moments, is_ordered, is_ratings
 from trmanifold._complete.request import Request
-from trmanifold._complete.statistics import at_home, is_ordered, variables
+from trmanifold._complete.statistics import at_home
 from trmanifold._complete.tuning import prepare as tuning
 from trmanifold._data.repeats import hashes
 from trmanifold._data.samples import LocalSamples, Samples
-
-
-class Moments(NamedTuple):
-    """Statistics of each slice that a few wild values do not decide."""
-
-    centres: HostArray
-    spreads: HostArray
-    low: HostArray  # but for the outer 1%
-    high: HostArray
-    counts: HostArray
-
-    @classmethod
-    def of(cls, home: LocalSamples, mode: int | None) -> "Moments":
-        ids, size = variables(home.positions, mode), 1 if mode is None else home.shape[mode]
-        by_value, counts = np.argsort(home.values), np.bincount(ids, minlength=size)
-        # NumPy sorts integers of up to 16 bits by radix, which is several times as fast.
-        rows = by_value[np.argsort(ids[by_value].astype(np.min_scalar_type(size)), kind="stable")]
-        ends, outer = np.cumsum(counts), counts // 100 + (counts >= tuning.ENOUGH)
-        picks = rows.take([ends - counts + outer, ends - 1 - outer], mode="clip")
-        low, high = home.values[picks] * (counts > 0)
-        reach = np.where(high > low, high - low, np.inf)[ids]
-        above = (home.values - low[ids]).clip(-reach, 2 * reach)  # exactly 0 for a constant
-        means = np.bincount(ids, above, size) / counts.clip(1)
-        squares = np.bincount(ids, (above - means[ids]) ** 2, size)
-        return cls(low + means, np.sqrt(squares / counts.clip(1)), low, high, counts)
 
 
 def mode_to_scale(
@@ -46,82 +21,49 @@ def mode_to_scale(
     """Take the mode that the caller named, a table's columns, or one whose slices differ so."""
     if not isinstance(request.scale, str):
         return request.scale
-    last, entries = len(data.shape) - 1, math.prod(data.shape)
+    last, smooth = len(data.shape) - 1, request.smooth or ()
+    moments = functools.cache(functools.partial(Moments.of, home))
+    has_order = functools.cache(lambda mode: mode in smooth or is_ordered(patch, data, mode))
 
-    @functools.cache
-    def has_order(mode: int) -> bool:
-        return mode in (request.smooth or ()) or is_ordered(patch, mode, data.places(mode))
+    def is_long(mode: int) -> bool:
+        return data.shape[mode] ** 2 > math.prod(data.shape)
 
-    def is_axis(mode: int, found: Moments) -> bool:
+    def is_axis(mode: int) -> bool:
         """Tell times or latitudes, whose slices change gradually, from variables."""
         coordinate = data.axes and data.places(mode) is not None and data.axes.coordinate(mode)
         if coordinate and coordinate.values.dtype.kind in "fMm":
             return True
-        is_long, sizes = data.shape[mode] ** 2 > entries, np.maximum(found.spreads, 1e-300)
-        steps = np.abs(np.diff(found.centres)) + np.maximum(sizes[1:], sizes[:-1])
-        jumps = (steps / tuning.JUMP > np.minimum(sizes[1:], sizes[:-1])).any()
-        if mode == last and jumps and not is_long:
+        if mode == last and not is_long(mode) and _has_jumps(moments(mode)):
             return False
-        return (is_long and mode == 0) or (data.shape[mode] > tuning.ENOUGH and has_order(mode))
+        return (mode == 0 and is_long(0)) or (data.shape[mode] > tuning.ENOUGH and has_order(mode))
+
+    def lists_series(mode: int) -> bool:
+        """Tell stations, with offsets of their own, from the colours of a picture."""
+        if mode in smooth or not (moments(mode).counts.all() and _has_offsets(moments(mode))):
+            return False
+        others = sum(has_order(k) for k in range(last + 1) if k != mode)
+        return (others == 1 or (others > 1 and data.shape[mode] > 4)) and not is_axis(mode)
 
     if (mode := request.variable_mode) is not None:
-        is_grid = data.places(mode) is not None and is_axis(mode, Moments.of(home, mode))
+        is_grid = data.places(mode) is not None and is_axis(mode)
         if not (is_grid or (is_ratings(home.values) and len(home) > 10 * tuning.RATINGS)):
             return mode
-    mixed, offset = {}, None
-    for mode, counts in enumerate(home.summary.slice_counts):
-        if len(counts) > 1 and np.median(counts) > 2:
-            found = Moments.of(home, mode)
-            if (ratio := _mixture(found, len(counts) ** 2 > entries)) >= 1:
-                mixed[mode] = ratio * (not is_axis(mode, found))
-            elif (
-                mode in (0, last) and counts.all() and not request.is_named and _has_offsets(found)
-            ):
-                others = sum(has_order(k) for k in range(last + 1) if k != mode)
-                is_series = others == 1 or (others > 1 and len(counts) > 4)  # not a picture
-                if is_series and mode not in (request.smooth or ()) and not is_axis(mode, found):
-                    offset = mode
-    return max(mixed, key=mixed.__getitem__) if any(mixed.values()) else offset
+    ratios = {
+        mode: _mixture(moments(mode), is_long(mode))
+        for mode, counts in enumerate(home.summary.slice_counts)
+        if len(counts) > 1 and np.median(counts) > 2
+    }
+    if mixed := [mode for mode, ratio in ratios.items() if ratio >= 1 and not is_axis(mode)]:
+        return max(mixed, key=ratios.__getitem__)
+    ends = () if request.is_named else (last, 0)
+    return next((mode for mode in ends if ratios.get(mode, 1) < 1 and lists_series(mode)), None)
 
 
-def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> HostArray:
-    """Find the variables that follow neither another nor themselves, and so could only mislead.
-
-    It looks at those with few samples, and at a small table's columns that have no gap to fill.
-    """
-    scant: HostArray = (counts > 0) & (counts < min(tuning.TELLING, tuning.SCANT * counts.max()))
-    if len(samples.shape) == 2 and len(counts) * len(samples) <= tuning.SMALL_TABLE:
-        is_full = counts * len(counts) == math.prod(samples.shape)
-        scant |= is_full & (counts >= tuning.TELLING) & ~is_full.all()
-    if mode is None or not 0 < scant.sum() <= tuning.MOST_SCANT:
-        return scant & False
-    whole = at_home(samples, len(samples))
-    ids, keys = whole.positions[:, mode], hashes(np.delete(whole.positions, mode, axis=1))
-    places = np.unique(keys[scant[ids]])
-    table, shared = np.full((len(places), len(counts)), np.nan), np.isin(keys, places)
-    table[np.searchsorted(places, keys[shared]), ids[shared]] = whole.values[shared]
-    for k in np.flatnonzero(scant):
-        rows = np.flatnonzero(ids == k)
-        rows = rows[np.lexsort(whole.positions[rows].T[::-1])]
-        own, clues = whole.values[rows], table[np.searchsorted(places, keys[rows])]
-        clues[:, k] = np.r_[np.nan, own[:-1]]
-        pair: Any = map(np.ma.masked_invalid, (clues, own[:, None] + 0 * clues))
-        x, y = (z.anom(0) for z in pair)
-        chances = (_chance(*sizes) for sizes in ((x, y), (abs(x).anom(0), abs(y).anom(0))))
-        scant[k] = 2 * len(counts) * min(chances) > tuning.RELATED  # sizes tell of curved relations
-    return scant
-
-
-def _chance(x: Any, y: Any) -> float:
-    """Return about how likely the strongest correlation of two centred columns is by chance."""
-    explained = ((x * y).sum(0) ** 2 / ((x * x).sum(0) * (y * y).sum(0))).filled(0)
-    return float(np.min((1 - explained).clip(1e-3) ** ((x.count(0) - 2).clip(0) / 2)))
-
-
-def is_ratings(values: HostArray) -> bool:
-    """Tell whether the values are a few steps of one scale."""
-    steps = np.diff(np.unique(values))
-    return 0 < len(steps) < tuning.RATINGS and steps.max() < 3 * steps.min()
+def _has_jumps(found: Moments) -> bool:
+    """Tell whether some slice lies far from the next, or is far larger."""
+    sizes = np.maximum(found.spreads, 1e-300)
+    steps = np.abs(np.diff(found.centres)) + np.maximum(sizes[1:], sizes[:-1])
+    return bool((steps / tuning.JUMP > np.minimum(sizes[1:], sizes[:-1])).any())
 
 
 def _mixture(found: Moments, is_long: bool) -> float:
@@ -146,3 +88,40 @@ def _has_offsets(found: Moments) -> bool:
     return bool(
         found.low.min() < 0 or np.log(spreads / centres).std() > 0.7 * np.log(centres).std()
     )
+
+
+def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> HostArray:
+    """Find the variables that follow neither another nor themselves, and so could only mislead.
+
+    It looks at those with few samples, and at a small table's columns that have no gap to fill.
+    """
+    found: HostArray = (counts > 0) & (counts < min(tuning.TELLING, tuning.SCANT * counts.max()))
+    if len(samples.shape) == 2 and len(counts) * len(samples) <= tuning.SMALL_TABLE:
+        is_full = counts * len(counts) == math.prod(samples.shape)
+        found |= is_full & (counts >= tuning.TELLING) & ~is_full.all()
+    if mode is None or not 0 < found.sum() <= tuning.MOST_SCANT:
+        return found & False
+    whole = at_home(samples, len(samples))
+    ids, keys = whole.positions[:, mode], hashes(np.delete(whole.positions, mode, axis=1))
+    places = np.unique(keys[found[ids]])
+    table, shared = np.full((len(places), len(counts)), np.nan), np.isin(keys, places)
+    table[np.searchsorted(places, keys[shared]), ids[shared]] = whole.values[shared]
+    for k in np.flatnonzero(found):
+        rows = np.flatnonzero(ids == k)
+        rows = rows[np.lexsort(whole.positions[rows].T[::-1])]
+        own, clues = whole.values[rows], table[np.searchsorted(places, keys[rows])]
+        clues[:, k] = np.r_[np.nan, own[:-1]]
+        found[k] = _chance(own, clues) > tuning.RELATED
+    return found
+
+
+def _chance(values: HostArray, clues: HostArray) -> float:
+    """Return about how likely chance makes some column of clues as correlated with the values."""
+    x, y = (np.ma.masked_invalid(z) for z in (clues, values[:, None] + 0 * clues))
+    freedom, least = (x.count(0) - 2).clip(0), 1.0
+    for _ in range(2):
+        x, y = x.anom(0), y.anom(0)
+        explained = ((x * y).sum(0) ** 2 / ((x * x).sum(0) * (y * y).sum(0))).filled(0)
+        least = min(least, np.min((1 - explained).clip(1e-3) ** (freedom / 2)))
+        x, y = abs(x), abs(y)  # the sizes tell of curved relations
+    return float(2 * clues.shape[1] * least)

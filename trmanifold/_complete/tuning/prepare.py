@@ -27,7 +27,9 @@ RESETS = 0.01  # of a running total's steps; a daily total has more, and is a cy
 DRY = 0.2  # the share of exact zeros in an intermittent variable; nights are about half
 CHANCE = 1e-6  # of a phase being dry in every cycle; it is small, as wet spells come in runs
 DECADES = 2.0  # between the outer percentiles; over fewer, a logarithm gained nothing
-LOG_GAIN = 0.4  # nats per sample; particulate readings reach half of that
+PILE = 0.02  # of the samples at an extreme; a continuous variable has one there
+LOG_MEAN = 0.4  # of the greatest value; a wave over two decades has 0.28, and a share 0.5
+LOG_GAIN = 0.3  # nats per sample; particulate readings reach 0.2, and 10^(sea temperature / 3) 0.38
 KNEE = 0.3  # of a skewed variable's spread; from 0.1 to 1 the likelihood hardly changes
 # The gain from which it is bent: by itself, as the mean of a table, and with exact zeros, whose
 # steps at dawn are large but foreseeable.
@@ -44,6 +46,8 @@ SHORTEST_PERIOD, FEWEST_CYCLES = 4, 3
 HARMONICS = 16  # the highest that may outdo its fundamental, as in a jagged daily profile
 FIBRES = 48  # series that stand for all in the search for a period
 STRENGTH = 0.03  # the share of the variance within cycles that their mean shape must explain
+DOUBT, PEAK_DOUBT = 3.0, 8.0  # standard errors; more for a period that was picked as the best
+COMPARED = 48  # cycles, whose pairs give that error
 FOLD_SHARE = 0.65  # of the time that is left; the unfolded field takes the rest
 REFOLDED = 200_000  # samples; on more, a second period does not repay one more field
 

@@ -40,7 +40,7 @@ class Evidence:
         found = [distances(self.seen, mode, self.positions) for mode in range(self.seen.ndim)]
         # An empty fibre of a few new slices is not near a sample for being short.
         for mode in set(self.data.new) & set(self.data.ordered):
-            is_empty = ~self.seen.any(mode, keepdims=True)
+            is_empty = np.asarray(~self.seen.any(mode, keepdims=True))
             np.copyto(found[mode], UNREACHED, where=at(is_empty, self.positions))
         return found
 

@@ -63,7 +63,9 @@ class Widths:
 
     def logs(self, predictions: HostArray, positions: HostArray | None, dtype: type) -> HostArray:
         """Return their logarithms."""
-        logs = (self.power * np.log(np.abs(predictions, dtype=float) + self.offset)).astype(dtype)
+        logs: HostArray = (
+            self.power * np.log(np.abs(predictions, dtype=float) + self.offset)
+        ).astype(dtype)
         for term in self.terms:
             logs += at(term, positions)
         return np.asarray(logs)

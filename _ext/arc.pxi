@@ -82,7 +82,7 @@ cdef class Arc:
     cdef int32_t *counting
     cdef Stack table
     cdef Stack *parts  # room for a summand of each thread
-    cdef Py_ssize_t length, sum_terms, threads
+    cdef Py_ssize_t length, sum_terms, running
     cdef bint leaf, backwards
 
     def __cinit__(self, Walk walk, Py_ssize_t level, tuple rank, bint backwards):
@@ -91,11 +91,11 @@ cdef class Arc:
         cdef Level *link
         modes = walk.plan.arcs[level]
         self.memory, self.vectors, self.length = [], walk.vectors, len(modes)
-        self.sum_terms, self.threads = walk.sum_terms, walk.threads
+        self.sum_terms = walk.sum_terms
         self.leaf, self.backwards = level == walk.depth - 1, backwards
         self.cores = <Core *>zeroed(self.memory, self.length * sizeof(Core))
         self.links = <Level *>zeroed(self.memory, self.length * sizeof(Level))
-        self.parts = <Stack *>zeroed(self.memory, self.threads * sizeof(Stack))
+        self.parts = <Stack *>zeroed(self.memory, walk.threads * sizeof(Stack))
         for k, mode in enumerate(modes[::-1] if self.leaf else modes):
             link, terms = self.links + k, min(terms + walk.line_terms - 1, walk.terms)
             self.cores[k] = Core(mode, walk.plan.shape[mode], rank[mode], rank[mode + 1])
@@ -153,17 +153,18 @@ cdef class Arc:
             raise ValueError(f"The kernels expected a matrix of {self.cores[k].size} rows.")
         return self.oriented(core)
 
-    cdef load(self, list line):
-        """Fill the table from the unfoldings of each term."""
+    cdef load(self, list line, Py_ssize_t running):
+        """Fill the table from the unfoldings of each term. So many threads run, also to unload."""
         cdef Py_ssize_t k, term
         cdef Level *link
         cdef Stack real
+        self.running = running
         for k in range(self.length):
             link = self.links + k
             for term in range(link.table.terms):
                 matrix = line[term][self.cores[k].mode]
                 real = self.upright(from_term(link.table, term))
-                embed(real, self.view(k, matrix), self.vectors, self.threads)
+                embed(real, self.view(k, matrix), self.vectors, self.running)
             if k:
                 flip(link, self.vectors, 1)
                 descend(link, 0, link.nodes.slices, self.counting, self.vectors)
@@ -205,7 +206,7 @@ cdef class Arc:
                 self.sum(out, count, -scale if i > j else scale, i)
 
     cdef void sum(self, Stack out, Py_ssize_t count, double scale, bint add) noexcept:
-        combine(out, self.parts, count, scale, add, self.vectors, self.threads)
+        combine(out, self.parts, count, scale, add, self.vectors, self.running)
 
 
 cdef Stack shape_of(Core core) except *:

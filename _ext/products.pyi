@@ -11,4 +11,5 @@ class Products:
         slopes: NDArray[Any] | None,
         threads: int,
         samples_per_round: int,
+        alone: bool = False,
     ) -> Any: ...

@@ -72,8 +72,11 @@ cdef class Products:
             0, 2, 3, 1
         )
 
-    def __call__(self, cores, slopes, int threads, Py_ssize_t samples_per_round):
-        """Return the x_s, or with `slopes` the derivative of Σ slopes[s] x_s in each core."""
+    def __call__(self, cores, slopes, int threads, Py_ssize_t samples_per_round, bint alone=False):
+        """Return the x_s, or with `slopes` the derivative of Σ slopes[s] x_s in each core.
+
+        If `alone`, the calling thread takes every thread's share in turn.
+        """
         cdef Py_ssize_t order = len(self.sizes), size = self.real.itemsize, start = 0, end, t
         ranks = [core.shape[0] for core in cores] + [cores[0].shape[0]]
         shapes = list(zip(ranks, self.sizes, ranks[1:]))
@@ -99,6 +102,7 @@ cdef class Products:
             order, self.planes, self.features.shape[1], largest, &self.sizes[0], &bonds[0],
             address(self.features), address(tables), address(numbers),
         )
+        cdef int running = 1 if alone else threads
         cdef char *room = address(rooms)
         cdef const Micro *micro = micro_for(self.widest, size)
         while start < self.blocks:
@@ -107,7 +111,7 @@ cdef class Products:
                 with nogil:
                     micro.products(&chain, start, end, sums, room)
             else:
-                for t in prange(threads, nogil=True, num_threads=threads, schedule="static"):
+                for t in prange(threads, nogil=True, num_threads=running, schedule="static"):
                     micro.products(
                         &chain,
                         start + (end - start) * t // threads,

@@ -52,7 +52,12 @@ class Walk:
         blocks_per_round: int,
     ) -> None: ...
     def __call__(
-        self, line: _Line, given: _Floats | None, weights: _Floats | None, scale: float
+        self,
+        line: _Line,
+        given: _Floats | None,
+        weights: _Floats | None,
+        scale: float,
+        alone: bool = False,
     ) -> tuple[_Floats | None, list[float], list[_Floats]]: ...
 
 def count_distinct(positions: _Ids, start: int, length: int) -> float: ...

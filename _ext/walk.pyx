@@ -172,13 +172,14 @@ cdef class Walk:
                 level.nodes = self.stack(form, plan.block_fibres, terms, node)
                 level.node_sums = self.stack(form, plan.block_fibres, self.sum_terms, node)
 
-    def __call__(self, list line not None, given, weights, double scale):
+    def __call__(self, list line not None, given, weights, double scale, bint alone=False):
         """Walk with these unfoldings; `given` and `weights` come from the plan's `sorted`.
 
         Returns the values in the caller's order, the polynomial of the weighted squares, and the
-        last term of the gradient times `scale`: each of them where the job finds it.
+        last term of the gradient times `scale`: each of them where the job finds it. If `alone`,
+        the calling thread takes every thread's blocks in turn, which gives the same bits.
         """
-        cdef Py_ssize_t j, itemsize = self.vectors.itemsize
+        cdef Py_ssize_t j, itemsize = self.vectors.itemsize, running = 1 if alone else self.threads
         if self.busy:
             raise RuntimeError("A walk serves one caller at a time.")
         line = [tuple(term) for term in line]
@@ -193,9 +194,9 @@ cdef class Walk:
             self.given = numbers(given, self.count, itemsize)
             self.weights = NULL if weights is None else numbers(weights, self.count, itemsize)
             for j in range(self.depth):
-                (<Arc>self.arcs[j]).load(line)
-                flip(self.levels + j, self.vectors, self.threads)
-            self.run()
+                (<Arc>self.arcs[j]).load(line, running)
+                flip(self.levels + j, self.vectors, running)
+            self.run(running)
             return values, self.polynomial(), self.gradient(scale) if self.sum_terms else []
         finally:
             self.busy = False
@@ -220,18 +221,17 @@ cdef class Walk:
             coefficients.append(total)
         return coefficients
 
-    cdef run(self):
+    cdef run(self, Py_ssize_t running):
         cdef Py_ssize_t thread, done, longest = 1
         for thread in range(self.threads):
             longest = max(longest, self.workers[thread].stop - self.workers[thread].start)
         for done in range(0, longest, self.blocks_per_round):
-            if self.threads == 1:  # stays clear of OpenMP, which a forked process must
+            if running == 1:  # stays clear of OpenMP, which a forked process must
                 with nogil:
-                    self.advance(self.workers, done)
+                    for thread in range(self.threads):
+                        self.advance(self.workers + thread, done)
             else:
-                for thread in prange(
-                    self.threads, nogil=True, num_threads=self.threads, schedule="static"
-                ):
+                for thread in prange(running, nogil=True, num_threads=running, schedule="static"):
                     self.advance(self.workers + thread, done)
             PyErr_CheckSignals()
 

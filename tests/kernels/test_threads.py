@@ -4,12 +4,14 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import reference
 import threadpoolctl
 from reference import assert_close, assert_same
 
 import trmanifold as trm
+from trmanifold._kernels import threads as sharing
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +51,25 @@ def test_a_thread_count_gives_the_same_bits(train, solver, threads):
     )
     assert_same(first, again)
     assert_close(first, alone, 1e-7)
+
+
+@pytest.mark.skipif(not trm.kernel_info().openmp, reason="built without OpenMP")
+def test_threads_that_wait_for_each_other_leave_the_same_work_to_one(train, monkeypatch):
+    features = trm.ProductMeasurements(np.random.default_rng(0).random((4, 40_000, 6)))
+    ring, found, probes = trm.TensorRing.random(features.shape, 4, seed=0), [], []
+    for wait in 0.0, 0.01:
+        monkeypatch.setattr(sharing, "_wait", 0.0)
+        monkeypatch.setattr(sharing, "_wait_expires", 0.0)
+        monkeypatch.setattr(
+            sharing.machine, "meeting_time", lambda _, w=wait: probes.append(w) or w
+        )
+        found.append(solve(reference.problem_on(train, 4), 3, trm.AlternatingLeastSquares))
+        with threadpoolctl.threadpool_limits(3, "openmp"):
+            found[-1] += features.adjoint(ring, features.apply(ring))
+        assert sharing.better_alone(2, 1e7) == bool(wait)
+        assert not sharing.better_alone(2, 1e10)  # a long job can afford the waiting
+    assert_same(*found)
+    assert probes.count(0.01) < probes.count(0.0) / 3
 
 
 def test_two_python_threads_solve_one_problem_at_once(train):

@@ -62,7 +62,7 @@ class CompiledWalker:
         )
         self.plan, self._layout, self._itemsize, self._widest = plan, layout, itemsize, widest
         self._cycles = plan.bounds @ layout.unit_costs  # of a gradient, up to each block
-        self._idle: dict[tuple[Job, int, int], Walk] = {}  # fresh memory would fault on each call
+        self._idle: dict[tuple[Job, int, int], tuple[Walk, int]] = {}  # fresh memory would fault
 
     def sorted(self, numbers: Array) -> Array:
         return self.plan.sorted(own(numbers))
@@ -72,9 +72,9 @@ class CompiledWalker:
     ) -> tuple[Array, list[float], list[Array]]:
         key = job, len(line), threads.available()
         owned = [[*map(own, term)] for term in line]
-        walk = self._idle.pop(key, None) or self._prepare(job, owned)
-        walked = walk(owned, given, weights, scale)
-        self._idle[key] = walk  # only now, so that another Python thread prepares its own
+        walk, workers = self._idle.pop(key, None) or self._prepare(job, owned)
+        walked = walk(owned, given, weights, scale, threads.better_alone(workers, self._cycles[-1]))
+        self._idle[key] = walk, workers  # only now, so that another Python thread prepares its own
         return walked
 
     def thread_count(self) -> int:
@@ -83,7 +83,7 @@ class CompiledWalker:
         affordable = (root + 2 * sum(others) + _SPARE_GRADIENT_BYTES) // sum(others)
         return max(min(threads.worth_using(self._cycles[-1]), affordable, len(self._cycles) - 1), 1)
 
-    def _prepare(self, job: Job, line: list[list[HostArray]]) -> Walk:
+    def _prepare(self, job: Job, line: list[list[HostArray]]) -> tuple[Walk, int]:
         rank, backwards = self._layout.rank, self._layout.backwards
         workers, terms = self.thread_count(), 1 + (len(line) - 1) * len(rank)
         self._check_memory(job, len(line) - 1, workers, terms)
@@ -92,7 +92,7 @@ class CompiledWalker:
         cuts = [0, *self._cycles.searchsorted(shares).tolist(), len(self._cycles) - 1]
         dearest = (self._cycles[1:] - self._cycles[:-1]).max(initial=1) * terms
         per_round = int(CYCLES_PER_ROUND / dearest) + 1
-        return Walk(self.plan, job, line, rank, backwards, self._widest, cuts, per_round)
+        return Walk(self.plan, job, line, rank, backwards, self._widest, cuts, per_round), workers
 
     def _check_memory(self, job: Job, degree: int, workers: int, terms: int) -> None:
         """Count the tables, the products of a block, and for gradients their sums and results."""

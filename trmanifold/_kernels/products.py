@@ -38,7 +38,8 @@ class Products:
         size = workers * 2**7 * (entries + 8 * (len(cores) + 2) * largest**2)
         reserve(f"Measuring a ring of rank {largest}", size)
         slopes = None if slopes is None else own(slopes)
-        found = self._packed[widest](cores, slopes, workers, CYCLES_PER_ROUND // cycles + 1)
+        alone = threads.better_alone(workers, cycles * like.shape[0])
+        found = self._packed[widest](cores, slopes, workers, CYCLES_PER_ROUND // cycles + 1, alone)
         if slopes is None:
             return arrays.from_host(found, like)
         return [arrays.from_host(core, like) for core in found]

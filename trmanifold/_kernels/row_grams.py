@@ -31,7 +31,8 @@ def compiled(
         cores = list(map(fold, map(own, point), rank))
         left, _, right = cores[mode].shape
         cycles_per_sample = 50 * len(cores) + (left * right) ** 2 // 16
-        workers = threads.worth_using(len(positions) * cycles_per_sample)
+        workers = threads.worth_using(cycles := len(positions) * cycles_per_sample)
+        workers = 1 if threads.better_alone(workers, cycles) else workers  # a slice has one anyway
         batches = workers * _BATCH * right * sum(rank)
         entries = len(rows) * (left * right) ** 2 + batches + sum(core.size for core in cores)
         reserve(f"A Gram matrix for each of {len(rows)} slices", entries * cores[0].itemsize)

@@ -4,13 +4,17 @@ import contextlib
 import functools
 import os
 import threading
+import time
 
 import threadpoolctl
 
 from trmanifold._ext import machine
 
 _CYCLES_PER_THREAD = 400_000  # below this, waking a thread costs more than it saves
+_CYCLES_PER_WAIT = 3e10  # a second of it: a job has several barriers, at about 3 GHz
+_TRUST, _LONGEST_TRUST = 100, 2.0  # how long a measured wait stands: times itself, and in seconds
 _forked = False
+_wait = _wait_expires = 0.0
 
 
 def available() -> int:
@@ -21,6 +25,19 @@ def available() -> int:
 def worth_using(cycles: float) -> int:
     """Return the number of threads for a job of the given cost."""
     return max(1, min(available(), int(cycles // _CYCLES_PER_THREAD)))
+
+
+def better_alone(workers: int, cycles: float) -> bool:
+    """Tell whether the calling thread should do the shares of all workers itself, in turn.
+
+    On a busy machine two threads may land on one core. OpenMP's then spin at each barrier for a
+    whole time slice, which is longer than most jobs.
+    """
+    global _wait, _wait_expires
+    if workers > 1 and time.perf_counter() > _wait_expires:
+        _wait = machine.meeting_time(workers)
+        _wait_expires = time.perf_counter() + min(_TRUST * _wait, _LONGEST_TRUST)
+    return cycles < _CYCLES_PER_WAIT * _wait
 
 
 class _SerialBlas(contextlib.ContextDecorator):

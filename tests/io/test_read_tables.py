@@ -75,7 +75,7 @@ def test_code_pages(write):
     assert read_observations(path, encoding="cp1251").labels["site"][-1] == "Москва"
 
 
-label = st.text("abNA07 ,;|:\"'#é\n", min_size=1, max_size=4).filter(lambda s: s == s.strip())
+label = st.text("bcNA07 ,;|:\"'#é\n", min_size=1, max_size=4).filter(lambda s: s == s.strip())
 real = st.floats(allow_nan=False, allow_infinity=False)
 tables = st.dictionaries(st.tuples(label, label), real, min_size=1, max_size=6)
 

@@ -10,7 +10,8 @@ from hypothesis.extra import numpy as hnp
 
 from trmanifold import Observations, read_observations
 from trmanifold._data.axes import Axes
-from trmanifold._io.formats import matlab, sheets
+from trmanifold._io.formats import csv as csv_format
+from trmanifold._io.formats import matlab
 from trmanifold._io.queries import read_queries
 from trmanifold._io.source import Source
 from trmanifold._io.tables.columns import clean
@@ -70,7 +71,7 @@ def test_formulas_are_text_and_numbers_are_not(write):
 
 
 def test_rows_continue_over_batches(write, monkeypatch):
-    monkeypatch.setattr(sheets, "_ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(csv_format, "_ROWS_AT_ONCE", 4)
     write_tensor(path := write(), np.arange(6.0).reshape(2, 3), None)
     whole = path.read_text()
     assert whole.splitlines()[::3] == ["mode_0,mode_1,value", "0,2,2.0", "1,2,5.0"]

@@ -1,4 +1,4 @@
-"""The last step of every reader: from what a file stores to Observations."""
+"""What every reader returns, and the step from there to Observations."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,10 +10,11 @@ from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._data.axes import Axes
-from trmanifold._data.observations import Observations, with_axes
+from trmanifold._data.observations import Observations
 from trmanifold._data.repeats import find_repeats
 from trmanifold._io.codes import Codes
 from trmanifold._io.errors import Locate
+from trmanifold._io.labelled.plain import listed
 
 Duplicates: TypeAlias = Literal["raise", "mean"]
 
@@ -23,25 +24,37 @@ MAX_MODE_SIZE = 10**8
 
 @dataclass(frozen=True)
 class Entries:
-    """Listed entries with zero-based positions. Values may be missing and positions repeated."""
+    """What a file stores. Values may be NaN or masked, and positions repeated."""
 
-    positions: HostArray
     values: HostArray
-    shape: tuple[int, ...]  # (n,) for a series, whose positions end in a column of zeros
+    shape: tuple[int, ...]  # (n,) for a series
+    positions: HostArray | None  # of each value, from 0; None if the values are the whole tensor
     locate: Locate
     axes: Axes | None = None
     weights: HostArray | None = None
+    original: Any = None  # what its format's writer needs to keep the rest of the file
+    unused: tuple[str, ...] = ()  # the other variables or columns
 
     def locate_label(self, mode: int, index: int) -> str:
         """Return the place of the first entry that has this index."""
+        if self.positions is None:
+            return f"index {index} of mode {mode}"
         return self.locate(int(np.argmax(self.positions[:, mode] == index)))
+
+
+def from_tensor(tensor: HostArray, **fields: Any) -> Entries:
+    """Take a dense or masked array."""
+
+    def locate(entry: int) -> str:
+        return f"entry {tuple(map(int, np.unravel_index(entry, tensor.shape)))}"
+
+    return Entries(tensor, tensor.shape, None, locate, **fields)
 
 
 def from_subscripts(
     subscripts: HostArray,
     values: HostArray,
     locate: Locate,
-    *,
     base: int,
     shape: tuple[int, ...] | None,
 ) -> Entries:
@@ -68,7 +81,7 @@ def from_subscripts(
             row, mode = np.argwhere(wrong)[0]
             raise ValueError(f"{locate(row)}: the index {subscripts[row, mode]:.15g} " + cause)
     shape = shape or tuple(int(column.max()) + 1 for column in positions.T)
-    return Entries(positions.astype(np.int32), values, shape, locate)
+    return Entries(values, shape, positions.astype(np.int32), locate)
 
 
 def declared_shape(sizes: HostArray, place: str) -> tuple[int, ...]:
@@ -81,66 +94,58 @@ def declared_shape(sizes: HostArray, place: str) -> tuple[int, ...]:
     return checks.shape([int(n) for n in sizes.flat], place)
 
 
-def masked(stored: Entries | HostArray, mask: HostArray) -> Entries | HostArray:
-    """Make the entries missing where `mask` is false."""
-    if not isinstance(stored, Entries):
-        return np.ma.array(stored, mask=~mask)
-    hidden = ~mask[tuple(stored.positions.T[: mask.ndim])]
-    return replace(stored, values=np.ma.array(stored.values, mask=hidden))
-
-
-def stretched(entries: Entries, axes: Axes, moves: Mapping[int, HostArray]) -> Entries:
-    """Move the entries to longer modes. `moves` has the new index for each old one."""
-    columns = [moves[k][i] if k in moves else i for k, i in enumerate(entries.positions.T)]
-    shape = tuple(map(len, axes.labels.values()))[: len(entries.shape)]
-    return replace(entries, positions=np.stack(columns, 1), shape=shape, axes=axes)
-
-
-def check_listing(count: Any, order: int) -> None:
-    """Refuse samples whose positions and values would not fit, with the copies that check them."""
-    size = int(count) * (12 * max(order, 2) + 48)  # as measured
-    checks.fits_in_memory(f"listing its {count:,} samples", size, "Save a part of it.")
-
-
-def to_observations(
-    stored: Entries | HostArray, codes: Codes, duplicates: Duplicates
-) -> Observations:
-    """Keep the entries that are not missing. A series gets a second mode of size 1."""
-    given = stored.values if isinstance(stored, Entries) else stored
-    values = np.ma.getdata(given)
+def without_gaps(entries: Entries, codes: Codes, mask: HostArray | None) -> Entries:
+    """List the entries that are not missing, nor hidden by `mask`, nor of weight 0."""
+    values, positions, weights = np.ma.getdata(entries.values), entries.positions, entries.weights
     if values.dtype.kind not in "biufc":
         raise ValueError(f"the values are of type {values.dtype}. Convert them to numbers.")
-    observed = ~(codes.gaps(values) | np.ma.getmask(given))
-    check_listing(np.count_nonzero(observed), len(stored.shape))
-    if not observed.any():
+    is_seen = ~(codes.gaps(values) | np.ma.getmask(entries.values))
+    if mask is not None:
+        is_seen &= mask if positions is None else mask[tuple(positions.T)]
+    if not (count := np.count_nonzero(is_seen)):
         raise ValueError("no entry is observed: every value is missing. Check the data.")
-    if (infinite := observed & np.isinf(values)).any():
-        first = np.argwhere(infinite)[0].tolist()
-        place = stored.locate(first[0]) if isinstance(stored, Entries) else f"entry {tuple(first)}"
+    peak = int(count) * (12 * max(len(entries.shape), 2) + 48)  # as measured
+    checks.fits_in_memory(f"listing its {count:,} samples", peak, "Save a part of it.")
+    if len(bad := np.flatnonzero(is_seen & np.isinf(values))):
+        place = entries.locate(bad[0])
         raise ValueError(f"{place}: the value is infinite. Correct it, or mark it with NaN.")
-    shape = checks.shape(
-        (*stored.shape, 1) if len(stored.shape) == 1 else stored.shape, "the array"
+    if weights is not None:
+        if len(bad := np.flatnonzero(is_seen & ~((weights >= 0) & (weights < np.inf)))):
+            raise ValueError(
+                f"{entries.locate(bad[0])}: the weight is {weights[bad[0]]:g}. Give a finite one "
+                "that is not negative; 0 leaves the entry out."
+            )
+        is_seen &= weights > 0
+    return replace(
+        entries,
+        values=values[is_seen],
+        positions=np.argwhere(is_seen) if positions is None else positions.compress(is_seen, 0),
+        weights=None if weights is None else weights[is_seen],
+        locate=lambda sample: entries.locate(np.flatnonzero(is_seen)[sample]),
     )
-    if not isinstance(stored, Entries):
-        return Observations(np.argwhere(observed.reshape(shape)), values[observed], shape)
-    rows, weights = np.flatnonzero(observed), stored.weights
-    if weights is not None and len(bad := rows[~((weights >= 0) & (weights < np.inf))[rows]]):
-        raise ValueError(
-            f"{stored.locate(bad[0])}: the weight is {weights[bad[0]]:g}. Give a finite one that "
-            "is not negative; 0 leaves the entry out."
-        )
-    rows = rows if weights is None else rows[weights[rows] > 0]
-    positions, weights = stored.positions.take(rows, 0), None if weights is None else weights[rows]
+
+
+def stretched(samples: Entries, axes: Axes, moves: Mapping[int, HostArray]) -> Entries:
+    """Move listed entries to longer modes. `moves` has the new index for each old one."""
+    assert samples.positions is not None
+    columns = [moves[k][i] if k in moves else i for k, i in enumerate(samples.positions.T)]
+    shape = tuple(map(len, axes.labels.values()))[: len(samples.shape)]
+    return replace(samples, positions=np.stack(columns, 1), shape=shape, axes=axes)
+
+
+def to_observations(samples: Entries, duplicates: Duplicates) -> Observations:
+    """Convert what `without_gaps` returns. A repeated entry is named by its place in the file."""
+    assert samples.positions is not None
+    options = {"weights": samples.weights, "duplicates": duplicates}
     try:
-        found = Observations(positions, values[rows], shape, weights, duplicates=duplicates)
+        return listed(samples.positions, samples.values, samples.shape, samples.axes, **options)
     except ValueError:
-        later, firsts = find_repeats(positions)
-        if duplicates != "raise" or not len(later):
+        if duplicates != "raise" or not samples.shape:
             raise
-        raise ValueError(
-            f"{stored.locate(rows[later[0]])} duplicates the entry of "
-            f"{stored.locate(rows[firsts[0]])}. Remove the repeats, or average them with "
-            + option("duplicates", "mean")
-            + "."
-        ) from None
-    return with_axes(found, stored.axes)
+        later, firsts = find_repeats(samples.positions)
+        if not len(later):
+            raise
+    raise ValueError(
+        f"{samples.locate(later[0])} duplicates the entry of {samples.locate(firsts[0])}. "
+        "Remove the repeats, or average them with " + option("duplicates", "mean") + "."
+    )

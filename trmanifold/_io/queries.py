@@ -1,27 +1,29 @@
 """Tables of labels without values: the entries that a model is asked for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
+from trmanifold._data import order
 from trmanifold._data.notation import to_number
 from trmanifold._io.errors import naming, quoted
 from trmanifold._io.tables.columns import (
     Column,
-    Labels,
     Selector,
+    clean,
     find,
     listing,
     mode_names,
     name_key,
 )
 from trmanifold._io.tables.delimited import TextTable
-from trmanifold._io.tables.labels import match_labels
+from trmanifold._io.tables.labels import cleaned
 from trmanifold._io.tables.layout import detect_layout
+from trmanifold._io.tables.serials import with_dates
 from trmanifold._io.text import read_text
 
 _MAYBE_GROUPED = re.compile(r"[.,]\d{3}\s*$")
@@ -30,7 +32,7 @@ _MAYBE_GROUPED = re.compile(r"[.,]\d{3}\s*$")
 def read_queries(
     path: Path,
     shape: Sequence[int],
-    labels: Labels | None,
+    labels: Mapping[str, Sequence[str]] | None,
     *,
     index: Sequence[Selector] | None = None,
     header: bool | None = None,
@@ -43,7 +45,7 @@ def read_queries(
     with the names of the modes, or those in `index`, is the header. Among labels, any other row
     counts as one only with ``header=True``, because it looks the same as a row of unknown labels.
     """
-    modes = mode_names(labels, len(shape))[: len(shape)]
+    modes = mode_names(labels, len(shape))
     with naming(path):
         names = [name for name in index or modes if isinstance(name, str) and header is not False]
         text, header = read_text(path, encoding), bool(header) if labels else header
@@ -63,10 +65,32 @@ def read_queries(
         if labels is None:
             return np.stack([_indices(c, n, base) for c, n in zip(columns, shape, strict=True)], 1)
         fix = f" If this is a header, name the modes {', '.join(modes)} in it, or pass "
-        fix += option("header", True) + "."
+        fix = "" if any(table.names) else fix + option("header", True) + "."
         pairs = zip(columns, labels.values(), strict=False)
-        fix = "" if any(table.names) else fix
-        return np.stack([match_labels(column, known, fix) for column, known in pairs], 1)
+        return np.stack([_matched(column, known, fix) for column, known in pairs], 1)
+
+
+def _matched(column: Column, labels: Sequence[str], fix: str) -> HostArray:
+    """Find each row's label by its text, or else by its time: spreadsheets respell dates."""
+    known = {clean(label): k for k, label in enumerate(labels)}
+    found = [known.get(text, -1) for text in cleaned(column)]
+    if -1 in found and (times := _times(labels)):
+        at = dict(zip(times, range(len(times)), strict=True))
+        found = [at.get(time, -1) for time in _times(cleaned(with_dates(column)))] or found
+    if -1 in found:
+        code = found.index(-1)
+        raise ValueError(
+            f"{column.locate(code)}: the label {quoted(column.texts[code])} is unknown. Labels "
+            f"must match as text, and known ones look like {quoted(labels[0])}." + fix
+        )
+    return np.array(found, np.int32)[column.codes]
+
+
+def _times(labels: Sequence[str]) -> list[object]:
+    """Return the times that the labels stand for beyond doubt, or none."""
+    texts = np.array(labels, object)
+    times = order.times(texts, None)
+    return [] if times is None or order.may_be_dayfirst_or_not(texts) else list(times)
 
 
 def _indices(column: Column, size: int, base: int) -> HostArray:

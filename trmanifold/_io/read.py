@@ -14,13 +14,13 @@ from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
 from trmanifold._io import formats
 from trmanifold._io.codes import Codes
-from trmanifold._io.entries import Duplicates, Entries, masked, stretched, to_observations
+from trmanifold._io.entries import Duplicates, stretched, to_observations, without_gaps
 from trmanifold._io.errors import naming
 from trmanifold._io.formats import netcdf
 from trmanifold._io.labelled import arrow, mask_on
 from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
 from trmanifold._io.labelled.times import with_absent_times
-from trmanifold._io.source import Source, Stored
+from trmanifold._io.source import Source
 
 if TYPE_CHECKING:
     import pandas
@@ -130,25 +130,19 @@ def read_source(path: Any, **given: Any) -> Source:
         )
     form = formats.FRAME if is_frame else formats.format_of(Path(path))
     options, codes = checked(form, given), Codes.of(given["missing"])
-    moves: dict[int, HostArray] = {}
     with naming(form.name if is_frame else os.fspath(path)):
-        own = options | {"missing": codes.words}
-        stored, original, unused = _read(form, path if is_frame else Path(path), own)
-        axes = stored.axes if isinstance(stored, Entries) else None
-        if options["mask"] is not None:
-            stored = masked(stored, read_mask("mask", options["mask"], stored.shape, axes))
-        if isinstance(stored, Entries) and axes:
+        entries = form.entries(path if is_frame else Path(path), options | {"missing": codes.words})
+        axes, mask = entries.axes, options["mask"]
+        mask = None if mask is None else read_mask("mask", mask, entries.shape, axes)
+        samples = without_gaps(entries, codes, mask)
+        moves: dict[int, HostArray] = {}
+        if axes:
             warn_of_lookalikes(axes)
-            if options["insert_times"]:
-                axes, moves = with_absent_times(axes, stored.locate_label)
-                stored = stretched(stored, axes, moves)
-        observations = to_observations(stored, codes, options["duplicates"])
-    return Source(observations, stored.shape, original, unused, moves)
-
-
-def _read(form: formats.Format, source: Any, options: Mapping[str, Any]) -> Stored:
-    found = form.read(source, **{k: options.get(k) for k in form.options if k != "insert_times"})
-    return found if isinstance(found, Stored) else Stored(found)
+        if axes and options["insert_times"]:
+            axes, moves = with_absent_times(axes, entries.locate_label)
+            samples = stretched(samples, axes, moves)
+        observations = to_observations(samples, options["duplicates"])
+    return Source(observations, samples.shape, entries.original, entries.unused, moves)
 
 
 def read_mask(keyword: str, given: Any, shape: tuple[int, ...], axes: Axes | None) -> HostArray:
@@ -158,16 +152,12 @@ def read_mask(keyword: str, given: Any, shape: tuple[int, ...], axes: Axes | Non
     path, name = split_variable(given)
     with naming(path):
         if (form := formats.format_of(path)).read is netcdf.read:
-            with netcdf.open_variable(path, name) as (array, original, _):
-                array = netcdf.loaded(array).fillna(0) != 0
-            return mask_on(
-                keyword, array.squeeze(drop=True) if original else array.data, shape, axes
-            )
-        mask = None if "missing" in form.options else _read(form, path, {"variable": name}).data
-        if not isinstance(mask, np.ndarray):
+            return mask_on(keyword, netcdf.read_mask(path, name), shape, axes)
+        found = None if "missing" in form.options else form.entries(path, {"variable": name})
+        if not found or found.positions is not None:
             path.stat()
             raise ValueError(option(keyword) + " must be a dense array, an image or NetCDF.")
-        mask = np.ma.filled(mask, 0)
+        mask = np.ma.filled(found.values, 0)
         if form in (formats.IMAGE, formats.TIFF):
             mask = mask.mean(2) if mask.shape[2:] == (3,) else mask
             mask = mask > mask.max() / 2  # a brush has soft edges

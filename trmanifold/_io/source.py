@@ -1,4 +1,4 @@
-"""What passes between the readers, the fit and the writers."""
+"""What passes from a file that was read to the writers."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,15 +8,6 @@ import numpy as np
 from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, axes_of, stored_dtype
-from trmanifold._io.entries import Entries
-
-
-class Stored(NamedTuple):
-    """What a reader returns, if it has more to tell than the data."""
-
-    data: Entries | HostArray
-    original: Any = None  # what its format's writer needs to keep the rest of the file
-    unused: tuple[str, ...] = ()  # the other variables or columns
 
 
 class Source(NamedTuple):

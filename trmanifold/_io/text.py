@@ -6,9 +6,8 @@ import io
 import re
 from pathlib import Path
 
-from trmanifold._base import checks
 from trmanifold._base.checks import option, warn
-from trmanifold._io.errors import parsing
+from trmanifold._io.errors import check_memory, parsing
 
 _MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -45,7 +44,8 @@ def read_text(path: Path, encoding: str | None = None) -> bytes:
     if not text or text.isspace():
         raise ValueError("the file is empty. Export it again.")
     part = text[len(text) // 2 : len(text) // 2 + 2**14]
-    _check_size(len(text), len(re.findall(rb"[,;|\t\n]| +", part)) / len(part))
+    fields = len(re.findall(rb"[,;|\t\n]| +", part)) * len(text) / len(part)
+    check_memory(_BYTES_PER_CHARACTER * len(text) + _BYTES_PER_FIELD * fields)
     return text
 
 
@@ -67,20 +67,15 @@ def _decoded(data: bytes, encoding: str) -> str:
 
 
 def _read_bytes(path: Path) -> bytes:
-    _check_size(path.stat().st_size)
+    check_memory(_BYTES_PER_CHARACTER * path.stat().st_size)
     if not (stored := path.read_bytes()).startswith(b"\x1f\x8b"):
         return stored
     data = bytearray()
     with parsing("gzip"), gzip.open(io.BytesIO(stored)) as unpacked:
         while piece := unpacked.read(2**24):
             data += piece
-            _check_size(len(data))
+            check_memory(_BYTES_PER_CHARACTER * len(data))
     return bytes(data)
-
-
-def _check_size(size: int, fields_per_character: float = 0) -> None:
-    peak = size * (_BYTES_PER_CHARACTER + _BYTES_PER_FIELD * fields_per_character)
-    checks.fits_in_memory("reading it", int(peak), "Read a part of it.")
 
 
 def _guess_encoding(data: bytes, path: Path) -> str:

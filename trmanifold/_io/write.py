@@ -11,12 +11,12 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
 from trmanifold._io.atomic import drafting
 from trmanifold._io.errors import naming
-from trmanifold._io.formats import BY_SUFFIX, sheets
+from trmanifold._io.formats import BY_SUFFIX
 from trmanifold._io.source import Output, Source
-from trmanifold._io.tables.rows import rows_of
+from trmanifold._io.tables.rows import rows_of, table_of
 
 TENSOR_FORMATS = tuple(BY_SUFFIX)
-TABLE_FORMATS = tuple(sheets.SAVERS)
+TABLE_FORMATS = tuple(suffix for suffix, form in BY_SUFFIX.items() if form.save)
 
 
 def check_libraries(path: Path) -> None:
@@ -69,8 +69,10 @@ def write_tensors(
     files = {interval_files(path).get(key, path): {"value": t} for key, t in tensors.items()}
     for file, held in ({path: tensors} if form.holds_interval else files).items():
         with drafting(file) as draft:
-            assert form.write
-            form.write(draft, Output(held, source, level))
+            if form.write:
+                form.write(draft, Output(held, source, level))
+            elif form.save:
+                form.save(draft, table_of(held, source))
 
 
 def write_entries(
@@ -79,4 +81,5 @@ def write_entries(
     """Write a row per row of `indices`, with their labels if any, in one of the `TABLE_FORMATS`."""
     check_kind(path, values["value"].dtype.kind == "c")
     with drafting(path) as draft:
-        sheets.SAVERS[path.suffix.lower()](draft, rows_of(indices, values, axes))
+        if save := BY_SUFFIX[path.suffix.lower()].save:
+            save(draft, rows_of(indices, values, axes))

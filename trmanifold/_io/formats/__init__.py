@@ -2,20 +2,33 @@
 
 import contextlib
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from trmanifold._io.atomic import is_zarr
-from trmanifold._io.formats import copies, images, matlab, netcdf, numpy, sheets, tiff, tns
+from trmanifold._io.entries import Entries
+from trmanifold._io.formats import (
+    copies,
+    csv,
+    excel,
+    frames,
+    images,
+    matlab,
+    netcdf,
+    numpy,
+    tiff,
+    tns,
+)
 from trmanifold._io.source import Output, Source
+from trmanifold._io.tables.rows import Rows
 
 
 class Format(NamedTuple):
     """One kind of file."""
 
     name: str
-    read: Callable[..., Any]  # from a path and the `options`, to data or to `Stored`
+    read: Callable[..., Entries]  # from a path and the `options`
     options: tuple[str, ...] = ()
     marks: tuple[bytes, ...] = ()  # with which such a file may start
     suffixes: tuple[str, ...] = ()  # under which it is written
@@ -25,6 +38,11 @@ class Format(NamedTuple):
     check: Callable[[Path, Source, int], int | None] = lambda *_: None
     holds_interval: bool = True
     holds_complex: bool = False
+    save: Callable[[Path, Rows], None] | None = None  # for a table, in place of `write`
+
+    def entries(self, source: Any, options: Mapping[str, Any]) -> Entries:
+        """Read with the options that concern this format."""
+        return self.read(source, **{k: options[k] for k in self.options if k != "insert_times"})
 
 
 _COLUMNS = "index", "value", "weight", "wide", "decimal", "dayfirst", "insert_times", "missing"
@@ -38,7 +56,7 @@ NPZ = Format(".npz", numpy.read_npz, ("variable",), (), (".npz",), numpy.write_n
 MAT = Format(".mat", matlab.read, ("variable",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), (".mat",),
              matlab.write, check=matlab.check, holds_complex=True)
 TNS = Format(".tns", tns.read, ("base", "shape", "encoding", "missing"), (), (".tns",),
-             tns.write, check=sheets.text_size, holds_interval=False)
+             tns.write, check=csv.size, holds_interval=False)
 IMAGE = Format("image", images.read, (), (b"\x89PNG\r\n", b"\xff\xd8\xff"), (".png",),
                images.write_png, ("PIL",), images.check_png, holds_interval=False)
 TIFF = Format("TIFF", tiff.read, (), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff"),
@@ -47,13 +65,13 @@ NETCDF = Format("NetCDF", netcdf.read, _GRID, (b"CDF\1", b"CDF\2", b"CDF\5", b"\
                 (".nc",), copies.write, ("netCDF4", "xarray"), copies.check)
 ZARR = Format("Zarr", netcdf.read, _GRID, (), (".zarr",), copies.write, ("zarr", "xarray"),
               copies.check)
-TEXT = Format("table", sheets.read_csv, (*_COLUMNS, "header", "encoding"), (), (".csv",),
-              sheets.writer(".csv"), check=sheets.text_size)
-PARQUET = Format("Parquet", sheets.read_parquet, _COLUMNS, (b"PAR1\x15",), (".parquet",),
-                 sheets.writer(".parquet"), ("pandas",))
-EXCEL = Format("Excel", sheets.read_excel, (*_COLUMNS, "header", "sheet"), (), (".xlsx",),
-               sheets.writer(".xlsx"), ("openpyxl", "pandas"), sheets.check_excel)
-FRAME = Format("DataFrame", sheets.read_frame, _COLUMNS)
+TEXT = Format("table", csv.read, (*_COLUMNS, "header", "encoding"), (), (".csv",),
+              check=csv.size, save=csv.save)
+PARQUET = Format("Parquet", frames.read_parquet, _COLUMNS, (b"PAR1\x15",), (".parquet",),
+                 needs=("pandas",), save=frames.save_parquet)
+EXCEL = Format("Excel", excel.read, (*_COLUMNS, "header", "sheet"), (), (".xlsx",),
+               needs=("openpyxl", "pandas"), check=excel.check, save=excel.save)
+FRAME = Format("DataFrame", frames.read, _COLUMNS)
 # fmt: on
 
 FORMATS = NPY, NPZ, MAT, TNS, IMAGE, TIFF, NETCDF, ZARR, TEXT, PARQUET, EXCEL, FRAME

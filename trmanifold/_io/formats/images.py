@@ -4,34 +4,32 @@ from pathlib import Path
 
 import numpy as np
 
-from trmanifold._base import checks, optional
-from trmanifold._base.arrays import HostArray
-from trmanifold._io.errors import parsing
+from trmanifold._base import optional
+from trmanifold._io.entries import Entries, from_tensor
+from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.labelled.plain import in_dtype
 from trmanifold._io.source import Output, Source
 
 _DEEP_COLOUR = b"\x10\x02", b"\x10\x04", b"\x10\x06"  # PNG's depth and colour type, at byte 24
 
 
-def read(path: Path) -> HostArray:
+def read(path: Path) -> Entries:
     """Return the pixels, of shape (height, width) or (height, width, 3)."""
-    pillow, turns = (
-        optional.require(f"PIL.{m}", "Reading an image") for m in ("Image", "ImageOps")
-    )
+    pillow = optional.require("PIL.Image", "Reading an image")
     with path.open("rb") as file:
         if file.peek(26)[24:26] in _DEEP_COLOUR and file.peek(4).startswith(b"\x89PNG"):
             raise ValueError("Pillow would cut this PNG's 16 bits to 8. Save it as a TIFF file.")
         with parsing("PNG or JPEG"):
             image = pillow.open(file)
-            checks.fits_in_memory("reading it", 20 * image.width * image.height, "Save a part.")
-            image = turns.exif_transpose(image)
+            check_memory(20 * image.width * image.height)
+            image = optional.require("PIL.ImageOps", "Reading an image").exif_transpose(image)
             if image.mode.startswith(("I", "F")):
-                pixels = np.asarray(image)
-                return np.ma.array(pixels, mask=pixels == image.info.get("transparency", np.inf))
+                clear = image.info.get("transparency", np.inf)
+                return from_tensor(np.ma.masked_where(np.equal(image, clear), image))
             pixels = np.asarray(image.convert("LA" if image.mode[0] in "1L" else "RGBA"))
     colours, alpha = np.broadcast_arrays(pixels[..., :-1], pixels[..., -1:])
     masked = np.ma.array(colours, mask=alpha == 0)
-    return masked[..., 0] if colours.shape[-1] == 1 else masked
+    return from_tensor(masked[..., 0] if colours.shape[-1] == 1 else masked)
 
 
 def check_png(path: Path, source: Source, tensors: int) -> None:

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from typing import IO
 
-from trmanifold._base import checks
+from trmanifold._io.errors import check_memory
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -24,7 +24,7 @@ def check_tags(file: IO[bytes]) -> None:
         content = file.read(size)
         if kind == _COMPRESSED:  # which has a tag of its own inside
             size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(content, 8))[1]
-        checks.fits_in_memory("reading it", 2 * (total := total + size), "Save a part of it.")
+        check_memory(2 * (total := total + size))
         if kind == _COMPRESSED:
             content = zlib.decompressobj().decompress(content)
         _check_matrix(memoryview(content)[8 * (kind == _COMPRESSED) :], order)

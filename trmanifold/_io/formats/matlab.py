@@ -1,5 +1,6 @@
 """MATLAB's .mat files: through SciPy up to v7, and through h5py for v7.3."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Mapping
@@ -9,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from trmanifold._base import checks, optional
+from trmanifold._base import optional
 from trmanifold._base.arrays import HostArray
-from trmanifold._io.entries import Entries, declared_shape, from_subscripts
-from trmanifold._io.errors import parsing
+from trmanifold._io.entries import Entries, declared_shape, from_subscripts, from_tensor
+from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.formats.mat_tags import check_tags
 from trmanifold._io.formats.variables import Variable, choose_variable
 from trmanifold._io.source import Output, Source
@@ -24,7 +25,7 @@ _NUMERIC_CLASSES = {"double", "single", "logical"} | {
 }
 
 
-def read(path: Path, variable: str | None) -> Entries | HostArray:
+def read(path: Path, variable: str | None) -> Entries:
     """Read an array, a sparse matrix, or a Tensor Toolbox tensor or sptensor."""
     from scipy.io import matlab  # slow to import
 
@@ -35,7 +36,7 @@ def read(path: Path, variable: str | None) -> Entries | HostArray:
     if isinstance(stored, Mapping):
         return _from_toolbox(stored)
     if not scipy.sparse.issparse(stored):
-        return np.asarray(stored)
+        return from_tensor(stored)
     with parsing("MATLAB"):
         if stored.format == "csc":
             stored.check_format()  # compiled code trusts the pointers
@@ -62,11 +63,11 @@ def _locate(row: int) -> str:
     return f"stored entry {row + 1}"
 
 
-def _from_toolbox(fields: Mapping[str, HostArray]) -> Entries | HostArray:
+def _from_toolbox(fields: Mapping[str, HostArray]) -> Entries:
     shape = declared_shape(fields["size"], "the tensor")
     with parsing("Tensor Toolbox"):
-        if "data" in fields:
-            return fields["data"].reshape(shape, order="F")  # MATLAB drops trailing modes of size 1
+        if "data" in fields:  # of which MATLAB drops trailing modes of size 1
+            return from_tensor(fields["data"].reshape(shape, order="F"))
         values = fields["vals"].ravel()
         subscripts = fields["subs"].reshape(len(values), len(shape))
     return from_subscripts(subscripts, values, _locate, base=1, shape=shape)
@@ -101,10 +102,9 @@ def _read_classic(file: IO[bytes], name: str | None) -> Any:
 
 def _read_hdf5(file: IO[bytes], name: str | None) -> Any:
     h5py = optional.require("h5py", "Reading a MATLAB v7.3 file")
-    with parsing("MATLAB v7.3"):
-        root = h5py.File(file, "r")
-    with root:
+    with contextlib.ExitStack() as stack:
         with parsing("MATLAB v7.3"):
+            root = stack.enter_context(h5py.File(file, "r"))
             variables = {key: _describe_node(root[key]) for key in root if not key.startswith("#")}
         name = choose_variable(variables, name)
         with parsing("MATLAB v7.3"):
@@ -133,8 +133,7 @@ def _describe_node(node: Any) -> Variable:
 def _load_dataset(dataset: Any) -> HostArray:
     if dataset.attrs.get("MATLAB_empty"):  # it holds its sizes in place of values
         return np.empty((0, 0))
-    size = math.prod(dataset.shape) * dataset.dtype.itemsize
-    checks.fits_in_memory(f"an array of shape {dataset.shape[::-1]}", size, "Save a part of it.")
+    check_memory(math.prod(dataset.shape) * dataset.dtype.itemsize)
     values = np.asarray(dataset[()])
     values = values["real"] + 1j * values["imag"] if values.dtype.names else values
     return values.T  # HDF5 lists MATLAB's axes in reverse

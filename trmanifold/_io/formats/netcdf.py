@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trmanifold._base import checks, optional
+from trmanifold._base import optional
 from trmanifold._io.codes import Codes
-from trmanifold._io.entries import Entries, check_listing
-from trmanifold._io.errors import parsing
+from trmanifold._io.entries import Entries, from_tensor
+from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
 from trmanifold._io.labelled import cf, grids
-from trmanifold._io.source import Stored
 
 _KIND = "NetCDF or Zarr"
 
@@ -134,7 +133,7 @@ def _plain_array(path: Path, name: str | None, lazy: bool) -> Any:
         return None
     listed = {k: Variable(a.dtype.name, a.shape, a.dtype.kind in "biuf") for k, a in arrays.items()}
     node = arrays[choose_variable(listed, name)]
-    checks.fits_in_memory("reading it", 0 if lazy else 4 * node.nbytes, "Save a part.")
+    check_memory(0 if lazy else 4 * node.nbytes)
     with parsing("Zarr"):
         values = optional.require("dask.array", "Streaming").from_zarr(node) if lazy else node[...]
         dims = [f"mode_{k}" for k in range(node.ndim)]
@@ -142,26 +141,27 @@ def _plain_array(path: Path, name: str | None, lazy: bool) -> Any:
         return _decoded({"/": held}, "/", "value")
 
 
-def loaded(array: Any) -> Any:
-    """Read the values of `open_variable`, with NaN in every gap."""
-    checks.fits_in_memory(f"reading {array.name}", array.size * 32, "Save a part.")
+def read(path: Path, variable: str | None) -> Entries:
+    """Read a variable. Unless it is packed, its values get the type in which they are stored."""
+    with open_variable(path, variable) as (array, original, others):
+        storage, axes = cf.Storage.of(array), grids.axes_for(array) if original else None
+        values = _loaded(array).astype(array.dtype if storage.is_packed else storage.dtype)
+    return from_tensor(values, axes=axes, original=original, unused=others)
+
+
+def read_mask(path: Path, variable: str | None) -> Any:
+    """Tell where a variable is neither 0 nor missing; under its labels, if it has any."""
+    with open_variable(path, variable) as (array, original, _):
+        mask = _loaded(array).data != 0
+        return array.copy(data=mask).squeeze(drop=True) if original else mask
+
+
+def _loaded(array: Any) -> Any:
+    """Return a masked array that has 0 in its gaps."""
+    check_memory(32 * array.size)
     with parsing(_KIND):
         array = array.compute()
     if array.dtype == object:
         raise ValueError(f"variable {array.name!r} has rows of varying length. Choose another.")
-    return array.where(~grids.gaps_of(array, Codes()))
-
-
-def read(path: Path, variable: str | None) -> Stored:
-    """List the samples of a variable."""
-    with open_variable(path, variable) as (array, original, others):
-        storage, values, axes = cf.Storage.of(array), loaded(array).data, grids.axes_for(array)
-    check_listing(np.count_nonzero(seen := ~np.isnan(values)), values.ndim)
-    positions = np.argwhere(seen[:, None] if seen.ndim == 1 else seen).astype(np.int32)
-    stored = values[seen].astype(array.dtype if storage.is_packed else storage.dtype)
-
-    def locate(sample: int) -> str:
-        return f"entry {tuple(positions[sample, : seen.ndim].tolist())}"
-
-    entries = Entries(positions, stored, values.shape, locate, axes if original else None)
-    return Stored(entries, original, others)
+    gaps = grids.gaps_of(array, Codes())
+    return np.ma.array(np.where(gaps, 0, array.data), mask=gaps)

@@ -8,39 +8,34 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._io.errors import parsing
+from trmanifold._io.entries import Entries, from_tensor
+from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
 from trmanifold._io.source import Output
 
 
-def read_npy(path: Path) -> HostArray:
+def read_npy(path: Path) -> Entries:
     """Read the array of a .npy file."""
-    with path.open("rb") as file:
-        with parsing(".npy"):
-            variable = _describe(file)
-        if not variable.is_numeric:
-            raise ValueError(
-                f"the array holds {variable.kind}, not numbers; pickled objects are never loaded. "
-                "Save it as floats, with NaN where missing."
-            )
-        with parsing(".npy"):
-            return _load(file, variable)
+    with path.open("rb") as file, parsing(".npy"):
+        if (variable := _describe(file)).is_numeric:
+            return from_tensor(_load(file, variable))
+    raise ValueError(
+        f"the array holds {variable.kind}, not numbers; pickled objects are never loaded. "
+        "Save it as floats, with NaN where missing."
+    )
 
 
-def read_npz(path: Path, variable: str | None) -> HostArray:
+def read_npz(path: Path, variable: str | None) -> Entries:
     """Read one array of a .npz file."""
     with path.open("rb") as file:
         with parsing(".npz"):
-            archive, variables = zipfile.ZipFile(file), {}
-            for member in archive.namelist():
-                if member.endswith(".npy"):
-                    with archive.open(member) as stream:
-                        variables[member.removesuffix(".npy")] = _describe(stream)
+            archive = zipfile.ZipFile(file)
+            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            variables = {name: _describe(archive.open(f"{name}.npy")) for name in names}
         name = choose_variable(variables, variable)
-        with parsing(".npz"), archive.open(f"{name}.npy") as stream:
-            return _load(stream, variables[name])
+        with parsing(".npz"):
+            return from_tensor(_load(archive.open(f"{name}.npy"), variables[name]))
 
 
 def write_npy(draft: Path, output: Output) -> None:
@@ -65,7 +60,6 @@ def _describe(stream: IO[bytes]) -> Variable:
 
 
 def _load(stream: IO[bytes], variable: Variable) -> HostArray:
-    size = math.prod(variable.shape) * np.dtype(variable.kind).itemsize
-    checks.fits_in_memory(f"an array of shape {variable.shape}", size, "Save a part of it.")
+    check_memory(math.prod(variable.shape) * np.dtype(variable.kind).itemsize)
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)

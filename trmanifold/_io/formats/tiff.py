@@ -10,10 +10,11 @@ import numpy as np
 
 from trmanifold._base import checks, optional
 from trmanifold._base.arrays import HostArray
-from trmanifold._io.errors import parsing
+from trmanifold._io.entries import Entries, from_tensor
+from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.labelled.cf import Storage
 from trmanifold._io.labelled.plain import in_dtype
-from trmanifold._io.source import Output, Stored
+from trmanifold._io.source import Output
 
 _MIN_IS_WHITE = 0  # TIFF's code
 _LOSSLESS = None, "lzw", "deflate", "zstd", "lzma", "packbits"
@@ -32,21 +33,16 @@ class _Page(NamedTuple):
     alphas: dict[int, HostArray]  # by the number of their band
 
 
-class _Scene(NamedTuple):
-    pages: list[_Page]
-
-
-def read(path: Path) -> Stored:
+def read(path: Path) -> Entries:
     """Return the pixels, with any pages first and any bands last."""
     tifffile, rasterio = (optional.require(m, "Reading TIFF") for m in ("tifffile", "rasterio"))
     with parsing("TIFF"), tifffile.TiffFile(path) as file, warnings.catch_warnings(action="ignore"):
         series, first = file.series[0], file.pages.first
         images = [p for p in (p.aspage() for p in file.pages) if not (p.is_mask or p.is_reduced)]
         listed = [page for page in images if page.shape == first.shape]
-        size = max(series.nbytes, first.nbytes * len(listed))
-        checks.fits_in_memory(f"an image of shape {series.shape}", 6 * size, "Save a part.")
+        check_memory(6 * max(series.nbytes, first.nbytes * len(listed)))
         if series.size > first.size * len(listed):  # one header serves all pages, as in ImageJ
-            return Stored(np.moveaxis(series.asarray(), series.axes.find("S"), -1))
+            return from_tensor(np.moveaxis(series.asarray(), series.axes.find("S"), -1))
         planes, pages = [], []
         for page in listed:
             if max(np.add(page.dataoffsets, page.databytecounts)) > file.filehandle.size:
@@ -63,7 +59,7 @@ def read(path: Path) -> Stored:
     if others := len(images) - len(listed):
         checks.warn(f"{path} has {others} pages of another size than the first. They are left out.")
     is_scene = pages[0].profile.keys() & _PLACES or pixels.shape == planes[0].shape
-    return Stored(pixels, _Scene(pages) if is_scene else None)
+    return from_tensor(pixels, original=pages if is_scene else None)
 
 
 def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
@@ -106,13 +102,14 @@ def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
 
 def write(draft: Path, output: Output) -> None:
     """Write a scene as it came, and any other tensor in its type, or as floats if it has NaN."""
-    tensor, (_, _, scene, *_) = output.tensors["value"], output.source
-    if isinstance(scene, _Scene):
+    tensor, pages = output.tensors["value"], output.source.original
+    if isinstance(pages, list):
         rasterio = optional.require("rasterio", "Writing a GeoTIFF")
         internal = rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False)
         with internal, warnings.catch_warnings(action="ignore"), rasterio.MemoryFile() as held:
-            planes = tensor.reshape(len(scene.pages), -1)
-            for k, (page, plane) in enumerate(zip(scene.pages, planes, strict=True)):
+            for k, (page, plane) in enumerate(
+                zip(pages, tensor.reshape(len(pages), -1), strict=True)
+            ):
                 more = {"append_subdataset": "YES"} if k else {}
                 with rasterio.open(held.name, "w", **page.profile, **more) as file:
                     _write_page(file, page, plane.reshape(*file.shape, -1).transpose(2, 0, 1))

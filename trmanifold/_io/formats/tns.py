@@ -1,9 +1,11 @@
 """The two text formats named .tns: FROSTT's, and Tensor Toolbox's, which has a header."""
 
-import contextlib
+import io
+import itertools
 import math
+import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,70 +13,49 @@ import numpy as np
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._data.notation import to_number
-from trmanifold._io.entries import Entries, declared_shape, from_subscripts
-from trmanifold._io.errors import quoted
-from trmanifold._io.formats.sheets import write_lines
+from trmanifold._io.entries import Entries, declared_shape, from_subscripts, from_tensor
+from trmanifold._io.formats.csv import write_lines
 from trmanifold._io.source import Output
+from trmanifold._io.tables.layout import Layout
 from trmanifold._io.text import read_text
 
 
-class _Lines:
-    """The lines that are neither blank nor comments, to be taken from the top."""
+def read(
+    path: Path,
+    base: int | None,
+    shape: tuple[int, ...] | None,
+    encoding: str | None,
+    missing: Sequence[str],
+) -> Entries:
+    """Read either format. Indices count from 1 unless a 0 occurs or `base` says otherwise."""
+    from trmanifold._io.tables.delimited import TextTable  # Arrow is slow to import
 
-    def __init__(self, text: str, words: Sequence[str]) -> None:
-        lines, self._words = text.split("\n"), words
-        self._numbers = [n for n, line in enumerate(lines, 1) if line.lstrip()[:1] not in "#%"]
-        self.rest = [lines[n - 1] for n in self._numbers]
-
-    def locate(self, row: int) -> str:
-        return f"line {self._numbers[row]}"
-
-    def drop_first(self) -> None:
-        del self.rest[0], self._numbers[0]
-
-    def take(self, what: str, width: int) -> tuple[HostArray, str]:
-        """Remove a line of the header, and return its numbers and its place."""
-        if not self.rest:
-            raise ValueError(f"the file ends before {what}. Export it again.")
-        numbers, place = self._parse(self.rest[:1], width, what)[0], self.locate(0)
-        self.drop_first()
-        return numbers, place
-
-    def take_count(self, what: str) -> int:
-        (count,), place = self.take(what, 1)
-        if not (count >= 1 and count.is_integer()):
-            raise ValueError(f"{place}: {what} must be a whole number above 0, got {count:g}.")
-        return int(count)
-
-    def numbers(self, width: int, what: str) -> HostArray:
-        """Return the remaining lines as rows of `width` numbers."""
-        with contextlib.suppress(ValueError):
-            rows = np.loadtxt(self.rest, ndmin=2, comments=None)
-            if rows.shape == (len(self.rest), width):
-                return rows
-        return self._parse(self.rest, width, what)  # slower, but knows NA and the line at fault
-
-    def _parse(self, lines: Sequence[str], width: int, what: str) -> HostArray:
-        rows = []
-        for row, line in enumerate(lines):
-            fields = ["NA" if field in self._words else field for field in _fields(line)]
-            numbers = [None if "," in field else to_number(field) for field in fields]
-            if None in numbers:
-                raise ValueError(
-                    f"{self.locate(row)}: {quoted(fields[numbers.index(None)])} is not a number. "
-                    "Use decimal points and spaces between fields, and start comments with #."
-                )
-            if len(fields) != width:
-                raise ValueError(
-                    f"{self.locate(row)} has {len(fields)} fields, but should have {width}: "
-                    f"{what}. Correct or remove the line."
-                )
-            rows.append(numbers)
-        return np.array(rows, np.float64)
-
-
-def _fields(line: str) -> list[str]:
-    return line.partition("#")[0].split()
+    text = _bare(read_text(path, encoding))
+    top = [fields for _, fields in itertools.islice(_lines(text), 100)]
+    if not top:
+        raise ValueError("the file holds only comments. Export it again.")
+    kind, above, count = " ".join(top[0]).lower(), 0, None
+    if kind in ("ktensor", "ttensor", "matrix"):
+        raise ValueError(f"it holds a Tensor Toolbox {kind}. Export a tensor or an sptensor.")
+    width = max(statistics.mode(map(len, top)), 3)
+    if kind in ("tensor", "sptensor"):
+        declared, count, above = _read_header(text, kind)
+        if shape not in (None, declared):
+            raise ValueError(
+                option("shape") + f" is {shape}, but the header says {declared}. Leave it out."
+            )
+        shape, width = declared, 1 if kind == "tensor" else len(declared) + 1
+    table = TextTable(text, Layout(" ", [""] * width, above))
+    *subscripts, values = table.numbers(range(width), ".", missing)
+    if count not in (None, len(values)):
+        raise ValueError(
+            f"the header promises {count:,} entries, but {len(values):,} lines follow. "
+            "Correct the header, or export the file again."
+        )
+    if not subscripts:
+        return from_tensor(values.reshape(declared, order="F"))
+    base = int(np.all(subscripts)) if base is None else base
+    return from_subscripts(np.stack(subscripts, 1), values, table.locate, base, shape)
 
 
 def write(draft: Path, output: Output) -> None:
@@ -85,45 +66,49 @@ def write(draft: Path, output: Output) -> None:
         write_lines(file, np.argwhere(exists) + 1, [None] * tensor.ndim, [tensor[exists]], " ")
 
 
-def read(
-    path: Path,
-    base: int | None,
-    shape: tuple[int, ...] | None,
-    encoding: str | None,
-    missing: Sequence[str],
-) -> Entries | HostArray:
-    """Read either format. Indices count from 1 unless a 0 occurs or `base` says otherwise."""
-    lines = _Lines(read_text(path, encoding).decode(), missing)
-    if not lines.rest:
-        raise ValueError("the file holds only comments. Export it again.")
-    kind = lines.rest[0].strip().lower()
-    if kind in ("ktensor", "ttensor", "matrix"):
-        raise ValueError(f"it holds a Tensor Toolbox {kind}. Export a tensor or an sptensor.")
-    if kind in ("tensor", "sptensor"):
-        declared = _read_header(lines, kind)
-        if shape not in (None, declared):
-            raise ValueError(
-                option("shape") + f" is {shape}, but the header says {declared}. Leave it out."
-            )
-        if kind == "tensor":
-            return lines.numbers(1, "a value").reshape(declared, order="F")
-        shape, order = declared, len(declared)
-    else:
-        order = max(statistics.mode(len(_fields(line)) for line in lines.rest[:100]) - 1, 2)
-    rows = lines.numbers(order + 1, f"{order} indices and a value")
-    subscripts, values = rows[:, :-1], rows[:, -1]
-    base = int(subscripts.all()) if base is None else base
-    return from_subscripts(subscripts, values, lines.locate, base=base, shape=shape)
-
-
-def _read_header(lines: _Lines, kind: str) -> tuple[int, ...]:
-    lines.drop_first()
-    order = lines.take_count("the number of modes")
-    shape = declared_shape(*lines.take("the size of each mode", order))
-    count = math.prod(shape) if kind == "tensor" else lines.take_count("the number of entries")
-    if count != len(lines.rest):
+def _bare(text: bytes) -> bytes:
+    """Blank the comments, and leave single spaces between the fields."""
+    if not text.isascii():
+        text = re.sub(r"[^\S\n]", " ", text.decode()).encode()
+    text = re.sub(rb"#.*", b"", text).replace(b"\t", b" ")
+    while b"  " in text:
+        text = text.replace(b"  ", b" ")
+    text = (b"\n" + text).replace(b" \n", b"\n").replace(b"\n ", b"\n")
+    text = re.sub(rb"\n%.*", b"\n", text)
+    if (comma := text.find(b",")) >= 0:
+        line = text.count(b"\n", 0, comma)
         raise ValueError(
-            f"the header promises {count:,} entries, but {len(lines.rest):,} lines follow. "
-            "Correct the header, or export the file again."
+            f"line {line} has a comma. Use decimal points and spaces between fields, and start "
+            "comments with #."
         )
-    return shape
+    return text[1:]
+
+
+def _lines(text: bytes) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the fields of each line that has any."""
+    for number, line in enumerate(io.BytesIO(text), 1):
+        if fields := line.decode().split():
+            yield number, fields
+
+
+def _read_header(text: bytes, kind: str) -> tuple[tuple[int, ...], int, int]:
+    """Return the shape, the number of entries, and the header's last line."""
+    lines = itertools.islice(_lines(text), 1, None)
+
+    def take(what: str, count: int) -> tuple[HostArray, int]:
+        line, fields = next(lines, (0, []))
+        if not line:
+            raise ValueError(f"the file ends before {what}. Export it again.")
+        numbers = [to_number(field) or 0.0 for field in fields]
+        if len(numbers) != count or not all(n >= 1 and n.is_integer() for n in numbers):
+            wanted = "a whole number" if count == 1 else f"{count} whole numbers"
+            raise ValueError(f"line {line}: {what} must be {wanted} above 0. Correct it.")
+        return np.array(numbers), line
+
+    (order,), _ = take("the number of modes", 1)
+    sizes, line = take("the sizes of the modes", int(order))
+    shape = declared_shape(sizes, f"line {line}")
+    if kind == "tensor":
+        return shape, math.prod(shape), line
+    (count,), line = take("the number of entries", 1)
+    return shape, int(count), line

@@ -15,10 +15,10 @@ from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
 from trmanifold._data.samples import Observed
 from trmanifold._io.codes import Codes
-from trmanifold._io.labelled import arrow, frames, grids, plain
+from trmanifold._io.labelled import arrow, frames, grids
 from trmanifold._io.labelled.indexes import index_of
 from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
-from trmanifold._io.labelled.plain import Unpacked
+from trmanifold._io.labelled.plain import Unpacked, unpack_dense
 from trmanifold._io.labelled.times import warn_of_absent_times
 
 
@@ -89,8 +89,12 @@ def _unpack(data: Any, fold: bool, codes: Codes) -> Unpacked:
                 f"data has gaps in variables with different dimensions: {groups}. Choose one "
                 f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."
             )
-        return grids.unpack_variables(data, groups[0], codes)
-    return grids.unpack_array(data, codes) if _library(data) else plain.unpack_dense(data, codes)
+        return grids.unpack_grid(data, groups[0], codes)
+    return (
+        grids.unpack_grid(data.compute(), (), codes)
+        if _library(data)
+        else unpack_dense(data, codes)
+    )
 
 
 def _unpack_samples(data: Observed, codes: Codes) -> Unpacked:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,10 @@ from trmanifold._base.arrays import Array, HostArray
 from trmanifold._base.checks import warn
 from trmanifold._data.axes import Axes
 from trmanifold._data.notation import to_number
-from trmanifold._data.observations import Observations, with_axes
 from trmanifold._data.repeats import find_repeats
 from trmanifold._io.codes import Codes
 from trmanifold._io.labelled.indexes import axes_from, index_of, numbered
-from trmanifold._io.labelled.plain import Unpacked, in_dtype
+from trmanifold._io.labelled.plain import Unpacked, in_dtype, listed
 
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 _SPARSEST_FOLD = 10  # cells of the grid for each row; beyond it, the levels are nested, not crossed
@@ -29,58 +28,58 @@ def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
     """
     is_series = data.ndim == 1
     frame = _without_words(data.to_frame() if is_series else data, codes.words)
-    dtypes = {k: d for k, (_, column) in enumerate(frame.items()) if (d := _dtype(column))}
-    if not dtypes or frame.empty:
+    columns = {k: numbers_of(c) for k, (_, c) in enumerate(frame.items()) if _dtype(c)}
+    if not columns or frame.empty:
         raise TypeError("data has no numbers. Convert it with pandas.to_numeric.")
-    rows, others = frame.index, [k for k in range(frame.shape[1]) if k not in dtypes]
+    rows, others = frame.index, [k for k in range(frame.shape[1]) if k not in columns]
     _warn_of_text(frame.iloc[:100, others])
     counts_rows = rows.name is None and rows.dtype.kind == "i"
     if counts_rows and len(others) == 1 and frame.iloc[:, others[0]].is_unique:
         rows = frame.set_index(frame.iloc[:, others.pop()]).index  # dates left as a column
     modes, down = _modes(rows, "index", math.inf if is_series else _SPARSEST_FOLD * fold)
-    more, across = _modes(frame.columns[[*dtypes]], "columns", _SPARSEST_FOLD * fold)
-    if is_series:  # whose one column is a mode only if there would be no second
-        more, across = [], np.zeros((1, int(len(modes) == 1)), int)
+    more, across = _modes(frame.columns[[*columns]], "columns", _SPARSEST_FOLD * fold)
+    if is_series:  # whose one column is no mode
+        more, across = [], across[:, :0]
     names, indexes = zip(*modes, *more, strict=True)
+    name, attributes = data.name if is_series else None, copy.deepcopy(data.attrs)
+    axes = axes_from(names, indexes, name=name, attributes=attributes, is_wide=not is_series)
 
-    dtype, columns = np.result_type(*dtypes.values()), []
-    for k, own in dtypes.items():  # to_numpy may write into a column
-        column = frame.iloc[:, k].copy().to_numpy(np.result_type(own, float), na_value=np.nan)
-        gaps = codes.gaps(column.astype(own) if own.kind == "f" else column)
-        columns.append(np.where(gaps, np.nan, column))
-    table = np.stack(columns, 1)
-    if np.isinf(table).any():
+    gaps = np.stack([codes.gaps(c.data) | c.mask for c in columns.values()], 1)
+    values = np.stack([c.data for c in columns.values()], 1)[~gaps]
+    if np.isinf(values).any():
         raise ValueError("data must be finite, but some entries are infinite. Replace them by NaN.")
-    row, column = np.nonzero(~np.isnan(table))
-    if not len(row):
+    if not len(values):
         raise ValueError("data has no samples: every entry is missing. Observe at least one.")
-    axes = axes_from(
-        names,
-        indexes,
-        name=data.name if is_series else None,
-        attributes=copy.deepcopy(data.attrs),
-        is_wide=not is_series,
-    )
-    sizes = tuple(map(len, axes.labels.values()))
-    values = in_dtype(table[row, column], dtype)
-    found = Observations(np.hstack([down[row], across[column]]), values, sizes)
+    shape, (row, column) = tuple(map(len, indexes)), np.nonzero(~gaps)
+    found = listed(np.hstack([down[row], across[column]]), values, shape, axes)
 
     def restore(tensor: Array) -> Any:
-        cells = arrays.to_host(tensor).reshape(sizes)[(*down.T[:, :, None], *across.T)]
+        cells = arrays.to_host(tensor).reshape(shape)[(*down.T[:, :, None], *across.T)]
         result = frame.copy()
-        for (k, own), given, fills in zip(dtypes.items(), table.T, cells.T, strict=True):
-            if (taken := np.isnan(given) & ~np.isnan(fills)).any():
-                fills = in_dtype(fills if own.kind == "c" else fills.real, own)
+        for (k, own), lost, fills in zip(columns.items(), gaps.T, cells.T, strict=True):
+            if (taken := lost & ~np.isnan(fills)).any():
+                fills = in_dtype(fills if own.dtype.kind == "c" else fills.real, own.dtype)
                 result.isetitem(k, frame.iloc[:, k].mask(taken, fills).array)
-        return result.iloc[:, 0].rename(data.name) if is_series else result
+        return result.iloc[:, 0].rename(name) if is_series else result
 
+    if is_series:
+        return Unpacked(found, shape, restore)
+    whole = np.zeros(shape[-1], bool)
+    whole[across[:, -1]] = [c.dtype.kind in "biu" for c in columns.values()]
     aside = tuple(map(str, frame.columns[others]))
-    mode = None if is_series else len(sizes) - 1
-    is_whole = dict(
-        zip(across[:, -1:].flat, (d.kind in "biu" for d in dtypes.values()), strict=False)
-    )
-    whole = () if is_series else tuple(is_whole[k] for k in range(sizes[-1]))
-    return Unpacked(with_axes(found, axes), sizes[: len(indexes)], restore, mode, aside, whole)
+    return Unpacked(found, shape, restore, len(shape) - 1, aside, tuple(whole.tolist()))
+
+
+def numbers_of(column: Any) -> Any:
+    """Return a column of numbers as a masked array of their own type."""
+    values, gaps = np.zeros(len(column), _dtype(column)), np.asarray(column.isna())
+    values[~gaps] = column.array[~gaps]
+    return np.ma.array(values, mask=gaps)
+
+
+def are_key(codes: Sequence[HostArray]) -> bool:
+    """Tell whether these columns of whole numbers tell all rows apart."""
+    return not len(find_repeats(np.stack(codes, 1))[0])
 
 
 def _without_words(frame: Any, words: tuple[str, ...]) -> Any:
@@ -146,7 +145,7 @@ def warn_if_long(frame: Any) -> None:
             is_dense = math.prod(keys[k][1] for k in chosen) < len(frame) ** 2 / 10
             if not is_dense or len(chosen) == frame.shape[1]:
                 break
-            if not len(find_repeats(np.stack([keys[k][0] for k in chosen], 1))[0]):
+            if are_key([keys[k][0] for k in chosen]):
                 index, rest = frame.columns[chosen].tolist(), frame.columns.delete(chosen).tolist()
                 call = f"data.set_index({index})" + (f"[{rest[0]!r}]" if len(rest) == 1 else "")
                 warn(

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,16 +59,25 @@ def axes_for(data: Any, names: Sequence[Hashable] = ()) -> Axes:
     return dataclasses.replace(axes, coordinates={**axes.coordinates, **coordinates})
 
 
-def unpack_array(data: Any, codes: Codes) -> Unpacked:
-    """Take a DataArray."""
-    gaps = gaps_of(data := data.compute(), codes)
-    cf.warn_of_a_lost_range(data)
-    axes = dataclasses.replace(axes_for(data), is_wide=data.ndim == 2)
+class Grid:
+    """A DataArray, or the variables of a Dataset that are fitted together as its last mode."""
 
-    def restore(tensor: Array) -> Any:
-        return _filled(data, gaps, arrays.to_host(tensor).reshape(data.shape))
+    def __init__(self, data: Any, names: Sequence[Hashable], codes: Codes) -> None:
+        self._data, self._names = data, names
+        self.parts = [data[name].transpose(*data[names[0]].dims) for name in names] or [data]
+        self.gaps = [gaps_of(part, codes) for part in self.parts]
 
-    return Unpacked(observed(data.to_numpy(), gaps, axes), data.shape, restore)
+    def stacked(self, tensors: Sequence[Any]) -> Any:
+        """Join a tensor for each part."""
+        return np.stack(tensors, -1) if self._names else tensors[0]
+
+    def refilled(self, tensor: Any, filled: Callable[[Any, Any, Any], Any]) -> Any:
+        """Replace each part by what `filled` makes of it, its gaps, and its slice of `tensor`."""
+        if not self._names:
+            return filled(self._data, self.gaps[0], tensor)
+        news = map(filled, self.parts, self.gaps, np.moveaxis(tensor, -1, 0))
+        held = {new.name: new.variable.transpose(*self._data[new.name].dims) for new in news}
+        return self._data.assign(held)
 
 
 def groups_of(dataset: Any, codes: Codes) -> list[list[Hashable]]:
@@ -89,24 +98,23 @@ def groups_of(dataset: Any, codes: Codes) -> list[list[Hashable]]:
     return gappy or [max(groups.values(), key=lambda names: dataset[names[0]].size)]
 
 
-def unpack_variables(dataset: Any, names: Sequence[Hashable], codes: Codes) -> Unpacked:
-    """Take variables that have the same dimensions. They make up the last mode."""
-    parts = [dataset[name].transpose(*dataset[names[0]].dims) for name in names]
-    values, gaps = np.stack(parts, -1), np.stack([gaps_of(part, codes) for part in parts], -1)
-    for part in parts:
+def unpack_grid(data: Any, names: Sequence[Hashable], codes: Codes) -> Unpacked:
+    """Take a DataArray, or these variables of a Dataset."""
+    grid, axes = Grid(data, names, codes), axes_for(data, names)
+    for part in grid.parts:
         cf.warn_of_a_lost_range(part)
+    values = grid.stacked([part.to_numpy() for part in grid.parts])
+    axes = dataclasses.replace(axes, is_wide=axes.is_wide or values.ndim == 2)
+    found, shape = observed(values, grid.stacked(grid.gaps), axes), values.shape
 
     def restore(tensor: Array) -> Any:
-        result, fills = dataset.copy(deep=True), arrays.to_host(tensor)
-        for k, (name, part) in enumerate(zip(names, parts, strict=True)):
-            filled = _filled(part, gaps[..., k], fills[..., k])
-            result[name] = filled.transpose(*dataset[name].dims).variable
-        return result
+        return grid.refilled(arrays.to_host(tensor).reshape(shape), _filled)
 
-    aside = tuple(str(name) for name in measured(dataset) if name not in names)
-    found = observed(values, gaps, axes_for(dataset, names))
-    whole = tuple(part.dtype.kind in "iu" for part in parts)
-    return Unpacked(found, values.shape, restore, values.ndim - 1, aside, whole)
+    if not names:
+        return Unpacked(found, shape, restore)
+    aside = tuple(str(name) for name in measured(data) if name not in names)
+    whole = tuple(part.dtype.kind in "iu" for part in grid.parts)
+    return Unpacked(found, shape, restore, len(shape) - 1, aside, whole)
 
 
 def _filled(array: Any, gaps: HostArray, fills: HostArray) -> Any:
@@ -137,9 +145,8 @@ def to_xarray(axes: Axes | None, tensors: Mapping[str, Array]) -> Any:
             result.coords[dim] = dim, index.rename(dim), axes.coordinate(mode).attributes
     others = {name: c[:3] for name, c in axes.coordinates.items() if name not in axes.names}
     result = result.assign_coords(others)
-    for k, (name, attributes) in enumerate(
-        (axes.variables or {axes.name: axes.attributes}).items()
-    ):
+    variables = axes.variables or {axes.name: axes.attributes}
+    for k, (name, attributes) in enumerate(variables.items()):
         for key, host in hosts.items():
             label = key if name is None else name if key == "value" else f"{name}_{key}"
             label = f"{label}_" if label in result.coords else label

@@ -62,6 +62,17 @@ def observed(values: Array, gaps: HostArray | None, axes: Axes | None = None) ->
     return with_axes(found, axes)
 
 
+def listed(
+    positions: HostArray, values: HostArray, shape: tuple[int, ...], axes: Axes | None, **more: Any
+) -> Observations:
+    """Do the same for a list of samples."""
+    if len(shape) == 1:
+        positions, shape = np.c_[positions, np.zeros_like(positions)], (*shape, 1)
+    return with_axes(
+        Observations(positions, values, checks.shape(shape, "the array"), **more), axes
+    )
+
+
 def in_dtype(fills: HostArray, dtype: np.dtype[Any]) -> HostArray:
     """Convert fills; to whole numbers by rounding, within the type's range."""
     if dtype.kind not in "biu":

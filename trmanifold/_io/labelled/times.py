@@ -15,7 +15,7 @@ from trmanifold._base.checks import option, warn
 from trmanifold._data import order
 from trmanifold._data.axes import Axes, Coordinate
 from trmanifold._data.notation import stamp_form
-from trmanifold._io.errors import pass_either
+from trmanifold._io.errors import unsure_of_day
 from trmanifold._io.labelled.indexes import index_of, texts_of
 
 _SLACK = 0.15  # of a step: months differ by a tenth
@@ -148,10 +148,7 @@ def with_absent_times(
         if not series.absent:
             continue
         if axes.dayfirst is None and order.may_be_dayfirst_or_not(axes.coordinate(mode).values):
-            raise ValueError(
-                f"dates such as {labels[-1]!r} may start with the day or the month. "
-                + pass_either("dayfirst", True, False)
-            )
+            raise unsure_of_day(locate(mode, len(labels) - 1), labels[-1])
         axes = _with_times(axes, name, _all_times(index_of(axes, mode), series))
     return axes, {mode: series.slots for mode, series in regular.items() if series.absent}
 

@@ -14,8 +14,8 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import warn
 from trmanifold._data import order
 from trmanifold._data.notation import leading_moments
-from trmanifold._io.errors import pass_either, quoted
-from trmanifold._io.tables.columns import Column, name_key
+from trmanifold._io.errors import unsure_of_day
+from trmanifold._io.tables.columns import Column, iso_labels, name_key
 
 # A part's form for strftime: its names, its least and greatest number, and its length in seconds.
 _PARTS = {
@@ -94,11 +94,6 @@ def find_parts(
     return {}
 
 
-def is_time(column: Column) -> bool:
-    """Tell whether a column holds whole times by itself."""
-    return order.times(np.array(column.texts[:9], object), None) is not None
-
-
 def _may_join(part: str, parts: Mapping[str, int]) -> bool:
     if part in parts or (part in _HOURS and parts.keys() & _HOURS):
         return False
@@ -155,16 +150,12 @@ def joined(parts: Mapping[str, Column], name: str, dayfirst: bool | None) -> tup
     """Make one column of times from those of `find_parts`."""
     n, first = _numbers(parts, dayfirst), parts.get(_DATE) or parts["%Y"]
     if _DATE in parts and dayfirst is None and order.may_be_dayfirst_or_not(np.array(first.texts)):
-        raise ValueError(
-            f"{first.locate(0)}: the date {quoted(first.texts[0])} may start with the day or the "
-            "month. " + pass_either("dayfirst", True, False)
-        )
+        raise unsure_of_day(first.locate(0), first.texts[0])
     seconds = sum(n.get(p, 0) * _PARTS[p][3] for p in ("%H", "%M", "%S"))
     seconds += n.get("%H%M", 0) // 100 * 3600 + n.get("%H%M", 0) % 100 * 60
     times = _days(n)[0].astype("M8[us]") + (10**6 * seconds + n.get(_DATE, 0) + n.get(CLOCK, 0))
     times, rows, codes = np.unique(times, return_index=True, return_inverse=True)
-    unit = next(u for u in ("D", "s", "ms", "us") if (times == times.astype(f"M8[{u}]")).all())
-    labels = np.char.replace(times.astype(f"M8[{unit}]").astype(str), "T", " ").tolist()
+    labels = iso_labels(times)
     texts = {
         c.name: dict(zip(labels, (c.texts[k].strip() for k in c.codes[rows]), strict=True))
         for c in parts.values()

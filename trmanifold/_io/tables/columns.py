@@ -2,18 +2,18 @@
 
 import numbers
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
+from trmanifold._data import order
 from trmanifold._io.errors import Locate, quoted
 
 Selector: TypeAlias = str | int  # a column's name, or its position from 0
-Labels: TypeAlias = Mapping[str, Sequence[str]]  # each mode's name -> its labels
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,42 @@ class Column:
     is_sorted: bool = False  # the texts already have their mode's order
     typed: Any = None  # a pandas Index of what the texts stand for, unless that is text
 
+    @property
+    def is_unique(self) -> bool:
+        """Whether no two rows hold the same."""
+        return len(self.texts) == len(self.codes)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it holds whole times by itself."""
+        return order.times(np.array([*map(str.strip, self.texts[:9])], object), None) is not None
+
     def locate(self, code: int) -> str:
         """Return the first place that holds ``texts[code]``."""
         return f"{self.locate_row(int(np.argmax(self.codes == code)))}, column {self.name}"
+
+
+class Table(Protocol):
+    """Rows of cells, in a text or in memory."""
+
+    names: list[str]  # "" for a column that has none
+
+    def locate(self, row: int) -> str:
+        """Return the place of a row."""
+
+    def column(self, position: int) -> Column:
+        """Read a column of labels."""
+
+    def numbers(
+        self, positions: Sequence[int], decimal: str | None, words: Sequence[str], fix: str = ""
+    ) -> HostArray:
+        """Read columns as the rows of a matrix. `words` are gaps, and `fix` ends an error."""
+
+
+def iso_labels(times: HostArray) -> list[str]:
+    """Spell times in ISO 8601, as briefly as they all allow."""
+    unit = next(u for u in ("D", "s", "ms", "us") if (times == times.astype(f"M8[{u}]")).all())
+    return [text.replace("T", " ") for text in times.astype(f"M8[{unit}]").astype(str).tolist()]
 
 
 def clean(text: str) -> str:
@@ -42,11 +75,11 @@ def name_key(name: str) -> str:
     return clean(name).casefold().removeprefix("#")
 
 
-def mode_names(labels: Labels | None, order: int) -> list[str]:
+def mode_names(labels: Collection[str] | None, count: int) -> list[str]:
     """Return the headings of a model's modes. Mere positions would pass for a row of data."""
     if labels and not all(map(str.isdecimal, labels)):
-        return list(labels)
-    return [f"mode_{k}" for k in range(order)]
+        return list(labels)[:count]
+    return [f"mode_{k}" for k in range(count)]
 
 
 def listing(names: Sequence[str]) -> str:

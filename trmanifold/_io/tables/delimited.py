@@ -23,7 +23,7 @@ from trmanifold._data.notation import to_number
 from trmanifold._io.tables.columns import Column
 from trmanifold._io.tables.formulas import unguarded
 from trmanifold._io.tables.layout import DOUBLE_COLON, Layout
-from trmanifold._io.tables.numbers import Spelling, to_numbers
+from trmanifold._io.tables.numbers import to_numbers
 
 _LEGEND = re.compile(rb"\n\n(?:[A-Za-z].* \W?[A-Za-z]{2}.*\n?|\n)++\Z")  # after a blank line
 
@@ -72,8 +72,10 @@ class TextTable:
             return Column(name, texts.take(order).to_pylist(), codes, self.locate, is_sorted=True)
         return Column(name, list(map(unguarded, texts.to_pylist())), codes, self.locate)
 
-    def numbers(self, positions: Sequence[int], spelling: Spelling, fix: str) -> HostArray:
-        """Read columns of numbers, which share a decimal mark, as the rows of a matrix."""
+    def numbers(
+        self, positions: Sequence[int], decimal: str | None, words: Sequence[str], fix: str = ""
+    ) -> HostArray:
+        """Read the columns with one decimal mark."""
 
         def locate(cell: int) -> str:
             k, row = divmod(cell, len(self._cells[0]))
@@ -81,7 +83,8 @@ class TextTable:
 
         chunks = [chunk for k in positions for chunk in self._cells[k].chunks]
         usual_mark = "," if self._separator == ";" else "."
-        return to_numbers(chunks, locate, spelling, usual_mark, fix).reshape(len(positions), -1)
+        found = to_numbers(chunks, locate, decimal, words, usual_mark, fix)
+        return found.reshape(len(positions), -1)
 
     @functools.cached_property
     def _cells(self) -> Any:

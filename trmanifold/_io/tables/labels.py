@@ -11,7 +11,7 @@ import numpy as np
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._data.notation import date_forms, is_number, leading_moments, to_number
-from trmanifold._io.errors import Locate, pass_either, quoted
+from trmanifold._io.errors import Locate, quoted, unsure_of_day
 from trmanifold._io.tables.columns import Column, clean
 
 _YEAR_LAST = re.compile(r"\d\d?([/.-])\d\d?\1(19|20)\d\d\b")
@@ -21,7 +21,7 @@ def index_labels(
     column: Column, decimal: str | None, dayfirst: bool | None, as_given: bool
 ) -> tuple[list[str], HostArray]:
     """Return a column's distinct labels, sorted or `as_given`, and the index of each text."""
-    texts = _texts(column)
+    texts = cleaned(column)
     if column.is_sorted and not as_given and len(set(texts)) == len(texts):
         return texts, np.arange(len(texts), dtype=np.int32)
     met = column.codes[np.sort(np.unique(column.codes, return_index=True)[1])] if as_given else ()
@@ -32,20 +32,8 @@ def index_labels(
     return labels, np.fromiter(map(known.__getitem__, texts), np.int32)
 
 
-def match_labels(column: Column, labels: Sequence[str], fix: str = "") -> HostArray:
-    """Return each row's index into known labels."""
-    known = {clean(label): k for k, label in enumerate(labels)}
-    indices = [known.get(text, -1) for text in _texts(column)]
-    if -1 in indices:
-        code = indices.index(-1)
-        raise ValueError(
-            f"{column.locate(code)}: the label {quoted(column.texts[code])} is unknown. Labels "
-            f"must match as text, and known ones look like {quoted(labels[0])}." + fix
-        )
-    return np.array(indices, np.int32)[column.codes]
-
-
-def _texts(column: Column) -> list[str]:
+def cleaned(column: Column) -> list[str]:
+    """Return the texts as labels, of which none may be empty."""
     texts = list(map(str.strip if "".join(column.texts).isascii() else clean, column.texts))
     if "" in texts:
         raise ValueError(
@@ -85,10 +73,7 @@ def _date_order(labels: Sequence[str], locate: Locate, dayfirst: bool | None) ->
     orders = [argsort(reading) for reading in readings if len(reading) == len(labels)]
     if any(order != orders[0] for order in orders):
         k = next(a for a, b in zip(orders[0], orders[-1], strict=True) if a != b)
-        raise ValueError(
-            f"{locate(k)}: the date {quoted(labels[k])} may start with the day or the month. "
-            + pass_either("dayfirst", True, False)
-        )
+        raise unsure_of_day(locate(k), labels[k])
     if not orders and all(map(_YEAR_LAST.match, labels)):
         k = max(map(len, readings))
         raise ValueError(

@@ -2,8 +2,9 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pyarrow as arrow
@@ -14,30 +15,31 @@ from trmanifold._base.checks import option
 from trmanifold._data.notation import OTHER_MARK, is_number, to_number
 from trmanifold._io.errors import Locate, pass_either, quoted
 
-Spelling: TypeAlias = tuple[str | None, Sequence[str]]  # the decimal mark, and words for a gap
-
 _USUAL_GAPS = "", "NA", "N/A", "#N/A", "NULL", "null"
 
 
 def to_numbers(
-    chunks: Sequence[Any], locate: Locate, spelling: Spelling, usual_mark: str, fix: str
+    chunks: Sequence[Any],
+    locate: Locate,
+    decimal: str | None,
+    words: Sequence[str],
+    usual_mark: str,
+    fix: str,
 ) -> HostArray:
-    """Read Arrow's texts with one decimal mark: the one given, or else the one that fits them all.
+    """Read texts with one decimal mark: the one given, or else the one that fits them all.
 
     If both fit and the less usual mark occurs, as in 1,234, the user must choose.
     """
-    decimal, words = spelling
+    texts, unusual_mark = arrow.chunked_array(chunks, "string"), OTHER_MARK[usual_mark]
     if words:
-        coded = (compute.is_in(compute.utf8_trim_whitespace(c), arrow.array(words)) for c in chunks)
-        chunks = [compute.if_else(gaps, "", c) for gaps, c in zip(coded, chunks, strict=True)]
-    texts, unusual_mark = arrow.chunked_array(chunks), OTHER_MARK[usual_mark]
-    readings = {mark: _leading(chunks, mark) for mark in decimal or (usual_mark, unusual_mark)}
+        is_gap = compute.is_in(compute.utf8_trim_whitespace(texts), arrow.array(words))
+        texts = compute.if_else(is_gap, "", texts)
+    readings = {mark: _leading(texts, mark) for mark in decimal or (usual_mark, unusual_mark)}
     best = max(readings, key=lambda mark: len(readings[mark]))
     if (k := len(readings[best])) < len(texts):
-        like = (
-            f" with the decimal mark {best!r}" if is_number(word := str(texts[k]).strip()) else ""
-        )
-        gap = "write NA" if any(map(str.isdigit, word)) else "pass " + option("missing", word[:60])
+        word = str(texts[k]).strip()
+        like = f" with the decimal mark {best!r}" if is_number(word) else ""
+        gap = "write NA" if re.match(r"[^#]*\d", word) else "pass " + option("missing", word[:60])
         problem = f"{locate(k)}: {quoted(word)} is not a number{like}. Correct it, or "
         raise ValueError(problem + gap + " if it means missing." + fix)
     if [len(numbers) for numbers in readings.values()] == [k, k]:
@@ -50,12 +52,12 @@ def to_numbers(
     return readings[best]
 
 
-def _leading(chunks: Sequence[Any], mark: str) -> HostArray:
+def _leading(texts: Any, mark: str) -> HostArray:
     """Read up to the first text that is no number."""
     parts = []
-    for texts in chunks:
-        parts.append(_leading_in(texts, mark))
-        if len(parts[-1]) < len(texts):
+    for chunk in texts.chunks:
+        parts.append(_leading_in(chunk, mark))
+        if len(parts[-1]) < len(chunk):
             break
     return np.concatenate(parts)
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trmanifold._base import optional
 from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
 from trmanifold._io.labelled.indexes import distinct, index_of
-from trmanifold._io.source import Output
+from trmanifold._io.source import Source
 from trmanifold._io.tables.clock import Clock
 from trmanifold._io.tables.columns import mode_names
 
@@ -20,6 +21,7 @@ class Margins(NamedTuple):
 
     above: Sequence[Sequence[str]] = ()  # titles and comments
     below: Sequence[Mapping[str, str]] = ()  # units and the like, by the name of their column
+    series: Sequence[str] = ("",)  # the columns that held the values
     clock: Clock | None = None
 
 
@@ -35,8 +37,8 @@ class Rows(NamedTuple):
     above: Sequence[Sequence[str]] = ()
     below: Sequence[Sequence[str]] = ()
 
-    def typed(self) -> dict[str, Any]:
-        """Return the columns, with labels in the types that the input gave them."""
+    def frame(self) -> Any:
+        """Return a DataFrame, with labels in the types that the input gave them."""
         columns = []
         for mode, texts in zip(self.modes, self.texts, strict=True):
             at: Any = self.indices[:, mode]
@@ -45,7 +47,8 @@ class Rows(NamedTuple):
             elif self.axes:
                 at = index_of(self.axes, mode)[at]
             columns.append(at)
-        return dict(zip(distinct(self.names), [*columns, *self.values], strict=True))
+        named = dict(zip(distinct(self.names), [*columns, *self.values], strict=True))
+        return optional.require("pandas", "Writing this table").DataFrame(named)
 
 
 def _typed(texts: Sequence[str]) -> HostArray:
@@ -62,8 +65,8 @@ def rows_of(
     clock: Clock | None = None,
 ) -> Rows:
     """Make a row of each row of `indices`. A time that came in several columns gets them back."""
-    order, columns = indices.shape[1], []
-    for mode, name in enumerate(mode_names(axes.labels if axes else None, order)[:order]):
+    columns = []
+    for mode, name in enumerate(mode_names(axes.labels if axes else None, indices.shape[1])):
         labels = axes.labels[axes.names[mode]] if axes else None
         parts = clock.columns(labels) if labels and clock and clock.mode == name else {name: labels}
         columns += [(part, mode, texts) for part, texts in parts.items()]
@@ -71,9 +74,8 @@ def rows_of(
     return Rows([*names, *values], modes, texts, indices, [*values.values()], axes)
 
 
-def table_of(output: Output) -> Rows:
+def table_of(tensors: Mapping[str, HostArray], source: Source) -> Rows:
     """Lay out a filled tensor: wide if its input was, and else with a row per entry."""
-    tensors, source, _ = output
     axes, tensor = source.axes, tensors["value"]
     margins = source.original if isinstance(source.original, Margins) else Margins()
     if axes and axes.is_wide:
@@ -83,9 +85,9 @@ def table_of(output: Output) -> Rows:
         indices = np.argwhere(np.ones(tensor.shape[:-1], bool))
         values = dict(zip(distinct(names), cells.T, strict=True))
     else:
-        series, exists = ("",), ~np.isnan(tensor)
+        exists = ~np.isnan(tensor)
         indices, values = np.argwhere(exists), {key: t[exists] for key, t in tensors.items()}
     rows = rows_of(indices, values, axes, margins.clock)
-    origins = [*rows.names[: len(rows.modes)], *(name for name in series for _ in tensors)]
+    origins = [*rows.names[: len(rows.modes)], *(name for name in margins.series for _ in tensors)]
     below = [[note.get(name, "") for name in origins] for note in margins.below]
     return rows._replace(above=margins.above, below=below)

@@ -10,6 +10,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal, assert_series_equal
+from round_trips import dense
 
 from trmanifold import Observations
 from trmanifold._data.observations import stored_dtype
@@ -110,6 +111,7 @@ def test_single_series():
         (pd.DataFrame([[np.inf, 1]]), "infinite"),
         ("data.csv", "read_observations"),
         (pd.DataFrame([[np.nan]]), "no samples"),
+        (pd.DataFrame(GAPPY)[:0], r"empty: it has the shape \(0, 2\)"),
         (xr.Dataset({"a": ("x", ["u"])}), "no variable"),
     ],
 )
@@ -301,3 +303,25 @@ def test_lazy_fills_are_those_of_memory():
     assert refill_lazily(masked, lambda x, _: x).compute().mask.sum() == 2
     assert not dask.is_dask_collection(dataset)
     assert values.min() == -9
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        np.array,
+        lambda x: pd.DataFrame(x, DAYS),
+        lambda x: pl.DataFrame(x, nan_to_null=True),
+        xr.DataArray,
+        lambda x: xr.Dataset({"a": ("t", x[:, 0]), "b": ("t", x[:, 1])}),
+    ],
+)
+def test_data_without_samples_is_taken_on_request(hold):
+    found = unpack(hold(GAPPY * np.nan), may_lack_samples=True)
+    assert (len(found.observations), found.shape, found.observations.shape) == (0, (3, 2), (3, 2))
+    np.testing.assert_array_equal(dense(unpack(found.restore(FILLED)).observations), FILLED)
+
+
+def test_dates_label_the_rows_beside_other_columns():
+    frame = pd.DataFrame(GAPPY).assign(site="x", day=DAYS, tags=[[1], [2], [3]])
+    assert unpack(frame).axes.places(0).tolist() == [0, 86400, 172800]
+    assert unpack(frame[[0, "tags"]]).unused == ("tags",)

@@ -20,10 +20,10 @@ from trmanifold._io.tables.columns import (
     mode_names,
     name_key,
 )
+from trmanifold._io.tables.dates import with_dates
 from trmanifold._io.tables.delimited import TextTable
 from trmanifold._io.tables.labels import cleaned
 from trmanifold._io.tables.layout import detect_layout
-from trmanifold._io.tables.serials import with_dates
 from trmanifold._io.text import read_text
 
 _MAYBE_GROUPED = re.compile(r"[.,]\d{3}\s*$")

@@ -18,6 +18,7 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a damaged workbook, or an archive",
     b"\xd0\xcf\x11\xe0": "an old or encrypted workbook",
     b"%PDF-": "a PDF document",
+    b"ARROW1": "a Feather file",
     b"GRIB\0": "a GRIB file",
     **dict.fromkeys([b"GIF87a", b"GIF89a"], "a GIF image"),
     **dict.fromkeys([b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"], "packed, but not by gzip"),

@@ -62,7 +62,7 @@ class FrameTable:
             column = self.column(position)
             return to_numbers([column.texts], column.locate, decimal, words, ".", fix)[column.codes]
 
-        return np.ma.stack([*map(read, positions)])
+        return np.ma.array(np.ma.stack([*map(read, positions)]))
 
 
 def read(frame: Any, **options: Any) -> Entries:
@@ -103,7 +103,11 @@ def read_parquet(path: Path, **options: Any) -> Entries:
 
 
 def save_parquet(draft: Path, rows: Rows) -> None:
-    """Write labels of mixed types as text."""
+    """Write labels as text, unless Parquet has their type."""
     frame = rows.frame()
+    infer = optional.require("pandas", "Writing a Parquet file").api.types.infer_dtype
+    texts = [
+        k for k in frame if frame[k].dtype == object and infer(frame[k]) not in ("date", "time")
+    ]
     with draft.open("wb") as file:
-        frame.astype({k: str for k in frame if frame[k].dtype == object}).to_parquet(file)
+        frame.astype(dict.fromkeys(texts, str)).to_parquet(file)

@@ -22,7 +22,9 @@ from trmanifold._io.labelled.plain import Unpacked, unpack_dense
 from trmanifold._io.labelled.times import warn_of_absent_times
 
 
-def unpack(data: Any, *, fold: bool = False, missing: Any = None) -> Unpacked:
+def unpack(
+    data: Any, *, fold: bool = False, missing: Any = None, may_lack_samples: bool = False
+) -> Unpacked:
     """Take data apart, and warn of what its owner may not expect.
 
     A DataFrame is a matrix, unless `fold` makes a mode of each level of a MultiIndex.
@@ -31,9 +33,13 @@ def unpack(data: Any, *, fold: bool = False, missing: Any = None) -> Unpacked:
         return data
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"data is a name, {data!r}. Read the file with read_observations first.")
+    if 0 in (shape := tuple(getattr(data, "shape", ()))):
+        raise ValueError(f"data is empty: it has the shape {shape}. Check how it was selected.")
     if is_instance(data, "pandas", "DataFrame") and data.index.nlevels == 1:
         frames.warn_if_long(data)
-    unpacked = _unpack(data, fold, Codes.of(missing))
+    unpacked = _unpack(data, fold, Codes.of(missing), may_lack_samples)
+    if not (may_lack_samples or len(unpacked.observations)):
+        raise ValueError("data has no samples: every entry is missing. Observe at least one.")
     if unpacked.axes:
         is_indexed = _library(data) != "pandas" or data.index.dtype.kind == "M"
         is_table = arrow.is_table(data) or not is_indexed  # whose times no one call inserts
@@ -75,7 +81,7 @@ def _library(data: object) -> str:
     return "pandas" if is_instance(data, "pandas", "DataFrame", "Series") else ""
 
 
-def _unpack(data: Any, fold: bool, codes: Codes) -> Unpacked:
+def _unpack(data: Any, fold: bool, codes: Codes, may_lack_samples: bool = False) -> Unpacked:
     data = Observations.from_sparse(data) if arrays.is_sparse(data) else data
     if isinstance(data, Observed):
         return _unpack_samples(data, codes)
@@ -84,7 +90,7 @@ def _unpack(data: Any, fold: bool, codes: Codes) -> Unpacked:
     if arrow.is_table(data) or arrow.is_column(data):
         return arrow.unpack_arrow(data, codes)
     if is_instance(data, "xarray", "Dataset"):
-        if len(groups := grids.groups_of(data := data.compute(), codes)) > 1:
+        if len(groups := grids.groups_of(data := data.compute(), codes, may_lack_samples)) > 1:
             raise ValueError(
                 f"data has gaps in variables with different dimensions: {groups}. Choose one "
                 f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."

@@ -29,13 +29,18 @@ def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
     is_series = data.ndim == 1
     frame = _without_words(data.to_frame() if is_series else data, codes.words)
     columns = {k: numbers_of(c) for k, (_, c) in enumerate(frame.items()) if _dtype(c)}
-    if not columns or frame.empty:
+    if not columns:
         raise TypeError("data has no numbers. Convert it with pandas.to_numeric.")
     rows, others = frame.index, [k for k in range(frame.shape[1]) if k not in columns]
     _warn_of_text(frame.iloc[:100, others])
-    counts_rows = rows.name is None and rows.dtype.kind == "i"
-    if counts_rows and len(others) == 1 and frame.iloc[:, others[0]].is_unique:
-        rows = frame.set_index(frame.iloc[:, others.pop()]).index  # dates left as a column
+    if rows.name is None and rows.dtype.kind == "i":
+        kinds = {k: _inferred(frame.iloc[:, k]) for k in others}
+        keys = [k for k in others if "date" in kinds[k]] or [
+            k for k in others if kinds[k] != "mixed"
+        ]
+        if len(keys) == 1 and frame.iloc[:, keys[0]].is_unique:
+            rows = frame.set_index(frame.iloc[:, keys[0]]).index  # dates left as a column
+            others.remove(keys[0])
     modes, down = _modes(rows, "index", math.inf if is_series else _SPARSEST_FOLD * fold)
     more, across = _modes(frame.columns[[*columns]], "columns", _SPARSEST_FOLD * fold)
     if is_series:  # whose one column is no mode
@@ -48,8 +53,6 @@ def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
     values = np.stack([c.data for c in columns.values()], 1)[~gaps]
     if np.isinf(values).any():
         raise ValueError("data must be finite, but some entries are infinite. Replace them by NaN.")
-    if not len(values):
-        raise ValueError("data has no samples: every entry is missing. Observe at least one.")
     shape, (row, column) = tuple(map(len, indexes)), np.nonzero(~gaps)
     found = listed(np.hstack([down[row], across[column]]), values, shape, axes)
 
@@ -98,8 +101,11 @@ def _dtype(column: Any) -> np.dtype[Any] | None:
     dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
     if column.dtype.kind in "biufc":
         return np.result_type(dtype)
-    inferred = optional.require("pandas", "A DataFrame").api.types.infer_dtype(column)
-    return np.dtype(float) if column.dtype == object and inferred in _NUMBERS else None
+    return np.dtype(float) if column.dtype == object and _inferred(column) in _NUMBERS else None
+
+
+def _inferred(column: Any) -> Any:
+    return optional.require("pandas", "A DataFrame").api.types.infer_dtype(column)
 
 
 def _modes(index: Any, name: str, sparsest: float) -> tuple[list[tuple[object, Any]], HostArray]:

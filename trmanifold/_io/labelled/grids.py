@@ -80,7 +80,7 @@ class Grid:
         return self._data.assign(held)
 
 
-def groups_of(dataset: Any, codes: Codes) -> list[list[Hashable]]:
+def groups_of(dataset: Any, codes: Codes, keeps_empty: bool = False) -> list[list[Hashable]]:
     """Group the measured variables by their dimensions, and return the groups that have gaps.
 
     If none has, it is the largest one.
@@ -88,7 +88,7 @@ def groups_of(dataset: Any, codes: Codes) -> list[list[Hashable]]:
     groups: dict[frozenset[Hashable], list[Hashable]] = {}
     lost = {name: int(gaps_of(dataset[name], codes).sum()) for name in measured(dataset)}
     for name, count in lost.items():
-        if count == dataset[name].size:
+        if count == dataset[name].size and not keeps_empty:
             warn(f"Variable {name!r} has no observed value, so it is left as it is.")
         else:
             groups.setdefault(frozenset(dataset[name].dims), []).append(name)

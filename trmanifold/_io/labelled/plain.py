@@ -10,7 +10,7 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._base.checks.entries import numeric_array
 from trmanifold._data.axes import Attributes, Axes
-from trmanifold._data.observations import Observations, axes_of, with_axes
+from trmanifold._data.observations import Observations, axes_of, local_samples, with_axes
 from trmanifold._data.samples import Observed
 from trmanifold._io.codes import Codes
 from trmanifold._io.labelled.times import clocks
@@ -58,6 +58,8 @@ def observed(values: Array, gaps: HostArray | None, axes: Axes | None = None) ->
     """Collect the samples of a dense array. A series gets a second mode of size 1."""
     shape = (*values.shape, 1) if values.ndim == 1 else values.shape
     seen = None if gaps is None else ~gaps.reshape(shape)
+    if (lost := np.isnan(host := arrays.to_host(values)) | (gaps is not None and gaps)).all():
+        return listed(np.argwhere(~lost), host[~lost], host.shape, axes)
     found = Observations.from_dense(arrays.namespace(values).reshape(values, shape), seen)
     return with_axes(found, axes)
 
@@ -66,6 +68,9 @@ def listed(
     positions: HostArray, values: HostArray, shape: tuple[int, ...], axes: Axes | None, **more: Any
 ) -> Observations:
     """Do the same for a list of samples."""
+    if not len(values):  # which Observations refuses, though a fit may be applied to such data
+        lone = listed(np.zeros((1, len(shape)), int), np.zeros(1, values.dtype), shape, axes)
+        return lone._holding(local_samples(lone).take(np.arange(0)))
     if len(shape) == 1:
         positions, shape = np.c_[positions, np.zeros_like(positions)], (*shape, 1)
     return with_axes(

@@ -15,7 +15,7 @@ from trmanifold._base.checks import warn
 from trmanifold._data import order
 from trmanifold._data.notation import leading_moments
 from trmanifold._io.errors import unsure_of_day
-from trmanifold._io.tables.columns import Column, iso_labels, name_key
+from trmanifold._io.tables.columns import Column, iso_labels, name_key, times_of
 
 # A part's form for strftime: its names, its least and greatest number, and its length in seconds.
 _PARTS = {
@@ -111,7 +111,7 @@ def _read(part: str, texts: Sequence[str], dayfirst: bool | None) -> HostArray |
     """Return the number that each text stands for: a count, or microseconds."""
     texts = [text.strip() for text in texts]
     if part == _DATE:
-        days = order.times(np.array(texts, object), dayfirst)
+        days = times_of(texts, dayfirst)
         return None if days is None or (days != days.astype("M8[D]")).any() else days.astype(int)
     if part == CLOCK:
         texts = [re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text) for text in texts]

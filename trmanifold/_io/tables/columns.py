@@ -35,7 +35,7 @@ class Column:
     @property
     def is_time(self) -> bool:
         """Whether it holds whole times by itself."""
-        return order.times(np.array([*map(str.strip, self.texts[:9])], object), None) is not None
+        return times_of(self.texts[:9], None) is not None
 
     def locate(self, code: int) -> str:
         """Return the first place that holds ``texts[code]``."""
@@ -57,6 +57,11 @@ class Table(Protocol):
         self, positions: Sequence[int], decimal: str | None, words: Sequence[str], fix: str = ""
     ) -> HostArray:
         """Read columns as the rows of a matrix. `words` are gaps, and `fix` ends an error."""
+
+
+def times_of(texts: Sequence[str], dayfirst: bool | None) -> HostArray | None:
+    """Return the time of each text, if they all are dates in one form."""
+    return order.times(np.array([*map(str.strip, texts)], object), dayfirst)
 
 
 def iso_labels(times: HostArray) -> list[str]:

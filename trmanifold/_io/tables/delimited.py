@@ -36,6 +36,10 @@ class TextTable:
         if self._separator == DOUBLE_COLON:
             text = text.replace(b"::", DOUBLE_COLON.encode())
         above = sum(map(len, itertools.islice(io.BytesIO(text), self._lines_above)))
+        if any(self.names):  # a logger writes its header again after a restart
+            for line in text[:above].splitlines()[-1 - len(layout.below) :]:
+                if text.find(repeat := b"\n%b\n" % line, above) > 0:
+                    text = text[:above] + text[above:].replace(repeat, b"\n\n")
         self.comments: list[list[str]] = []
         self._has_comments = layout.has_comments or layout.is_numbered
         if layout.is_numbered and (legend := _LEGEND.search(text, max(above, len(text) - 4096))):

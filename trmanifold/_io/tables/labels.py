@@ -13,6 +13,7 @@ from trmanifold._base.checks import option
 from trmanifold._data.notation import date_forms, is_number, leading_moments, to_number
 from trmanifold._io.errors import Locate, quoted, unsure_of_day
 from trmanifold._io.tables.columns import Column, clean
+from trmanifold._io.tables.dates import warn_of_odd_dates
 
 _YEAR_LAST = re.compile(r"\d\d?([/.-])\d\d?\1(19|20)\d\d\b")
 
@@ -28,6 +29,8 @@ def index_labels(
     labels = list(dict.fromkeys([texts[code] for code in met] or texts))
     if not (column.is_sorted or as_given):
         labels = _sorted(labels, lambda label: column.locate(texts.index(label)), decimal, dayfirst)
+    if not column.is_sorted:
+        warn_of_odd_dates(column, dayfirst)
     known = dict(zip(labels, range(len(labels)), strict=True))
     return labels, np.fromiter(map(known.__getitem__, texts), np.int32)
 
@@ -37,8 +40,8 @@ def cleaned(column: Column) -> list[str]:
     texts = list(map(str.strip if "".join(column.texts).isascii() else clean, column.texts))
     if "" in texts:
         raise ValueError(
-            f"{column.locate(texts.index(''))}: the label is empty. Fill it in, or remove the row "
-            "if it is a total or a note."
+            f"{column.locate(texts.index(''))}: the label is empty. Fill it in, also where cells "
+            "were merged, or remove the row if it is a total or a note."
         )
     return texts
 

@@ -71,6 +71,12 @@ def detect_layout(
         )
     length = _usual_length(head, min_columns)
     width = max(row.extent for row in head if len(row.cells) == length)
+    if (
+        text[0] == '"'
+        and len(head[0].cells) == length - 1 > 1
+        and any(map(is_number, head[1].cells))
+    ):
+        head[0].cells.insert(0, "")  # R's write.table gives the rows' names no heading
     head = _with_comments(head, comments, separator, width)
     data_like = _Data(head, length, {*MISSING_WORDS, *map(str.casefold, missing)})
     lines = [*comments, *text.split("\n")]

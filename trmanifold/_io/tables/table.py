@@ -18,10 +18,10 @@ from trmanifold._io.labelled.frames import are_key
 from trmanifold._io.labelled.indexes import coordinate_of, distinct
 from trmanifold._io.tables import clock
 from trmanifold._io.tables.columns import Column, Selector, Table, find, listing, name_key
+from trmanifold._io.tables.dates import TIME_NAME, with_dates
 from trmanifold._io.tables.labels import index_labels
 from trmanifold._io.tables.layout import Layout, detect_layout
 from trmanifold._io.tables.rows import Margins
-from trmanifold._io.tables.serials import TIME_NAME, with_dates
 
 _UNIX_TIMES = (6e8, 4e9)  # seconds, from 1989 to 2096
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\W*", re.IGNORECASE)
@@ -156,8 +156,11 @@ class _Roles:
             parts = {}
         modes, repeats = self._keys(parts) if is_open and self.free() else (self.labels, [])
         self.labels = modes + repeats
-        self._choose_values(self.free())
+        self._choose_values([k for k in self.free() if self._names[k] or not self._is_blank(k)])
         columns = {k: self._column(k) for k in modes}
+        if is_open and not modes:
+            rows = np.arange(len((first := self._column(self.values[0])).codes))
+            return [Column("index", [*map(str, rows)], rows, first.locate_row, True)], None
         if not parts or not columns.keys() >= {*parts.values()}:
             if modes and any(self._names) and not self._names[modes[0]]:
                 columns[modes[0]] = replace(columns[modes[0]], name="index")
@@ -167,6 +170,9 @@ class _Roles:
         pieces = {part: columns[k] for part, k in parts.items()}
         columns[first], time = clock.joined(pieces, name, self._request.dayfirst)
         return [column for k, column in columns.items() if k not in others], time
+
+    def _is_blank(self, position: int) -> bool:
+        return any(self._names) and not "".join(self._column(position).texts).strip()
 
     def _choose_values(self, default: list[int]) -> None:
         if not (self.values or default):
@@ -189,6 +195,8 @@ class _Roles:
             ]
         named = (k for k in others if TIME_NAME.search(self._names[k]))
         time = time or [k for k in named if self._column(k).is_time][:1]
+        if not time and _is_a_series(first, is_named=any(self._names)):
+            return [], []
         if not time or start in time:
             return time or [start], []
         if _numbers_rows(first) or name_key(self._names[start]) in ("", "unnamed: 0"):
@@ -206,6 +214,18 @@ def _numbers_rows(column: Column) -> bool:
 def _holds_measurements(column: Column) -> bool:
     texts = column.texts
     return len(texts) > 1 and all(is_number(text) or to_number(text) is not None for text in texts)
+
+
+def _is_a_series(column: Column, is_named: bool) -> bool:
+    """Recognize numbers that cannot be labels: they go up and down, with gaps or decimals."""
+    if not _holds_measurements(column):
+        return False
+    numbers = np.array([to_number(text.replace(",", ".")) for text in column.texts], float)
+    steps = np.diff(numbers[column.codes][np.isfinite(numbers[column.codes])])
+    has_decimals = (numbers > np.floor(numbers)).any() and not (is_named and column.is_unique)
+    return bool(
+        (steps > 0).any() and (steps < 0).any() and (has_decimals or np.isnan(numbers).any())
+    )
 
 
 def _looks_wide(columns: Sequence[Column]) -> bool:
@@ -231,9 +251,10 @@ def _refuse_doubtful_defaults(
     if ((values > earliest) & (values < latest) & (values == np.floor(values))).all():
         raise ValueError("the last column looks like time stamps, not values. " + choose)
     for column in columns:
-        texts = column.texts
-        seldom_repeats = len(texts) > max(len(column.codes) / 2, 3)
-        if seldom_repeats and all(map(is_number, texts)) and set("".join(texts)) & set(".,"):
+        texts, half = column.texts, len(column.codes) / 2
+        # Beside a column that tells all rows apart, a few dozen distinct numbers are enough.
+        is_doubtful = len(texts) > max(min(half, 30) if columns[0].is_unique else half, 3)
+        if is_doubtful and _holds_measurements(column) and set("".join(texts)) & set(".,"):
             raise ValueError(
                 f"column {column.name} looks like values, not labels; a table must have one row "
                 "per entry. If it has a column per series, pass " + _WIDE + ". " + choose

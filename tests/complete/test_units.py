@@ -154,7 +154,7 @@ def test_chance_makes_no_period_and_hides_none(index):
 def test_a_sensor_that_saturates_bounds_its_fills_until_it_reads_more():
     rng = np.random.default_rng(0)
     wave = scipy.ndimage.gaussian_filter1d(rng.normal(size=(600, 3)), 4, axis=0) * 40
-    steps = np.r_[rng.normal(size=500), [9] * 100]  # it has been there only once
+    steps = np.r_[rng.normal(size=500), [4] * 100]  # it has been there only once
     table = pd.DataFrame(
         {"rh": (wave[:, 0] + 92).clip(0, 100), "t": wave[:, 1].clip(-9), "s": steps}
     )

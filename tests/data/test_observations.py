@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 import trmanifold as trm
 from trmanifold._data import repeats
 from trmanifold._data.observations import local_samples, stored_dtype
+from trmanifold._data.order import times
 
 INDICES, VALUES, SHAPE = np.array([[2, 1], [0, 0], [1, 1]]), np.array([5.0, 7.0, 100.0]), (3, 2)
 FORMS = reference.ARRAY_FORMS | {
@@ -272,3 +273,10 @@ def test_transpose_is_numpys(order):
 def test_transpose_refuses_what_is_no_order(order):
     with pytest.raises((TypeError, ValueError), match="order"):
         trm.Observations(INDICES, VALUES, SHAPE).transpose(order)
+
+
+@pytest.mark.parametrize("zone", ["", "Z", " UTC", " GMT"])
+def test_labels_in_universal_time_are_times(zone):
+    labels = np.array([f"2024-01-13 0{hour}:00:00{zone}" for hour in (1, 2, 4)])
+    expected = np.datetime64("2024-01-13T00") + np.array([1, 2, 4])
+    np.testing.assert_array_equal(times(labels, None), expected)

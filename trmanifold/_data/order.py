@@ -43,7 +43,7 @@ def times(values: HostArray, dayfirst: bool | None) -> HostArray | None:
     if all(map(notation.is_number, texts)):
         return None
     with contextlib.suppress(ValueError, OverflowError):
-        moments = map(datetime.fromisoformat, texts)
+        moments = (datetime.fromisoformat(re.sub(r" (UTC|GMT)$", "", text)) for text in texts)
         utc = [m.replace(tzinfo=None) - (m.utcoffset() or timedelta()) for m in moments]
         return np.array(utc, "M8[us]")
     found = _moments(list(map(_plain, texts)), dayfirst)

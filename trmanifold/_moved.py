@@ -4,7 +4,10 @@ import importlib
 import sys
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
+from trmanifold._data.samples import samples_of
+from trmanifold._problem.problem import CompletionProblem, RingProblem
 from trmanifold._solvers.descent import ConjugateGradient
 from trmanifold._solvers.line_search import LineSearch
 from trmanifold._solvers.loop import Solver
@@ -44,6 +47,13 @@ def _restore(self: object, state: dict[str, object]) -> None:
     vars(self).update(state)
 
 
+def _unchecked(cls: type[RingProblem], manifold: Any, data: object, penalty: object) -> RingProblem:
+    """Version 0.1 pickled a problem as a call of this class method."""
+    problem: RingProblem = cls.__new__(cls)
+    RingProblem.__init__(problem, manifold, samples_of("observations", data), penalty, None)
+    return problem
+
+
 def install(public: Iterable[object]) -> None:
     """Let the old modules answer for their names, and name public classes by the package."""
     for old, new in _MOVED.items():
@@ -53,6 +63,7 @@ def install(public: Iterable[object]) -> None:
             if isinstance(value, type):
                 setattr(module, key, value)
     Solver.__setstate__ = LineSearch.__setstate__ = _restore  # type: ignore[attr-defined]
+    CompletionProblem._unchecked = classmethod(_unchecked)
     for value in public:
         if isinstance(value, type):
             value.__module__ = "trmanifold"

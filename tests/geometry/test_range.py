@@ -74,3 +74,12 @@ def test_an_absolute_shift_beside_gram_matrices_out_of_range(scale):
     manifold = trm.ProductUnfoldingManifold((3, 3, 3), 1, trm.PreconditionedMetric(4.0))
     point, ones = [np.full((3, 1), scale)] * 3, [np.ones((3, 1))] * 3
     assert manifold.norm(point, ones) == pytest.approx(3 * math.hypot(3 * scale**2, 2))
+
+
+@pytest.mark.parametrize("value", [1e-3, 1e3, 1e9])
+def test_a_problem_lets_the_random_point_be_as_large_as_its_data(value):
+    manifold = trm.ProductUnfoldingManifold((2,) * 16, 4, seed=3)
+    trm.CompletionProblem(manifold, trm.Observations([[0] * 16, [1] * 16], [value] * 2, (2,) * 16))
+    drawn = manifold.to_ring(np.random.default_rng(3).random((16, 2, 16))).norm()
+    expected = min(drawn, max(1e3, 2**8 * value))
+    assert manifold.to_ring(manifold.random_point()).norm() == pytest.approx(expected)

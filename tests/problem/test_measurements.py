@@ -291,3 +291,18 @@ def test_the_cosine_transform_example(tmp_path, monkeypatch):
     names["plt"].close()
     assert names["errors"]["preconditioned"] < min(0.045, 0.9 * names["errors"]["Euclidean"])
     assert (tmp_path / "cosine_transform.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("bend", "slope"), [(abs, np.sign), (lambda x: x + 1e-3, np.ones_like)])
+def test_measurements_that_are_not_linear_are_warned_of(bend, slope):
+    linear = trm.LinearMeasurements(np.random.default_rng(0).standard_normal((9, 24)))
+
+    class Bent(trm.Measurements):
+        def apply(self, ring):
+            return bend(linear.apply(ring))
+
+        def adjoint(self, ring, weights):
+            return linear.adjoint(ring, weights * slope(linear.apply(ring)))
+
+    with pytest.warns(UserWarning, match="Bent.apply is not linear"):
+        trm.RecoveryProblem(trm.ProductUnfoldingManifold((2, 3, 4), 2), Bent(), np.ones(9))

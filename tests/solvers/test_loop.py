@@ -304,3 +304,10 @@ def test_solvers_pickled_by_version_0_1_keep_their_settings(problem):
     for old, new in zip(solvers, expected, strict=True):
         assert_same(old.run(problem).point, new.run(problem).point)
     assert reason is Stop.LINE_SEARCH_FAILED
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e22])
+def test_the_test_error_of_single_precision_whose_squares_are_out_of_range(scale):
+    problem, test = reference.small_problem(scale=scale, dtype=np.float32)
+    result = trm.LBFGS(max_iterations=3).run(problem, test=test)
+    assert result.history.test_error[-1] == pytest.approx(error_on(test, problem, result.point))

@@ -10,6 +10,7 @@ from pymanopt.manifolds import Product, Stiefel
 
 import trmanifold as trm
 
+STOCK = pymanopt.optimizers.ConjugateGradient(max_iterations=3, verbosity=0)
 SITES, RANK = 12, 4
 GROUND = -2 / math.sin(math.pi / (2 * SITES))
 SPINS = 1 - 2 * np.indices((2,) * SITES)
@@ -114,3 +115,21 @@ def test_a_subclass_that_turns_damping_off_gets_none():
         problem.riemannian_gradient(start),
     )
     assert np.corrcoef(step, reference.flat(gradient))[0, 1] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda problem, x: trm.LBFGS(max_iterations=2).run(problem, initial_point=x).cost,
+        lambda problem, x: trm.record(STOCK, problem, initial_point=x).cost,
+        lambda problem, x: trm.check_gradient(problem, x).slope,
+    ],
+)
+def test_a_point_of_a_product_may_hold_a_ring_and_must_have_every_factor(run):
+    problem, (point, basis) = tucker(None, 1)
+    ring = problem.manifold.manifolds[0].to_ring(point)
+    assert run(problem, [ring, basis]) == pytest.approx(run(problem, [point, basis]))
+    with pytest.raises(ValueError, match="each of 2 factors, got 4"):
+        run(problem, [*point, basis])
+    with pytest.raises(TypeError, match=r"point\[1\] is a TensorRing"):
+        run(problem, [ring, ring])

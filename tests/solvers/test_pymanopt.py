@@ -201,9 +201,10 @@ def test_the_manifold_nests_in_a_product(optimizer):
     assert_close(result.point[1], pole, 1e-4)
 
 
-def test_a_penalty_does_not_pull_the_random_point_of_a_high_order_to_zero():
-    train, test = reference.completion((3,) * 10, 3, 2000)
-    manifold = trm.ProductUnfoldingManifold(train.shape, 3, seed=10)
+@pytest.mark.parametrize(("rank", "scale"), [(3, 1), (4, 1e3)])
+def test_a_penalty_does_not_pull_the_random_point_of_a_high_order_to_zero(rank, scale):
+    train, test = reference.completion((3,) * 10, rank, 2000, scale=scale)
+    manifold = trm.ProductUnfoldingManifold(train.shape, rank, seed=10)
     norm = np.sqrt(np.mean(train.values**2) * 3**10)
     problem = trm.CompletionProblem(manifold, train, 1e-3 * norm**1.8)
     result = ConjugateGradient(max_iterations=25, verbosity=0).run(problem)

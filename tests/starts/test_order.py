@@ -58,3 +58,12 @@ def test_mistakes_are_named(name):
     arguments = {"observations": trm.Observations.from_dense(np.eye(3)), "rank": 2, name: "two"}
     with pytest.raises((TypeError, ValueError), match=name):
         trm.find_mode_order(**arguments)
+
+
+def test_an_order_at_which_no_two_samples_share_a_fibre():
+    rng = np.random.default_rng(0)
+    samples = trm.Observations(
+        rng.integers(1000, size=(50, 7)), rng.random(50), (1000,) * 7
+    )._samples
+    # Nothing relates two modes, so each pair has only the entropy of its samples' own products.
+    assert np.isfinite(orders._affinities(samples, 2, rng, lambda: False)).all()

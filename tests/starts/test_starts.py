@@ -232,3 +232,14 @@ def test_shards_give_the_same_starts():
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match=r"method must be one of .*'race', got 'svd'"):
         problem_of(trm.Observations.from_dense(np.eye(3)), 1).initial_point(0, "svd")
+
+
+@pytest.mark.parametrize("method", ["random", "spectral"])
+def test_real_values_on_a_complex_manifold_get_complex_cores(method):
+    core = np.random.default_rng(0).random((1, 5, 1))
+    data = trm.Observations.from_dense(-trm.TensorRing([core] * 4).full())  # needs a root of -1
+    problem = trm.CompletionProblem(
+        trm.UniformRingManifold(data.shape, 1, complex_valued=True), data
+    )
+    result = trm.LBFGS().run(problem, initial_point=problem.initial_point(0, method))
+    assert error(problem, result.point, data) < 1e-8

@@ -266,9 +266,16 @@ def samples_of(name: str, value: object, shape: tuple[int, ...] | None = None) -
     return samples
 
 
+def promoted(samples: Samples, like: Array) -> Samples:
+    """Return the samples in a dtype that holds the numbers of `like` too."""
+    own = samples.summary.like
+    if arrays.is_complex(like) and not arrays.is_complex(own):
+        samples = samples.map(as_complex)
+    return samples.map(widened) if arrays.epsilon(like) < arrays.epsilon(own) else samples
+
+
 def within_range(samples: Samples) -> Samples:
     """Return samples whose cost, of the size of ‖P_Ω A‖² / p, neither overflows nor vanishes."""
-    widened = functools.partial(in_dtype, "float64")
     return samples.map(widened) if needs_float64(samples.summary) else samples
 
 
@@ -303,6 +310,9 @@ def in_dtype(name: str, part: LocalSamples) -> LocalSamples:
     return part.with_values(in_precision(name, part.values))
 
 
+widened = functools.partial(in_dtype, "float64")
+
+
 def as_complex(part: LocalSamples) -> LocalSamples:
     """Return the samples with complex values."""
     return part.with_values(arrays.as_complex(part.values))
@@ -330,14 +340,13 @@ class RelativeError:
 
     def __init__(self, samples: Samples, rank: tuple[int, ...]) -> None:
         self._samples, self._rank = samples, rank
-        self._sums, self._summary = samples.sums(rank), samples.summary
+        self._sums: dict[object, Sums] = {}
 
     def __call__(self, point: Point) -> float:
-        like = self._summary.like
-        checks.together("The point and the held-out observations", [point[0], like])
-        if arrays.is_complex(point[0]) and not arrays.is_complex(like):
-            self._samples = self._samples.map(as_complex)
-            self._sums, self._summary = self._samples.sums(self._rank), self._samples.summary
-        point = [arrays.cast(matrix, self._summary.like) for matrix in point]
-        error = self._summary.relative(self._sums.squares(point))
+        summary, dtype = self._samples.summary, point[0].dtype
+        checks.together("The point and the held-out observations", [point[0], summary.like])
+        if dtype not in self._sums:
+            self._sums[dtype] = promoted(self._samples, point[0]).sums(self._rank)
+        *point, _ = arrays.promoted([*point, summary.like])
+        error = summary.relative(self._sums[dtype].squares(point))
         return math.inf if math.isnan(error) else error

@@ -10,10 +10,9 @@ from typing import Any, NoReturn, Self, TypeVar
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._data.cluster import Future, each, gathered, reduced
 from trmanifold._data.repeats import hashes
-from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, as_complex, in_dtype
+from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, as_complex, widened
 from trmanifold._kernels.contractions import Sums
 
 _T = TypeVar("_T")
@@ -54,14 +53,13 @@ class ShardedSamples(Samples):
         filled = (fact for fact in facts if fact[0])
         self._counts, epsilons, fields, weights = zip(*filled, strict=True)
         if len(set(fields)) > 1:
-            self.shards = each("complex", functools.partial(_mapped, as_complex), self.shards)
+            self.shards = self._mapped(as_complex)
         if len(set(epsilons)) > 1:
-            widen = functools.partial(in_dtype, "float64")
-            self.shards = each("widen", functools.partial(_mapped, widen), self.shards)
+            self.shards = self._mapped(widened)
         if any(weights):
             shares = np.divide(self._counts, sum(self._counts))
             unit = float(shares @ [weight or 1.0 for weight in weights])
-            self.shards = each("weigh", functools.partial(_in_unit, unit), self.shards)
+            self.shards = self._mapped(functools.partial(_in_unit, unit))
         summaries = each("summary", operator.attrgetter("samples.summary"), self.shards)
         self._total: Summary = reduced(summaries)
         self.shape = tuple(len(counts) for counts in self._total.slice_counts)
@@ -92,13 +90,16 @@ class ShardedSamples(Samples):
         return kept, held
 
     def sums(self, rank: tuple[int, ...], wrap: Wrap | None = None) -> Sums:
-        return ShardedSums(each("plan", functools.partial(_planned, rank, wrap), self.shards))
+        return ShardedSums(each("plan", lambda s: Shard(s.samples, rank, wrap), self.shards))
 
     def map(self, function: Callable[[LocalSamples], LocalSamples]) -> Self:
-        return type(self)(each("map", functools.partial(_mapped, function), self.shards))
+        return type(self)(self._mapped(function))
 
     def collect(self, function: Callable[[LocalSamples], _T]) -> list[_T]:
         return gathered(each("collect", lambda shard: function(shard.samples), self.shards))
+
+    def _mapped(self, function: Callable[[LocalSamples], LocalSamples]) -> list[Future]:
+        return each("map", lambda shard: Shard(function(shard.samples)), self.shards)
 
 
 class ShardedSums:
@@ -107,31 +108,19 @@ class ShardedSums:
     def __init__(self, plans: list[Future]) -> None:
         self.plans = plans
 
-    def squares(self, point: Point) -> Any:  # a wrapper on the workers may give several sums
-        return self._sum("squares", point)
-
-    def squares_and_gradient(self, point: Point, scale: float) -> tuple[float, list[Array]]:
-        squares, gradient = self._sum("squares_and_gradient", point, scale)
-        return squares, gradient
-
-    def gauss_newton(self, point: Point, direction: Point, scale: float) -> list[Array]:
-        return list(self._sum("gauss_newton", point, direction, scale))
-
-    def hessian(self, point: Point, direction: Point, scale: float) -> list[Array]:
-        return list(self._sum("hessian", point, direction, scale))
-
-    def line_polynomial(self, point: Point, direction: Point) -> HostArray:
-        return np.asarray(self._sum("line_polynomial", point, direction))
-
-    def row_grams(self, point: Point, mode: int, rows: range) -> Array:
-        return self._sum("row_grams", point, mode, rows)
-
     def _sum(self, method: str, *arguments: object) -> Any:
         # The cores travel inside the tasks: scattered data would be lost with its worker.
         terms = each(method, functools.partial(_called, method, arguments), self.plans)
         # Dask spaces its messages, so releasing these at once would delay the next evaluation.
         self._last_terms = terms
         return reduced(terms)
+
+    squares = functools.partialmethod(_sum, "squares")
+    squares_and_gradient = functools.partialmethod(_sum, "squares_and_gradient")
+    gauss_newton = functools.partialmethod(_sum, "gauss_newton")
+    hessian = functools.partialmethod(_sum, "hessian")
+    line_polynomial = functools.partialmethod(_sum, "line_polynomial")
+    row_grams = functools.partialmethod(_sum, "row_grams")
 
 
 def _facts(part: LocalSamples) -> tuple[int, float, bool, float | None]:
@@ -142,20 +131,11 @@ def _facts(part: LocalSamples) -> tuple[int, float, bool, float | None]:
     return len(part), arrays.epsilon(part.values), arrays.is_complex(part.values), weight
 
 
-def _in_unit(unit: float, shard: Shard) -> Shard:
-    part = shard.samples
+def _in_unit(unit: float, part: LocalSamples) -> LocalSamples:
     weights = np.ones(len(part)) if part.weights is None else arrays.to_host(part.weights)
     scaled = np.multiply(weights, part.weight_unit / unit, dtype=np.float64)
     weights = arrays.floats_like(scaled, arrays.real(part.values))
-    return Shard(replace(part, weights=weights, weight_unit=unit))
-
-
-def _mapped(function: Callable[[LocalSamples], LocalSamples], shard: Shard) -> Shard:
-    return Shard(function(shard.samples))
-
-
-def _planned(rank: tuple[int, ...], wrap: Wrap | None, shard: Shard) -> Shard:
-    return Shard(shard.samples, rank, wrap)
+    return replace(part, weights=weights, weight_unit=unit)
 
 
 def _called(method: str, arguments: tuple[object, ...], plan: Shard) -> object:

@@ -1,6 +1,5 @@
 """The manifold of a tensor ring's unfolded cores."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 
@@ -19,9 +18,6 @@ from trmanifold._kernels.grams import subchain_grams
 from trmanifold._kernels.threads import serial_blas
 from trmanifold._ring.ring import TensorRing, as_ring, unfoldings
 
-# Of a random point. At a larger norm a cost that ignores scale seems to have converged, and from a
-# smaller one a penalty can pull a fit to zero.
-_NORMS = 1.0, 1e3
 _LARGEST_RADIUS = 1e30  # trust regions square it, and may have to shrink it to 1, by 4 a step
 
 
@@ -57,6 +53,9 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     _title = "Unfoldings of {}tensor rings"
     _complex_valued = False  # for older pickles
+    # Of a random point. At a larger norm a cost that ignores scale seems to have converged. A
+    # problem raises it to its data's, as from far below that a penalty pulls a fit to zero.
+    _largest_norm = 1e3
 
     def __init__(
         self,
@@ -127,8 +126,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     def to_ring(self, point: Point) -> TensorRing:
         """Fold a point into a new `TensorRing`."""
-        matrices = self._matrices("point", point)
-        return as_ring(matrices, self.rank)
+        return as_ring(self._matrices("point", point), self.rank)
 
     @serial_blas
     def gram_matrices(self, point: Point) -> list[Array]:
@@ -177,7 +175,7 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
     ) -> TangentVector:
         """Return the projection of (G_k H_k⁻¹), for the Euclidean gradient (G_k)."""
         at, covector = self._placed(point, euclidean_gradient, "euclidean_gradient")
-        return ring_frame(self, at).sharpen(covector)
+        return self._frame(at).sharpen(covector)
 
     @serial_blas
     def euclidean_to_riemannian_hessian(
@@ -211,9 +209,10 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         """Draw NumPy unfoldings uniform on [0, c), with c as near to 1 as a moderate ring allows.
 
         The ring's norm is between 1 and 1,000, where Pymanopt's absolute steps and tolerances mean
-        something. Complex entries get uniform phases. A problem's `initial_point` suits its data.
+        something, or up to that of the data if one of our problems on this manifold has larger
+        data. Complex entries get uniform phases. A problem's `initial_point` suits it better.
         """
-        return drawn_point(self, self._generator)
+        return self._random_point(self._generator)
 
     def random_tangent_vector(self, point: Point) -> TangentVector:
         """Draw a tangent vector of length 1, in the library, device and dtype of `point`."""
@@ -229,6 +228,14 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     def _checked_dimension(self) -> int:
         return sum(rows * columns for rows, columns in self._shapes)
+
+    def _random_point(self, generator: np.random.Generator) -> list[Array]:
+        point = self._draw(generator)
+        # A ring of cores of about unit length has a norm within range.
+        unit = math.exp(-np.log([np.linalg.norm(matrix) for matrix in point]).mean())
+        norm = float(as_ring([unit * matrix for matrix in point], self.rank).norm())
+        low, high = (unit * (bound / norm) ** (1 / len(point)) for bound in (1, self._largest_norm))
+        return [min(max(low, 1), high) * matrix for matrix in point]
 
     def _draw(self, generator: np.random.Generator) -> list[Array]:
         return [self._drawn(generator, shape) for shape in self._shapes]
@@ -260,6 +267,15 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         checks.together(f"point and {name}", [at[0], tangent[0]])
         return at, tangent
 
+    def _frame(self, point: Point) -> RingFrame:
+        at = self._snapshot(point)
+        return RingFrame(self._operator(at), self._subspace(at), self._shapes)
+
+    def _converted(self, at: Snapshot, gradient: Point, operator: Operator) -> TangentVector:
+        """Turn a gradient under the metric into one under another operator."""
+        other = RingFrame(operator, self._subspace(at), self._shapes)
+        return other.sharpen(self._operator(at).apply(gradient))
+
     def _operator(self, at: Snapshot) -> Operator:
         return self._damper(at) if self._damper else self._own_operator(at)
 
@@ -269,38 +285,3 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
 
     def _new_operator(self, point: Point) -> Operator:
         return self._metric._operator(self, point)
-
-
-def matrices_of(manifold: ProductUnfoldingManifold, name: str, value: Point) -> Point:
-    """Check for a point or tangent vector of a manifold."""
-    return manifold._matrices(name, value)
-
-
-def snapshot_of(manifold: ProductUnfoldingManifold, point: Point) -> Snapshot:
-    """Check a point, and return the copy with which all that is known of it is kept."""
-    return manifold._snapshot(point)
-
-
-def ring_frame(manifold: ProductUnfoldingManifold, point: Point) -> RingFrame:
-    """Return the tangent space at a point."""
-    at = manifold._snapshot(point)
-    return RingFrame(manifold._operator(at), manifold._subspace(at), manifold._shapes)
-
-
-def drawn_point(manifold: ProductUnfoldingManifold, generator: np.random.Generator) -> list[Array]:
-    """Return a `random_point` from any generator."""
-    point = manifold._draw(generator)
-    # A ring of cores of about unit length has a norm within range.
-    unit = math.exp(-np.log([np.linalg.norm(matrix) for matrix in point]).mean())
-    norm = float(as_ring([unit * matrix for matrix in point], manifold.rank).norm())
-    low, high = (unit * (bound / norm) ** (1 / len(point)) for bound in _NORMS)
-    return [min(max(low, 1), high) * matrix for matrix in point]
-
-
-def with_operators(
-    manifold: ProductUnfoldingManifold, operator_at: Callable[[Snapshot], Operator]
-) -> ProductUnfoldingManifold:
-    """Return a manifold that measures lengths by other operators than its metric's."""
-    other = copy.copy(manifold)
-    other._damper = operator_at
-    return other

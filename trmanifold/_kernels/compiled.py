@@ -71,8 +71,8 @@ class CompiledWalker:
         self, job: Job, line: list[Point], given: Array, weights: Array, scale: float
     ) -> tuple[Array, list[float], list[Array]]:
         key = job, len(line), threads.available()
-        owned = [[*map(own, term)] for term in line]
-        walk, workers = self._idle.pop(key, None) or self._prepare(job, owned)
+        owned, idle = [[*map(own, term)] for term in line], self._idle.pop(key, None)
+        walk, workers = idle or self._prepare(job, owned)
         walked = walk(owned, given, weights, scale, threads.better_alone(workers, self._cycles[-1]))
         self._idle[key] = walk, workers  # only now, so that another Python thread prepares its own
         return walked

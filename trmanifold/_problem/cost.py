@@ -11,7 +11,7 @@ import numpy as np
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._data.samples import Samples
-from trmanifold._geometry.manifold import ProductUnfoldingManifold, matrices_of, snapshot_of
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.metrics import has_default_shift
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._problem.losses import Loss, LossSums
@@ -57,7 +57,7 @@ class Cost:
 
     def evaluate(self, point: Point, *, differential: bool = True) -> Evaluation:
         """Return the evaluation that is kept with the point's snapshot. Do not hand it out."""
-        at = snapshot_of(self.manifold, point)
+        at = self.manifold._snapshot(point)
         known: Evaluation | None = at.memo.get(self._key)
         if known is None or (differential and known.differential is None):
             self.tally.costs += known is None
@@ -110,7 +110,7 @@ class Cost:
 
     def matching(self, name: str, value: Point) -> Sequence[Array]:
         """Check a point or direction against the observations, and give it their dtype."""
-        matrices, like = matrices_of(self.manifold, name, value), self.summary.like
+        matrices, like = self.manifold._matrices(name, value), self.summary.like
         checks.together(f"{name} and the observations", [matrices[0], like])
         if matrices[0].dtype == like.dtype:
             return matrices

@@ -9,6 +9,7 @@ Features that are not orthonormal make the Hessian's block G_k ⊗ H_k, with G_k
 matrix. The paper's metric is then taken in the coordinates R_k W_k, where they are.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -20,12 +21,7 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, HostArray, Point
 from trmanifold._geometry import operators
 from trmanifold._geometry.frames import Scalar, read
-from trmanifold._geometry.manifold import (
-    ProductUnfoldingManifold,
-    ring_frame,
-    snapshot_of,
-    with_operators,
-)
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.metrics import (
     PreconditionedMetric,
     SampledMetric,
@@ -74,15 +70,16 @@ class Damping:
 
     def manifold(self) -> ProductUnfoldingManifold:
         """Return the cost's manifold under this metric."""
-        return with_operators(self._cost.manifold, lambda at: self._damped(at).operator)
+        damped = copy.copy(self._cost.manifold)
+        damped._damper = lambda at: self._damped(at).operator
+        return damped
 
     @serial_blas
     def precondition(self, point: Point, vector: Point) -> TangentVector:
         """Turn a gradient under the manifold's own metric into one under this."""
-        manifold = self._cost.manifold
-        at = snapshot_of(manifold, point)
-        lowered = ring_frame(manifold, at).lower(self._cost.matching("tangent_vector", vector))
-        return ring_frame(self.manifold(), at).sharpen(lowered)
+        manifold, vector = self._cost.manifold, self._cost.matching("tangent_vector", vector)
+        at = manifold._snapshot(point)
+        return manifold._converted(at, vector, self._damped(at).operator)
 
     def reuse(self, last: Snapshot, at: Snapshot) -> bool:
         """Let a point keep the factorised metric of the last one, if that is still good."""

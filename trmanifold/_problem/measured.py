@@ -20,7 +20,6 @@ from trmanifold._problem.measurements import (
     LinearMeasurements,
     Measurements,
     ProductMeasurements,
-    per_measurement,
     safe_norm,
 )
 from trmanifold._ring.ring import TensorRing
@@ -44,14 +43,14 @@ class Measured:
         self.measurements, self.shape = measurements, manifold.shape
         values = arrays.copy(arrays.detached(checks.floats("values", values)))
         checks.finite("values", [values], "Leave those measurements out.")
-        widen = needs_complex("values", values, manifold)
+        widen = checks.needs_complex("values", values, manifold.complex_valued)
         self.values = arrays.as_complex(values) if widen else values
-        flat = self._of_product([np.ones(size) for size in self.shape], manifold)
-        per_measurement("values", values, len(flat))
-        self.summary = self._summarised(flat, manifold)
+        flat = self._of_product([np.ones(size) for size in self.shape])
+        checks.per_sample("values", values, len(flat), each="measurement")
+        self.summary = self._summarised(flat)
         if needs_float64(self.summary):
             self.values = in_precision("float64", self.values)
-            self.summary = self._summarised(flat, manifold)
+            self.summary = self._summarised(flat)
         self.roots: list[Root] = []
         if isinstance(measurements, ProductMeasurements):
             parts = [arrays.to_host(part) for part in measurements._features]
@@ -60,7 +59,7 @@ class Measured:
             roots = [root(np.concatenate(parts))] * len(parts) if shared else map(root, parts)
             self.roots = [Root(*(arrays.floats_like(m, self.values) for m in r)) for r in roots]
         if type(measurements) is not ProductMeasurements:
-            self._check_adjoint(manifold)
+            self._check_adjoint()
 
     def sums(self, rank: tuple[int, ...], wrap: Callable[[Any], Sums] | None = None) -> Sums:
         sums = MeasuredSums(self.measurements, rank, self.values)
@@ -87,7 +86,7 @@ class Measured:
         scaled = arrays.conj(self.values) * self.summary.inverse_rate
         return reshaped(arrays.conj(self.measurements._times(scaled, transposed=True)), *self.shape)
 
-    def _of_product(self, signs: list[HostArray], manifold: ProductUnfoldingManifold) -> HostArray:
+    def _of_product(self, signs: list[HostArray]) -> HostArray:
         """Measure the tensor of rank 1 and norm 1 with these signs, and check what comes back."""
         cores = [part[None, :, None] / math.sqrt(len(part)) for part in signs]
         ring = TensorRing([arrays.floats_like(core, self.values) for core in cores])
@@ -97,15 +96,15 @@ class Measured:
             raise ValueError(f"{name} must have shape (m,), got {tuple(found.shape)}. Flatten it.")
         checks.together(f"{name} and values", [found, self.values])
         checks.finite(name, [found], "Check the measurements for NaN and overflow.")
-        needs_complex(name, found, manifold)
+        checks.needs_complex(name, found, arrays.is_complex(self.values))
         return arrays.to_host(found)
 
-    def _summarised(self, flat: HostArray, manifold: ProductUnfoldingManifold) -> Summary:
+    def _summarised(self, flat: HostArray) -> Summary:
         """Describe the values as if they were entries, of a tensor that has their mean."""
         if (gain := self.measurements._gain()) is None:
             rng = np.random.default_rng(0)
             signs = ([rng.choice([-1.0, 1.0], size) for size in self.shape] for _ in range(_PROBES))
-            probes = (self._of_product(each, manifold) for each in signs)
+            probes = (self._of_product(each) for each in signs)
             gain = math.hypot(*map(safe_norm, probes)) / math.sqrt(_PROBES)
         if not 0 < (rate := gain * gain) < math.inf:
             raise ValueError(
@@ -116,14 +115,14 @@ class Measured:
         total = np.vdot(flat / (safe_norm(flat) or 1), values).item() * math.sqrt(len(values))
         return Summary(len(values), total, safe_norm(values), counts, self.values[:1], rate)
 
-    def _check_adjoint(self, manifold: ProductUnfoldingManifold) -> None:
+    def _check_adjoint(self) -> None:
         """Use that the values are linear in each core: ⟨gradient, core⟩ gives them back."""
         rng, like, rank = np.random.default_rng(0), self.values, (2,) * len(self.shape)
         draws = (arrays.normal(rng, (n, 4), arrays.is_complex(like)) for n in self.shape)
         point = self.unwhitened([arrays.floats_like(d / (2 * len(d)) ** 0.5, like) for d in draws])
         sums, name = MeasuredSums(self.measurements, rank, like), type(self.measurements).__name__
         values = sums.values(point)
-        size = safe_norm(arrays.to_host(values))
+        size = safe_norm(values)
         ring = sums.ring(point)
         cores = self.measurements.adjoint(ring, values / (size or 1.0))
         cores = checks.sequence(f"The result of {name}.adjoint", cores, "arrays, as ring.cores is")
@@ -131,9 +130,15 @@ class Measured:
         found = [tuple(core.shape) for core in cores]
         if found != (shapes := [tuple(core.shape) for core in ring.cores]):
             raise ValueError(f"{name}.adjoint must return cores of shapes {shapes}, got {found}.")
-        needs_complex(f"The result of {name}.adjoint", cores[0], manifold)
+        checks.needs_complex(f"The result of {name}.adjoint", cores[0], arrays.is_complex(like))
         pairs = zip(cores, ring.cores, strict=True)
-        if not all(abs(arrays.dot([a], [b]) - size) <= 0.01 * size for a, b in pairs):
+        opposite = sums.values([-point[0], *point[1:]])
+        if safe_norm(values + opposite) > 1e-5 * size:
+            checks.warn(
+                f"{name}.apply is not linear, so optimizers may stall. Subtract a constant part "
+                "from the values, and put any function of each measurement into a Loss."
+            )
+        elif not all(abs(arrays.dot([a], [b]) - size) <= 0.01 * size for a, b in pairs):
             checks.warn(
                 f"{name}.adjoint is not the gradient of weights @ apply(ring), so optimizers may "
                 "stall. Check it, or the operator's rmatvec, for its scale, order and conjugation."
@@ -239,17 +244,6 @@ class MeasuredSums:
 
     def _weighted(self, numbers: Array) -> Array:
         return numbers if self.weights is None else numbers * self.weights
-
-
-def needs_complex(name: str, array: Array, manifold: ProductUnfoldingManifold) -> bool:
-    """Tell whether `array` is real and the manifold complex, and refuse the opposite."""
-    found, wanted = arrays.is_complex(array), manifold.complex_valued
-    if found and not wanted:
-        raise TypeError(
-            f"{name} holds complex numbers, but the manifold is real. Build it with "
-            "complex_valued=True."
-        )
-    return wanted and not found
 
 
 def _ring(cores: Sequence[Array]) -> TensorRing:

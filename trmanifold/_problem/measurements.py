@@ -267,20 +267,9 @@ def _cores_of(ring: TensorRing, entries: Array | None) -> list[Array]:
 
 
 def _checked_weights(weights: Array, count: int, like: Array) -> Array:
-    weights = per_measurement("weights", weights, count)
+    weights = checks.per_sample("weights", weights, count, each="measurement")
     checks.together("weights and the ring", [weights, like])
     return weights
-
-
-def per_measurement(name: str, value: object, count: int) -> Array:
-    """Check for `count` real or complex numbers."""
-    array = checks.floats(name, value)
-    if tuple(array.shape) != (count,):
-        raise ValueError(
-            f"{name} must have shape ({count},), a number for each measurement, got "
-            f"{tuple(array.shape)}."
-        )
-    return array
 
 
 def safe_norm(array: Array) -> float:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pymanopt
@@ -19,14 +19,14 @@ from trmanifold._data.samples import (
     warn_of_empty_slices,
     within_range,
 )
-from trmanifold._geometry.manifold import ProductUnfoldingManifold, snapshot_of
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.tangent import TangentVector, matching_step
 from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._kernels.contractions import Contractions
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.damping import Damping
 from trmanifold._problem.losses import Loss, LossSums
-from trmanifold._problem.measured import Measured, needs_complex
+from trmanifold._problem.measured import Measured
 from trmanifold._problem.penalty import Penalty
 
 Switch: TypeAlias = bool | Literal["auto"]
@@ -37,13 +37,17 @@ _UNUSED = pymanopt.function.numpy(pymanopt.manifolds.Euclidean(1))(lambda *_: ma
 class RingProblem(pymanopt.Problem):  # type: ignore[misc]
     """A cost of linear measurements of a ring, with its derivatives, damping and starts."""
 
-    _observations: Samples | Measured
-    _cost_terms: tuple[Any, ...]  # the other arguments of `Cost`
+    def __init__(
+        self, manifold: ProductUnfoldingManifold, data: Samples | Measured, *terms: Any
+    ) -> None:
+        self._observations, self._cost_terms = data, terms  # the arguments of `Cost`
+        self._derive(manifold)
 
     def _derive(self, manifold: ProductUnfoldingManifold) -> None:
         """Set the attributes that cannot be pickled, and note which they are."""
         given = {*vars(self), "manifold"}
         cost = self._function = Cost(manifold, self._observations, *self._cost_terms)
+        manifold._largest_norm = max(manifold._largest_norm, cost.summary.full_norm)
         damped = Damping(cost).precondition if cost.damped else None
         super().__init__(manifold, _UNUSED, preconditioner=damped)
         self._derived = {*vars(self), "_derived"} - given
@@ -115,7 +119,7 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
             return self.cost(point), self.euclidean_gradient(point)
         evaluation = self._function.compute(point)
         if not math.isfinite(evaluation.cost):
-            snapshot_of(self.manifold, point)  # raises if the point itself is at fault
+            self.manifold._snapshot(point)  # raises if the point itself is at fault
         assert evaluation.differential is not None
         return evaluation.cost, evaluation.differential
 
@@ -126,12 +130,12 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
     def riemannian_gradient(self, point: Point) -> TangentVector:
         """Return the gradient under the manifold's metric."""
         manifold: ProductUnfoldingManifold = self.manifold
-        at = snapshot_of(manifold, point)
+        at = manifold._snapshot(point)
         return manifold.euclidean_to_riemannian_gradient(at, self.euclidean_gradient(at))
 
     def euclidean_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
         """Return the derivative of `euclidean_gradient` along a tangent vector."""
-        at = snapshot_of(self.manifold, point)
+        at = self.manifold._snapshot(point)
         if self._overrides("euclidean_hessian") or not self._overrides("euclidean_gradient"):
             return self._function.hessian(at, tangent_vector)
         vector = TangentVector(self._function.matching("tangent_vector", tangent_vector))
@@ -142,13 +146,13 @@ class RingProblem(pymanopt.Problem):  # type: ignore[misc]
     def riemannian_hessian(self, point: Point, tangent_vector: Point) -> TangentVector:
         """Return the Hessian under the manifold's metric, applied to a tangent vector."""
         manifold: ProductUnfoldingManifold = self.manifold
-        at = snapshot_of(manifold, point)
+        at = manifold._snapshot(point)
         gradient, product = self.euclidean_gradient(at), self.euclidean_hessian(at, tangent_vector)
         return manifold.euclidean_to_riemannian_hessian(at, gradient, product, tangent_vector)
 
     def line_polynomial(self, point: Point, tangent_vector: Point) -> HostArray:
         """Return the 2d + 1 coefficients of s ↦ f(point + s tangent_vector), constant first."""
-        at = snapshot_of(self.manifold, point)
+        at = self.manifold._snapshot(point)
         changed = self._overrides("cost") and not self._overrides("line_polynomial")
         if changed and any(
             self.cost(x) != self._function(x) for x in (at, TangentVector(at) + tangent_vector)
@@ -222,23 +226,14 @@ class CompletionProblem(RingProblem):
     ) -> None:
         terms = cost_terms(manifold, regularization, smoothness, smoothness_order, loss, damping)
         samples = samples_of("observations", observations, manifold.shape)
-        if needs_complex("observations", samples.summary.like, manifold):
+        if checks.needs_complex("observations", samples.summary.like, manifold.complex_valued):
             samples = samples.map(as_complex)
         samples = within_range(samples)
         counts = samples.summary.slice_counts  # the modes of a uniform ring share their slices
         covered = isinstance(manifold, UniformRingManifold) and np.any(counts, axis=0).all()
         if isinstance(observations, Observed) and not (covered or observations._is_batch):
             warn_of_empty_slices(samples, terms[0].smoothness)
-        self._observations, self._cost_terms = samples, terms
-        self._derive(manifold)
-
-    @classmethod
-    def _unchecked(cls, manifold: ProductUnfoldingManifold, data: object, penalty: Penalty) -> Self:
-        """Load a pickle of version 0.1, which names this method."""
-        problem: Self = cls.__new__(cls)
-        state = {"_observations": samples_of("observations", data), "manifold": manifold}
-        problem.__setstate__({**state, "_cost_terms": (penalty, None)})
-        return problem
+        super().__init__(manifold, samples, *terms)
 
     def sampled_values(self, point: Point) -> Array:
         """Compute the ring's entries at the observed indices, for a cost of your own.
@@ -273,7 +268,7 @@ class CompletionProblem(RingProblem):
         like, count = self._function.summary.like, len(self._observations)
         weights = checks.per_sample("weights", weights, count, "Check the loss's derivative.")
         checks.together("weights and the observations", [weights, like])
-        needs_complex("weights", weights, self.manifold)
+        checks.needs_complex("weights", weights, self.manifold.complex_valued)
         sums, point = self._contractions(), self._checked(point)
         return TangentVector(sums.adjoint(point, arrays.cast(weights, like)))
 
@@ -323,8 +318,3 @@ def own_cost(problem: pymanopt.Problem) -> Cost | None:
     names = "cost", "euclidean_gradient", "riemannian_gradient"
     plain = isinstance(problem, RingProblem) and not problem._overrides(*names)
     return problem._function if plain else None
-
-
-def conforming(problem: RingProblem, name: str, point: Point) -> Point:
-    """Check a point against a problem's observations, and give it their dtype."""
-    return problem._function.matching(name, point)

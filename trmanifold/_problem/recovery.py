@@ -40,7 +40,7 @@ class RecoveryProblem(RingProblem):
     Warns
     -----
     UserWarning
-        If the measurements' `adjoint` does not match their `apply`.
+        If the measurements' `apply` is not linear, or their `adjoint` does not match it.
     """
 
     _observations: Measured
@@ -60,8 +60,7 @@ class RecoveryProblem(RingProblem):
         terms = cost_terms(manifold, regularization, smoothness, smoothness_order, loss, damping)
         fix = "Wrap a matrix in LinearMeasurements, or features in ProductMeasurements."
         checks.instance("measurements", measurements, Measurements, fix)
-        self._observations, self._cost_terms = Measured(measurements, values, manifold), terms
-        self._derive(manifold)
+        super().__init__(manifold, Measured(measurements, values, manifold), *terms)
 
     @property
     def measurements(self) -> Measurements:

@@ -7,7 +7,6 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array
 from trmanifold._data.samples import Samples
 from trmanifold._geometry.frames import RingFrame
-from trmanifold._geometry.manifold import ring_frame
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._geometry.uniform import UniformRingManifold
@@ -75,7 +74,7 @@ class AlternatingLeastSquares(Solver):
         if isinstance(cost.samples, Samples):
             change = self._by_rows(cost, point, mode)
         else:
-            change = self._coupled(cost, ring_frame(objective.manifold, point), point, mode)
+            change = self._coupled(cost, objective.manifold._frame(point), point, mode)
         for halvings in range(_HALVINGS):  # under another loss the step may be too long
             moved = Snapshot(
                 [*point[:mode], point[mode] - change / 2**halvings, *point[mode + 1 :]]

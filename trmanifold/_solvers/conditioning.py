@@ -6,15 +6,9 @@ from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._geometry.frames import AnyPoint, Vector
-from trmanifold._geometry.manifold import (
-    ProductUnfoldingManifold,
-    ring_frame,
-    snapshot_of,
-    with_operators,
-)
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.metrics import gram_operator, has_default_shift, is_the_papers
 from trmanifold._geometry.operators import Operator
-from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._solvers.line_search import Line, parabolic_step
 
 _DRIFT = 1.5  # a smaller change of the scales is not worth disturbing a solver's memory
@@ -37,13 +31,12 @@ def damped(
     if not (metric and is_the_papers(metric) and has_default_shift(metric)):
         return vector
 
-    def operator(at: Snapshot) -> Operator:
+    def operator() -> Operator:
         length, size = manifold.norm(at, step), manifold.norm(at, at) / math.sqrt(len(at))
         return gram_operator(manifold, at, float(length / size) ** 2 if 0 < length < size else 1)
 
-    at = snapshot_of(manifold, point)
-    other = with_operators(manifold, lambda at: at.cached(run, lambda: operator(at), metric))
-    return ring_frame(other, at).sharpen(ring_frame(manifold, at).lower(vector))
+    at = manifold._snapshot(point)
+    return manifold._converted(at, vector, at.cached(run, operator, metric))
 
 
 class Balance:

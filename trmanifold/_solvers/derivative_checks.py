@@ -13,10 +13,9 @@ from pymanopt.manifolds.manifold import Manifold
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._geometry.frames import AnyPoint, Vector
-from trmanifold._geometry.manifold import ProductUnfoldingManifold, drawn_point, matrices_of
-from trmanifold._problem.problem import RingProblem, conforming
-from trmanifold._ring.ring import TensorRing
-from trmanifold._solvers.objective import leaves
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
+from trmanifold._problem.problem import RingProblem
+from trmanifold._solvers.objective import leaves, point_on
 
 _ABOVE_NOISE = 30
 _FITTED_STEPS = 4
@@ -165,11 +164,10 @@ def _draw(
     """Return the point and two directions."""
     checks.instance("problem", problem, pymanopt.Problem, "Wrap the cost in pymanopt.Problem.")
     manifold, generator = problem.manifold, checks.generator(seed)
-    if isinstance(point, TensorRing):
-        point = manifold.from_ring(point)
+    point = None if point is None else point_on(manifold, "point", point)
     if isinstance(problem, RingProblem):
         point = problem.initial_point(generator) if point is None else point
-        point = conforming(problem, "point", point)  # its dtype sets the rounding
+        point = problem._function.matching("point", point)  # its dtype sets the rounding
     # Pymanopt's manifolds draw from NumPy's global generator.
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(generator.integers(2**32))  # noqa: NPY002
@@ -185,7 +183,7 @@ def _random_point(manifold: Manifold, generator: np.random.Generator) -> AnyPoin
     if isinstance(manifold, Product):
         return [_random_point(factor, generator) for factor in manifold.manifolds]
     if isinstance(manifold, ProductUnfoldingManifold):
-        return drawn_point(manifold, generator)
+        return manifold._random_point(generator)
     return manifold.random_point()
 
 
@@ -195,7 +193,6 @@ def _direction(manifold: Manifold, point: AnyPoint, generator: np.random.Generat
         pairs = zip(manifold.manifolds, point, strict=True)
         return manifold.to_tangent_space(point, [_direction(*pair, generator) for pair in pairs])
     if isinstance(manifold, ProductUnfoldingManifold):
-        point = matrices_of(manifold, "point", point)
         draws = [(arrays.normal(generator, x.shape, manifold.complex_valued), x) for x in point]
         parts = [arrays.floats_like(_size(x) / _size(draw) * draw, x) for draw, x in draws]
         return manifold.projection(point, parts)

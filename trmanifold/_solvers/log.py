@@ -1,8 +1,12 @@
 """The record of a run, kept so that measuring it counts neither as time nor as evaluations."""
 
+import operator
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
+from trmanifold._base import progress
 from trmanifold._data.samples import Observed, RelativeError, samples_of
 from trmanifold._geometry.frames import AnyPoint
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
@@ -18,24 +22,19 @@ class Log:
         self._began, self._tally = time.perf_counter(), objective._tally
         self._test_error = None if test is None else _error_on(test, objective)
         self._last: tuple[Record, AnyPoint] | None = None  # one write, so Ctrl-C cannot split it
-        self._spent: tuple[float, int, int] = 0.0, 0, 0
-        self.__exit__()
+        self._offsets = self._less((0, 0, 0))
+        self._spent = self._less(self._offsets)
 
     def __enter__(self) -> None:
-        (seconds, costs, gradients), tally = self._offsets, self._tally
-        self._spent = (
-            time.perf_counter() - seconds,
-            tally.costs - costs,
-            tally.gradients - gradients,
-        )
+        self._spent = self._less(self._offsets)
 
     def __exit__(self, *_: object) -> None:
-        (seconds, costs, gradients), tally = self._spent, self._tally
-        self._offsets: tuple[float, int, int] = (
-            time.perf_counter() - seconds,
-            tally.costs - costs,
-            tally.gradients - gradients,
-        )
+        self._offsets = self._less(self._spent)
+
+    def _less(self, other: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Return the clock and the counts of costs and gradients, less three others."""
+        now = time.perf_counter(), self._tally.costs, self._tally.gradients
+        return tuple(map(operator.sub, now, other))
 
     def wall_time(self) -> float:
         """Return the seconds since the run began, the measuring included."""
@@ -59,11 +58,10 @@ class Log:
         steps = history([*self.records[: last.iteration], last])
         return Result(released(point), *figures, reason, steps)
 
-    def attach(self, interrupt: KeyboardInterrupt) -> None:
+    def kept_on_interrupt(self) -> AbstractContextManager[None]:
         """Give an interrupt the run so far."""
-        if self._last:
-            vars(interrupt)["result"] = self.result(StoppingCriterion.INTERRUPTED)
-            interrupt.add_note("The run so far is in this exception's `result`.")
+        reason = StoppingCriterion.INTERRUPTED
+        return progress.kept_on_interrupt("run", lambda: self._last and self.result(reason))
 
 
 def _error_on(test: Observed, objective: Objective) -> Callable[[AnyPoint], float]:

@@ -133,18 +133,9 @@ class Solver(Settings, abc.ABC):
         """
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
-        with cluster.waiting_at_most(self.max_time or math.inf):
-            return self._run(objective_of(problem), initial_point, test, callback)
-
-    def _run(
-        self,
-        objective: Objective,
-        initial_point: AnyPoint,
-        test: Observed | None,
-        callback: Callable[[Progress], object] | None,
-    ) -> Result:
+        objective = objective_of(problem)
         log = Log(objective, test)
-        try:
+        with cluster.waiting_at_most(self.max_time or math.inf), log.kept_on_interrupt():
             for now in self._iterates(objective, objective._start(initial_point)):
                 with log:
                     figures = now.cost, now.training_error, now.gradient_norm, now.step_size
@@ -153,9 +144,6 @@ class Solver(Settings, abc.ABC):
                 if reason := self._reason(objective, now, log, bool(asked)):
                     return log.result(reason)
             return log.result(ending(objective, now))
-        except KeyboardInterrupt as interrupt:
-            log.attach(interrupt)
-            raise
 
     def _iterates(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         yield _checked(current, "at initial_point")

@@ -8,21 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import pymanopt
 from pymanopt.manifolds import Product
+from pymanopt.manifolds.manifold import Manifold
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array
 from trmanifold._geometry.frames import AnyPoint, Covector, Frame, Scalar, Vector, read
-from trmanifold._geometry.manifold import (
-    ProductUnfoldingManifold,
-    matrices_of,
-    ring_frame,
-    snapshot_of,
-)
+from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.snapshot import Snapshot
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._problem.cost import Cost, Tally
 from trmanifold._problem.damping import Damping, shrunk
-from trmanifold._problem.problem import RingProblem, conforming, own_cost
+from trmanifold._problem.problem import RingProblem, own_cost
 from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.conditioning import Balance, damped
 from trmanifold._solvers.line_search import Line, LineSearcher, checked_searcher, searched
@@ -148,10 +144,10 @@ class Objective:
         ours = isinstance(problem, RingProblem)
         if point is None:
             point = problem.initial_point(seed=0) if ours else manifold.random_point()
+        point = point_on(manifold, "initial_point", point)
         if isinstance(manifold, ProductUnfoldingManifold):
-            point = manifold.from_ring(point) if isinstance(point, TensorRing) else point
-            point = conforming(problem, "initial_point", point) if ours else point
-            point = snapshot_of(manifold, matrices_of(manifold, "initial_point", point))
+            point = problem._function.matching("initial_point", point) if ours else point
+            point = manifold._snapshot(point)
         else:
             point = manifold.retraction(point, manifold.zero_vector(point))  # a copy
         start = self._arrive(point, None, manifold.zero_vector(point))
@@ -184,7 +180,7 @@ class Objective:
     def _derivatives(self, point: AnyPoint) -> tuple[Frame, Covector, Vector]:
         manifold = self.manifold
         ring = isinstance(manifold, ProductUnfoldingManifold)
-        frame = ring_frame(manifold, point) if ring else Frame(manifold, point)
+        frame = manifold._frame(point) if ring else Frame(manifold, point)
         self._tally.gradients += 1
         gradient = manifold.to_tangent_space(point, self._problem.riemannian_gradient(point))
         return frame, frame.lower(gradient), gradient
@@ -257,7 +253,7 @@ class _Ours(Objective):
         return evaluation.cost, evaluation.training_error
 
     def _derivatives(self, point: Snapshot) -> tuple[Frame, TangentVector, TangentVector]:
-        frame = ring_frame(self.manifold, point)
+        frame = self.manifold._frame(point)
         differential = frame.subspace.covector(self._cost.differential(point))
         return frame, differential, frame.sharpen(differential)
 
@@ -266,7 +262,7 @@ class _Ours(Objective):
 
     def _kept_metric(self, last: Iterate, point: Snapshot) -> bool:
         damping = self._damping if self._reuses_metric else None
-        return damping is not None and damping.reuse(last.point, snapshot_of(self.manifold, point))
+        return damping is not None and damping.reuse(last.point, self.manifold._snapshot(point))
 
     def _shrunk(self, start: Iterate) -> Iterate | None:
         point = shrunk(self._cost, start.point) if self._damping else None
@@ -289,6 +285,24 @@ def completion_cost(objective: Objective, solver: object) -> Cost:
             "with its own cost and gradient. For a cost of your own, pass it a Loss, or use LBFGS."
         )
     return objective.cost
+
+
+def point_on(manifold: Manifold, name: str, value: AnyPoint) -> AnyPoint:
+    """Check a caller's point as far as we know its manifold, and unfold any rings in it."""
+    if isinstance(manifold, ProductUnfoldingManifold):
+        point = manifold.from_ring(value) if isinstance(value, TensorRing) else value
+        return manifold._matrices(name, point)
+    if isinstance(manifold, Product):
+        parts = checks.sequence(name, value, "points, one for each factor")
+        if len(parts) != len(factors := manifold.manifolds):
+            raise ValueError(
+                f"{name} must list a point for each of {len(factors)} factors, got {len(parts)} "
+                "items. A ring's point is one item: a list of matrices, or a TensorRing."
+            )
+        return [point_on(factors[k], f"{name}[{k}]", part) for k, part in enumerate(parts)]
+    if isinstance(value, TensorRing):
+        raise TypeError(f"{name} is a TensorRing, but must be a point of the {manifold}.")
+    return value
 
 
 def released(point: AnyPoint) -> AnyPoint:

@@ -16,10 +16,9 @@ from trmanifold._geometry.frames import AnyPoint, Scalar, Vector
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._problem.cost import Cost
-from trmanifold._ring.ring import TensorRing
 from trmanifold._solvers.log import Log
 from trmanifold._solvers.loop import Solver, ending
-from trmanifold._solvers.objective import Objective, objective_of
+from trmanifold._solvers.objective import Objective, objective_of, point_on
 from trmanifold._solvers.result import Result, StoppingCriterion
 
 _VANISHED = 2.0**-52  # of the first cost. Pymanopt's least step ends an exact fit near there
@@ -71,17 +70,14 @@ def record(
     fix = "Pass one of Pymanopt's optimizers, or one of our solvers."
     optimizer = copy.copy(checks.instance("optimizer", optimizer, Optimizer, fix))
     objective = objective_of(problem)
-    if isinstance(initial_point, TensorRing):
-        initial_point = problem.manifold.from_ring(initial_point)
+    if initial_point is not None:
+        initial_point = point_on(problem.manifold, "initial_point", initial_point)
     watched = _Watched(objective, log := Log(objective, test))
     # Optimizers have no callback, but each one asks this once in an iteration.
     optimizer._check_stopping_criterion = watched.after_step(optimizer._check_stopping_criterion)
-    try:
+    with log.kept_on_interrupt():
         outcome = optimizer.run(watched, initial_point=initial_point, **options)
         watched.finish(outcome.point)
-    except KeyboardInterrupt as interrupt:
-        log.attach(interrupt)
-        raise
     said = str(outcome.stopping_criterion)
     reason = next((reason for words, reason in _REASONS.items() if words in said), None)
     if not reason and abs(outcome.cost) < _VANISHED * log.records[0].cost:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ from trmanifold._kernels.grams import subchain_grams
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.losses import Loss
 from trmanifold._problem.measured import Measured
-from trmanifold._problem.start import default_start, tamed
+from trmanifold._problem.start import is_one_signed, random_start
 from trmanifold._ring import algebra
 from trmanifold._ring.ring import as_ring
 from trmanifold._starts.spectral import sampled_svd
@@ -27,13 +28,17 @@ FEW_SAMPLES = 20_000  # up to here, a spectral start costs about as much as a sh
 # More samples than these hardly sharpen it: per parameter, and per rank times √(n₁ ⋯ n_d).
 _PER_PARAMETER, _PER_ROOT, _MOST_NUMBERS = 8, 10, 2**24
 _POWER_SWEEPS = 3
+# From a start that has the data's mean already, undamped descent lets the unfoldings lose rank, and
+# then crawls. A ring that has to grow first avoids that, and needs no more steps under damping.
+_FIRST_SHARE = 0.1
+_SHRINKINGS = 20
 
 
 def random(cost: Cost, generator: np.random.Generator) -> list[Array]:
     """Draw cores without structure."""
-    start = default_start(cost.summary, cost.manifold.rank, generator, uniform=is_uniform(cost))
-    start = list(cost.samples.unwhitened(start))
-    return start if cost.loss is None else tamed(start, cost)
+    start = random_start(cost.summary, cost.manifold.rank, generator, uniform=is_uniform(cost))
+    factor = _FIRST_SHARE ** (1 / len(start)) if is_one_signed(cost.summary) else 1.0
+    return _finished(cost, list(cost.samples.unwhitened([factor * matrix for matrix in start])))
 
 
 def identity(cost: Cost, generator: np.random.Generator) -> list[Array]:
@@ -139,8 +144,26 @@ def _fitted(cost: Cost, cores: Sequence[HostArray], generator: np.random.Generat
     factor = (cost.summary.full_norm / norm) ** (1 / len(cores))
     point = _point(cost, [factor * unfold(core) for core in cores])
     opposite = [-matrix if is_uniform(cost) or not k else matrix for k, matrix in enumerate(point)]
-    point = min(point, opposite, key=cost)
-    return point if cost.loss is None else tamed(point, cost)
+    return _finished(cost, min(point, opposite, key=cost))
+
+
+def _finished(cost: Cost, start: list[Array]) -> list[Array]:
+    """Take a complex start off the real rings, which descent on real values would never leave.
+
+    A loss may take x on another scale, so then shrink it until it costs about what zero does.
+    """
+    if cost.manifold.complex_valued and not any(x.imag.any() for x in on_host(start)):
+        spread = _NOISE / math.sqrt(len(start))  # from one seed each, as a uniform ring needs
+        angles = (np.random.default_rng(0).normal(0, spread, x.shape) for x in start)
+        turns = (arrays.floats_like(np.exp(1j * angle), start[0]) for angle in angles)
+        start = list(map(operator.mul, start, turns))
+    if cost.loss is not None:
+        zero = cost([0 * matrix for matrix in start])
+        for _ in range(_SHRINKINGS):
+            if cost(start) <= zero + 2 * abs(zero):
+                break
+            start = [0.25 ** (1 / len(start)) * matrix for matrix in start]
+    return start
 
 
 def _point(cost: Cost, matrices: Sequence[HostArray]) -> list[Array]:

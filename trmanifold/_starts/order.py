@@ -10,13 +10,13 @@ from tqdm.auto import tqdm
 
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import HostArray
-from trmanifold._base.progress import progress_bar
+from trmanifold._base.progress import kept_on_interrupt, progress_bar
 from trmanifold._data.samples import LocalSamples, Observed, RelativeError, samples_of
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._problem.problem import CompletionProblem
 from trmanifold._starts import draws
 from trmanifold._starts.race import Race
-from trmanifold._starts.spectral import leading, summed
+from trmanifold._starts.spectral import leading, sampling_rate, summed
 
 Order = tuple[int, ...]
 
@@ -74,12 +74,8 @@ def find_mode_order(
         return given
     with progress_bar("Ordering the modes", "orders", progress) as bar:
         search = _Search(observations, rank, generator, deadline, bar)
-        try:
+        with kept_on_interrupt("best order", search.answer):
             search.run()
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = search.answer()
-            interrupt.add_note("The best order so far is in this exception's `result`.")
-            raise
     return search.answer()
 
 
@@ -160,7 +156,7 @@ def _affinities(
     their joint unfolding has a rank of r² and not r⁴.
     """
     shape, values, count = samples.shape, samples.values, len(samples)
-    rate, width = count / math.prod(shape), min(rank**2, _WIDEST)
+    rate, width = sampling_rate(samples), min(rank**2, _WIDEST)
     hashes = samples.positions.astype(np.uint64) * generator.integers(
         2**64, size=len(shape), dtype=np.uint64
     )

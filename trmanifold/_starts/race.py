@@ -15,6 +15,7 @@ import numpy as np
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, Point
+from trmanifold._base.progress import kept_on_interrupt
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
 from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._kernels.cores import fold
@@ -56,13 +57,8 @@ def race(
 ) -> list[Array]:
     """Return the point of least cost that the heats reach. `stop` is asked after each step."""
     contest = Race(problem, generator, stop)
-    try:
+    with kept_on_interrupt("best point", lambda: contest.leader.point or None):
         return contest.run().point
-    except KeyboardInterrupt:  # a heat's own `result` may be of another rank or cost
-        interrupt = KeyboardInterrupt()
-        vars(interrupt)["result"] = contest.leader.point or None
-        interrupt.add_note("The best point so far is in this exception's `result`.")
-        raise interrupt from None
 
 
 class Race:
@@ -172,10 +168,7 @@ class Race:
         manifold = kind(given.shape, rank, complex_valued=given.complex_valued)
         penalty = self._cost.penalty
         penalty = replace(penalty, regularization=max(regularization, penalty.regularization))
-        variant = RingProblem.__new__(RingProblem)
-        variant._observations, variant._cost_terms = self._cost.samples, (penalty, self._cost.loss)
-        variant._derive(manifold)
-        return variant
+        return RingProblem(manifold, self._cost.samples, penalty, self._cost.loss)
 
     def _heat(self, problem: RingProblem, start: Point, steps: int) -> Heat:
         solver = LBFGS(max_iterations=steps, tolerance=self._exact)

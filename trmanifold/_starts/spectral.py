@@ -24,7 +24,7 @@ def sampled_svd(
     shape, rank, columns = (
         turned(each, cut) for each in (samples.shape, rank, [*samples.positions.T])
     )
-    rate = len(samples) / math.prod(shape)
+    rate = sampling_rate(samples)
     suffixes = [np.zeros(len(values), np.intp)]  # numbers the distinct indices after each mode
     for size, column in zip(shape[:0:-1], columns[:0:-1], strict=True):
         suffixes.insert(0, np.unique(suffixes[0] * size + column, return_inverse=True)[1])
@@ -42,6 +42,11 @@ def sampled_svd(
     return turned([*cores, last.transpose(2, 0, 1)], -cut)
 
 
+def sampling_rate(samples: LocalSamples) -> float:
+    """Return p, but no less than 1 - p can tell from 0."""
+    return max(len(samples) / math.prod(samples.shape), _LEAST_RATE)
+
+
 def leading(
     carried: HostArray,
     indices: HostArray,
@@ -57,7 +62,7 @@ def leading(
     itself is taken out, or those products would drown the rest.
     """
     _, closing, bond = carried.shape
-    height, rate = size * bond, max(rate, _LEAST_RATE)
+    height = size * bond
     # The transposed unfolding, first with rows of its own for each sample.
     places = np.repeat(indices.astype(np.intp) * bond, closing)[:, None] + np.arange(bond)
     entries = carried.ravel(), places.ravel(), np.arange(0, carried.size + 1, bond)

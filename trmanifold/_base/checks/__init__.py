@@ -17,7 +17,7 @@ from trmanifold._base.checks.entries import (
 )
 from trmanifold._base.checks.memory import TooLargeError, fits_in_memory, room_to_fit
 from trmanifold._base.checks.messages import Message, Option, message_of, option, warn
-from trmanifold._base.checks.points import cores, matrices, metric_matrices
+from trmanifold._base.checks.points import cores, matrices, metric_matrices, needs_complex
 from trmanifold._base.checks.scalars import (
     Seed,
     choice,

@@ -180,12 +180,14 @@ def _within(array: HostArray, sizes: tuple[int, ...]) -> None:
             )
 
 
-def per_sample(name: str, value: object, count: int, fix: str | None = None) -> Array:
+def per_sample(
+    name: str, value: object, count: int, fix: str | None = None, each: str = "row of indices"
+) -> Array:
     """Check for `count` numbers. With `fix`, which says what else to do, they must be finite."""
     array = floats(name, value)
     if tuple(array.shape) != (count,):
         raise ValueError(
-            subject(name) + f" must have shape ({count},), one for each row of indices, got "
+            subject(name) + f" must have shape ({count},), one for each {each}, got "
             f"{tuple(array.shape)}. Their lengths must match."
         )
     if fix is not None:

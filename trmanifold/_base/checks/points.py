@@ -23,14 +23,13 @@ def _common_floats(name: str, value: object) -> list[Array]:
     return arrays.promoted(parts) if mixed else parts
 
 
-def _in_field(name: str, parts: list[Array], complex_valued: bool) -> list[Array]:
-    if arrays.is_complex(parts[0]) == complex_valued:
-        return parts
-    if not complex_valued:
+def needs_complex(name: str, array: Array, complex_valued: bool) -> bool:
+    """Tell whether `array` is real and the manifold complex, and refuse the opposite."""
+    if (found := arrays.is_complex(array)) and not complex_valued:
         raise TypeError(
             f"{name} is complex, but the manifold is real. Build it with complex_valued=True."
         )
-    return [arrays.as_complex(array) for array in parts]
+    return complex_valued and not found
 
 
 def cores(value: object) -> list[Array]:
@@ -65,7 +64,8 @@ def matrices(
     parts = _common_floats(name, value)
     if (found := [tuple(array.shape) for array in parts]) != list(shapes):
         raise ValueError(f"{name} must be matrices of shapes {list(shapes)}, got {found}. {fix}")
-    return _in_field(name, parts, complex_valued)
+    widen = needs_complex(name, parts[0], complex_valued)
+    return [*map(arrays.as_complex, parts)] if widen else parts
 
 
 def metric_matrices(name: str, value: object, point: Point) -> list[Array]:
@@ -81,5 +81,5 @@ def metric_matrices(name: str, value: object, point: Point) -> list[Array]:
             f"for one per slice, got {found}."
         )
     together(f"{name} and the point", [parts[0], point[0]])
-    parts = _in_field(f"The result of {name}", parts, arrays.is_complex(point[0]))
+    needs_complex(f"The result of {name}", parts[0], arrays.is_complex(point[0]))
     return [arrays.cast(array, point[0]) for array in parts]

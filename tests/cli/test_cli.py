@@ -182,6 +182,15 @@ def test_complex_values_are_filled_or_refused_before_the_fit(run):
         assert (printed.out, "cannot hold complex" in printed.err) == ("", True)
 
 
+def test_columns_named_by_numbers_and_dashes_for_gaps(run):
+    Path("in.csv").write_text("day,2020,2021,2022\n2024-01-01,1,---,3\n2024-01-02,2,4,6\n")
+    run("complete in.csv --wide --value 2021,2022 --missing --- --max-time 0 -o a.nc")
+    found = xr.load_dataset("a.nc")
+    assert found.day.dt.day.values.tolist() == [1, 2]
+    assert found.value_filled.sel(series="2021").values.tolist() == [1, 0]
+    assert run("--version").out == f"{trm.__version__}\n"
+
+
 def test_a_series_with_absent_days(run):
     rows = [f"2024-01-{day:02},{day if day != 2 else ''}" for day in (1, 2, 3, 4, 5, 6, 9, 10, 11)]
     Path("in.csv").write_text("\n".join(["day,flow", *rows]))
@@ -254,6 +263,7 @@ def test_a_model_without_labels_takes_indices(run, flag, index):
         ("predict ring.npz ask.csv -o a.csv --interval 0.9", "only a ring"),
         ("apply ring.npz cube.npy -o a.npy", "only a ring"),
         ("apply ring.npz cube.npy -o ring.npz", "would overwrite"),
+        ("predict ring.npz two.npz -o a.csv", "must be a text table"),
         ("predict cube.npy ask.csv -o a.csv", "not a trmanifold model"),
         ("predict ring.npz ask.csv -o ask.csv", "would overwrite"),
         ("predict ring.npz huge.tns -o a.csv --index 0 1 2", "Give --base"),

@@ -147,6 +147,14 @@ def test_variable_lengths_are_copied_or_refused_in_time():
         read_observations("in.nc", variable="ragged")
 
 
+def test_a_dimension_that_is_used_twice():
+    with netCDF4.Dataset("in.nc", "w") as file:
+        file.createDimension("site", 2)
+        file.createVariable("v", "f4", ["site", "site"])[0] = [1, 2]
+    fill("in.nc", "out.nc", 7)
+    assert by_netcdf4("out.nc", "v_filled").tolist() == [[0, 0], [1, 1]]
+
+
 def test_plain_hdf5_is_converted():
     with h5py.File("in.h5", "w") as file:
         file["v"] = [[1, np.nan], [3, 4]]

@@ -116,6 +116,11 @@ def test_a_first_column_of_measurements_is_a_series(write, header):
     np.testing.assert_array_equal(dense(read_observations(path, wide=True, header=header)), VALUES)
 
 
+def test_a_first_column_that_tells_rows_apart_stays_their_label(write):
+    path = write("id,date,a\n7,2024-01-01,1\n9,2024-01-01,2")
+    assert read_observations(path, wide=True, value="a").labels["id"] == ("7", "9")
+
+
 def test_a_logger_with_two_series_is_not_taken_for_long():
     rounded = np.random.default_rng(0).normal(size=(2, 300)).round(1)
     frame = pd.DataFrame(

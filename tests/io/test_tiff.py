@@ -133,6 +133,18 @@ def test_pages_come_first(shape, options):
     np.testing.assert_array_equal(tifffile.imread("out.tif"), tensor, strict=True)
 
 
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_a_stack_keeps_its_calibration(kind):
+    notes = {"axes": "TYX", "unit": "µm" if kind == "ome" else "um", "TimeIncrement": 3}
+    stack = np.where(SEEN, BANDS, np.nan).astype("f4")
+    tifffile.imwrite("in.tif", stack, resolution=(2, 4), metadata=notes, **{kind: True})
+    fill("in.tif", "out.tif", 7)
+    with tifffile.TiffFile("in.tif") as old, tifffile.TiffFile("out.tif") as new:
+        assert getattr(new, f"{kind}_metadata") == getattr(old, f"{kind}_metadata")
+        assert (new.series[0].axes, new.pages.first.resolution) == ("TYX", (2, 4))
+        np.testing.assert_array_equal(new.asarray(), np.nan_to_num(stack, nan=7), strict=True)
+
+
 def test_a_series_and_pages_of_two_sizes():
     np.save("in.npy", [1, np.nan, 3])
     fill("in.npy", "out.tif", 7)

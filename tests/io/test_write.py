@@ -11,7 +11,7 @@ from hypothesis.extra import numpy as hnp
 from trmanifold import Observations, read_observations
 from trmanifold._data.axes import Axes
 from trmanifold._io.formats import csv as csv_format
-from trmanifold._io.formats import matlab
+from trmanifold._io.formats import mat
 from trmanifold._io.queries import read_queries
 from trmanifold._io.source import Source
 from trmanifold._io.tables.columns import clean
@@ -95,7 +95,7 @@ def test_a_write_that_is_cut_short_leaves_the_earlier_file(tmp_path, suffix):
 
 def test_room(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
-    monkeypatch.setattr(matlab, "_LIMIT", 800)
+    monkeypatch.setattr(mat, "_LIMIT", 800)
     check_room(tmp_path / "a.npy", source(np.ones((10, 10))), 1, "")
     for name, message in ("a.csv", "of disk"), ("a.mat", "limit of a .mat"):
         with pytest.raises(ValueError, match=message):

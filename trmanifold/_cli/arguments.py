@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from trmanifold._io.write import TABLE_FORMATS, TENSOR_FORMATS
+from trmanifold._version import __version__
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 _ADDING = "--index", "--missing", "--smooth", "--value"  # when they are repeated
@@ -18,7 +19,7 @@ _KEYED = "--periods", "--kind", "--max-gap", "--bounds"  # which add too, given 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e30 is no flag
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|--+$)")  # -1e30 is no flag
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         words = itertools.pairwise(["", *(sys.argv[1:] if args is None else args)])
@@ -94,6 +95,7 @@ def overridden(words: Sequence[str]) -> list[str]:
 def parser() -> argparse.ArgumentParser:
     """Build the parser of all commands."""
     top = _Parser(prog="trmanifold", description="Fill in the gaps of a tensor.")
+    top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True)
     for name, purpose, add_flags in (
         ("complete", "Fit a tensor ring to the observed entries of a file.", _complete_flags),

@@ -67,11 +67,11 @@ def _reading(options: Namespace) -> dict[str, Any]:
 
 
 def _read(options: Namespace) -> tuple[Source, labelled.Unpacked]:
-    source = read.read_source(options.input, **_reading(options))
+    source = read.read_source(options.input, options.command == "apply", **_reading(options))
     if options.output:
         fix = "Use --model FILE in place of -o, then 'trmanifold predict' for the entries you need."
         write.check_room(options.output, source, 3 if options.interval else 1, fix)
-    data = labelled.unpack(source.observations)
+    data = labelled.unpack(source.observations, may_lack_samples=True)
     data = dataclasses.replace(data, shape=source.shape, covariates=source.unused)
     modes = f" ({', '.join(data.axes.names[: len(data.shape)])})" if data.axes else ""
     print(f"Read {len(data.observations):,} entries of shape {data.shape}{modes}.", flush=True)

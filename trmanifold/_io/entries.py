@@ -13,7 +13,7 @@ from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
 from trmanifold._data.repeats import find_repeats
 from trmanifold._io.codes import Codes
-from trmanifold._io.errors import Locate
+from trmanifold._io.errors import ContentError, Locate
 from trmanifold._io.labelled.plain import listed
 
 Duplicates: TypeAlias = Literal["raise", "mean"]
@@ -60,7 +60,7 @@ def from_subscripts(
 ) -> Entries:
     """Check subscripts that count from `base`. Without a shape, the largest ones give it."""
     if shape is not None and len(shape) != subscripts.shape[1]:
-        raise ValueError(
+        raise ContentError(
             f"{locate(0)} has {subscripts.shape[1]} indices, but the shape {shape} has "
             f"{len(shape)} modes. Make them agree."
         )
@@ -79,7 +79,7 @@ def from_subscripts(
     ):
         if wrong.any():
             row, mode = np.argwhere(wrong)[0]
-            raise ValueError(f"{locate(row)}: the index {subscripts[row, mode]:.15g} " + cause)
+            raise ContentError(f"{locate(row)}: the index {subscripts[row, mode]:.15g} " + cause)
     shape = shape or tuple(int(column.max()) + 1 for column in positions.T)
     return Entries(values, shape, positions.astype(np.int32), locate)
 
@@ -87,7 +87,7 @@ def from_subscripts(
 def declared_shape(sizes: HostArray, place: str) -> tuple[int, ...]:
     """Check the shape that a file states."""
     if not ((sizes >= 1) & (sizes <= MAX_MODE_SIZE) & (sizes == np.floor(sizes))).all():
-        raise ValueError(
+        raise ContentError(
             f"{place} gives the sizes {' '.join(f'{n:.15g}' for n in sizes.flat)}. Each must be "
             f"a whole number from 1 to the limit of {MAX_MODE_SIZE:,}."
         )
@@ -102,9 +102,8 @@ def without_gaps(entries: Entries, codes: Codes, mask: HostArray | None) -> Entr
     is_seen = ~(codes.gaps(values) | np.ma.getmask(entries.values))
     if mask is not None:
         is_seen &= mask if positions is None else mask[tuple(positions.T)]
-    if not (count := np.count_nonzero(is_seen)):
-        raise ValueError("no entry is observed: every value is missing. Check the data.")
-    peak = int(count) * (12 * max(len(entries.shape), 2) + 48)  # as measured
+    count = int(np.count_nonzero(is_seen))
+    peak = count * (12 * max(len(entries.shape), 2) + 48)  # as measured
     checks.fits_in_memory(f"listing its {count:,} samples", peak, "Save a part of it.")
     if len(bad := np.flatnonzero(is_seen & np.isinf(values))):
         place = entries.locate(bad[0])

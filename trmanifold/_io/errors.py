@@ -9,6 +9,10 @@ from trmanifold._base.checks import TooLargeError, fits_in_memory, message_of, o
 Locate: TypeAlias = Callable[[int], str]  # an item's number -> its place, such as "line 7"
 
 
+class ContentError(ValueError):
+    """What is wrong with a file that is not damaged."""
+
+
 @contextmanager
 def naming(source: object) -> Iterator[None]:
     """Start each complaint about content with the name of its source."""
@@ -24,7 +28,7 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn the many errors that libraries raise on a damaged binary file into one."""
     try:
         yield
-    except (TooLargeError, ImportError):
+    except (ContentError, TooLargeError, ImportError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
         raise ValueError(

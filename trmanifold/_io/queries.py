@@ -10,6 +10,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
 from trmanifold._data import order
 from trmanifold._data.notation import to_number
+from trmanifold._io import formats
 from trmanifold._io.errors import naming, quoted
 from trmanifold._io.tables.columns import (
     Column,
@@ -47,6 +48,8 @@ def read_queries(
     """
     modes = mode_names(labels, len(shape))
     with naming(path):
+        if (form := formats.format_of(path)) not in (formats.TEXT, formats.TNS):
+            raise ValueError(f"queries must be a text table, not {form.name}. Save them as CSV.")
         names = [name for name in index or modes if isinstance(name, str) and header is not False]
         text, header = read_text(path, encoding), bool(header) if labels else header
         table = TextTable(text, detect_layout(text, names, header, min_columns=len(modes)))

@@ -120,7 +120,7 @@ def read_observations(
     return read_source(**locals()).observations
 
 
-def read_source(path: Any, **given: Any) -> Source:
+def read_source(path: Any, may_lack_samples: bool = False, **given: Any) -> Source:
     """Do the work of `read_observations`, whose options must all be given."""
     is_frame = optional.is_instance(path, "pandas", "DataFrame") or arrow.is_table(path)
     if not is_frame and not isinstance(path, str | os.PathLike):
@@ -135,6 +135,8 @@ def read_source(path: Any, **given: Any) -> Source:
         axes, mask = entries.axes, options["mask"]
         mask = None if mask is None else read_mask("mask", mask, entries.shape, axes)
         samples = without_gaps(entries, codes, mask)
+        if not (len(samples.values) or may_lack_samples):
+            raise ValueError("no entry is observed: every value is missing. Check the data.")
         moves: dict[int, HostArray] = {}
         if axes:
             warn_of_lookalikes(axes)

@@ -8,18 +8,7 @@ from typing import Any, NamedTuple
 
 from trmanifold._io.atomic import is_zarr
 from trmanifold._io.entries import Entries
-from trmanifold._io.formats import (
-    copies,
-    csv,
-    excel,
-    frames,
-    images,
-    matlab,
-    netcdf,
-    numpy,
-    tiff,
-    tns,
-)
+from trmanifold._io.formats import copies, csv, excel, frames, images, mat, netcdf, numpy, tiff, tns
 from trmanifold._io.source import Output, Source
 from trmanifold._io.tables.rows import Rows
 
@@ -53,8 +42,8 @@ NPY = Format(".npy", numpy.read_npy, (), (b"\x93NUMPY",), (".npy",), numpy.write
              holds_interval=False, holds_complex=True)
 NPZ = Format(".npz", numpy.read_npz, ("variable",), (), (".npz",), numpy.write_npz,
              holds_complex=True)
-MAT = Format(".mat", matlab.read, ("variable",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), (".mat",),
-             matlab.write, check=matlab.check, holds_complex=True)
+MAT = Format(".mat", mat.read, ("variable",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), (".mat",),
+             mat.write, check=mat.check, holds_complex=True)
 TNS = Format(".tns", tns.read, ("base", "shape", "encoding", "missing"), (), (".tns",),
              tns.write, check=csv.size, holds_interval=False)
 IMAGE = Format("image", images.read, (), (b"\x89PNG\r\n", b"\xff\xd8\xff"), (".png",),

@@ -21,6 +21,7 @@ from trmanifold._io.formats.netcdf import Original, form_of, opened
 from trmanifold._io.labelled.cf import Storage
 from trmanifold._io.labelled.indexes import numbered
 from trmanifold._io.labelled.plain import in_dtype
+from trmanifold._io.labelled.times import clocks
 from trmanifold._io.source import Output, Source
 from trmanifold._version import __version__
 
@@ -111,8 +112,13 @@ def filling(draft: Path, plan: Plan, level: float | None = None) -> Iterator[Put
 
 
 def _filling(target: "_File | _Store", plan: Plan, level: Any) -> Iterator[Put]:
-    _, name, storage = plan.original or (None, "value", None)
-    dims, bare = plan.axes.names[: len(plan.shape)], posixpath.basename(name)
+    _, name, storage, dims = plan.original or (
+        None,
+        "value",
+        None,
+        plan.axes.names[: len(plan.shape)],
+    )
+    bare = posixpath.basename(name)
     if storage is None:
         target.create(name, dims, plan.shape, plan.dtype, {})
     variable, old = target.root[name], target.attributes(name)
@@ -223,8 +229,7 @@ def _convert(draft: Path, plan: Plan, part: slice) -> None:
     with contextlib.ExitStack() as stack:
         groups = stack.enter_context(opened(origin)) if origin else {}
         if not origin:
-            typed = {axes.names[k]: axes.coordinate(k).values for k in range(len(plan.shape))}
-            labels = {d: list(axes.labels[d]) if v.dtype == object else v for d, v in typed.items()}
+            labels = {axes.names[k]: _coordinate(axes, k) for k in range(len(plan.shape))}
             groups["/"] = xarray.Dataset(coords=labels)
         elif origin.is_dir() == draft.is_dir():
             form = form_of(origin)
@@ -233,6 +238,15 @@ def _convert(draft: Path, plan: Plan, part: slice) -> None:
                 if group.sizes.get(axes.names[mode]) == len(places):
                     group = _stretched(group, axes.names[mode], places, axes.places(mode))
             _save(draft, key, group.isel(dict.fromkeys(group.dims, part)), form)
+
+
+def _coordinate(axes: Axes, mode: int) -> Any:
+    """Return a mode's labels in their own type; dates that start with the year as times."""
+    values, texts = axes.coordinate(mode).values, axes.labels[axes.names[mode]]
+    if values.dtype != object:
+        return values
+    times = texts[0][:4].isdecimal() and clocks(axes, mode)
+    return times[0] if times else list(texts)
 
 
 def _save(draft: Path, key: str, group: Any, form: Any) -> None:

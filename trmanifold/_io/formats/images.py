@@ -6,27 +6,27 @@ import numpy as np
 
 from trmanifold._base import optional
 from trmanifold._io.entries import Entries, from_tensor
-from trmanifold._io.errors import check_memory, parsing
+from trmanifold._io.errors import ContentError, check_memory, parsing
 from trmanifold._io.labelled.plain import in_dtype
 from trmanifold._io.source import Output, Source
 
 _DEEP_COLOUR = b"\x10\x02", b"\x10\x04", b"\x10\x06"  # PNG's depth and colour type, at byte 24
 
 
+@parsing("PNG or JPEG")
 def read(path: Path) -> Entries:
     """Return the pixels, of shape (height, width) or (height, width, 3)."""
     pillow = optional.require("PIL.Image", "Reading an image")
     with path.open("rb") as file:
         if file.peek(26)[24:26] in _DEEP_COLOUR and file.peek(4).startswith(b"\x89PNG"):
-            raise ValueError("Pillow would cut this PNG's 16 bits to 8. Save it as a TIFF file.")
-        with parsing("PNG or JPEG"):
-            image = pillow.open(file)
-            check_memory(20 * image.width * image.height)
-            image = optional.require("PIL.ImageOps", "Reading an image").exif_transpose(image)
-            if image.mode.startswith(("I", "F")):
-                clear = image.info.get("transparency", np.inf)
-                return from_tensor(np.ma.masked_where(np.equal(image, clear), image))
-            pixels = np.asarray(image.convert("LA" if image.mode[0] in "1L" else "RGBA"))
+            raise ContentError("Pillow would cut this PNG's 16 bits to 8. Save it as a TIFF file.")
+        image = pillow.open(file)
+        check_memory(20 * image.width * image.height)
+        image = optional.require("PIL.ImageOps", "Reading an image").exif_transpose(image)
+    if image.mode.startswith(("I", "F")):
+        clear = image.info.get("transparency", np.inf)
+        return from_tensor(np.ma.masked_where(np.equal(image, clear), image))
+    pixels = np.asarray(image.convert("LA" if image.mode[0] in "1L" else "RGBA"))
     colours, alpha = np.broadcast_arrays(pixels[..., :-1], pixels[..., -1:])
     masked = np.ma.array(colours, mask=alpha == 0)
     return from_tensor(masked[..., 0] if colours.shape[-1] == 1 else masked)

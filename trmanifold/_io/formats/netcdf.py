@@ -25,6 +25,7 @@ class Original(NamedTuple):
     path: Path
     name: str  # with its group, as in "ocean/sst"
     storage: cf.Storage
+    dims: tuple[str, ...]
 
 
 @contextlib.contextmanager
@@ -70,21 +71,19 @@ def open_variable(
         yield plain, None, ()
         return
     with opened(path) as groups:
-        variables = {
-            f"{key}/{bare}".lstrip("/"): Variable(
-                array.dtype.name, array.shape, array.dtype.kind in "biuf" and array.ndim > 0, likely
-            )
-            for key, group in groups.items()
-            for measured in [_likely(group)]
-            for bare, array in group.data_vars.items()
-            for likely in [bare in measured]
-        }
+        variables = {}
+        for key, group in groups.items():
+            likely = _likely(group)
+            for bare, held in group.data_vars.items():
+                is_numeric = held.dtype.kind in "biuf" and held.ndim > 0
+                found = Variable(held.dtype.name, held.shape, is_numeric, bare in likely)
+                variables[f"{key}/{bare}".lstrip("/")] = found
         name = choose_variable(variables, name)
         with parsing(_KIND):
             array = _decoded(groups, *posixpath.split(f"/{name}"))
-            storage = cf.Storage.of(array)
+            original = Original(path, name, cf.Storage.of(array), array.dims)
         others = tuple(key for key, item in variables.items() if item.is_likely and key != name)
-        yield array, Original(path, name, storage), others
+        yield array, original, others
 
 
 def _likely(group: Any) -> list[Any]:
@@ -119,10 +118,11 @@ def _decoded(groups: dict[str, Any], key: str, name: str) -> Any:
     return array
 
 
+@parsing("Zarr")
 def _plain_array(path: Path, name: str | None, lazy: bool) -> Any:
     """Return the array of a store that names no dimensions, which xarray would refuse."""
     zarr, xarray = (optional.require(module, f"Reading {path}") for module in ("zarr", "xarray"))
-    with parsing("Zarr"), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         root = zarr.open(path, mode="r")
         nodes = {"value": root} if hasattr(root, "shape") else dict(root.members(max_depth=None))
     arrays = {key: node for key, node in nodes.items() if getattr(node, "ndim", 0)}
@@ -134,11 +134,10 @@ def _plain_array(path: Path, name: str | None, lazy: bool) -> Any:
     listed = {k: Variable(a.dtype.name, a.shape, a.dtype.kind in "biuf") for k, a in arrays.items()}
     node = arrays[choose_variable(listed, name)]
     check_memory(0 if lazy else 4 * node.nbytes)
-    with parsing("Zarr"):
-        values = optional.require("dask.array", "Streaming").from_zarr(node) if lazy else node[...]
-        dims = [f"mode_{k}" for k in range(node.ndim)]
-        held = xarray.Dataset({"value": (dims, values, _declare({**node.attrs}, node.fill_value))})
-        return _decoded({"/": held}, "/", "value")
+    values = optional.require("dask.array", "Streaming").from_zarr(node) if lazy else node[...]
+    dims = [f"mode_{k}" for k in range(node.ndim)]
+    held = xarray.Dataset({"value": (dims, values, _declare({**node.attrs}, node.fill_value))})
+    return _decoded({"/": held}, "/", "value")
 
 
 def read(path: Path, variable: str | None) -> Entries:

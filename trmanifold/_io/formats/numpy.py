@@ -8,34 +8,26 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from trmanifold._base.arrays import HostArray
 from trmanifold._io.entries import Entries, from_tensor
-from trmanifold._io.errors import check_memory, parsing
+from trmanifold._io.errors import ContentError, check_memory, parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
 from trmanifold._io.source import Output
 
 
+@parsing(".npy")
 def read_npy(path: Path) -> Entries:
     """Read the array of a .npy file."""
-    with path.open("rb") as file, parsing(".npy"):
-        if (variable := _describe(file)).is_numeric:
-            return from_tensor(_load(file, variable))
-    raise ValueError(
-        f"the array holds {variable.kind}, not numbers; pickled objects are never loaded. "
-        "Save it as floats, with NaN where missing."
-    )
+    with path.open("rb") as file:
+        return _load(file)
 
 
+@parsing(".npz")
 def read_npz(path: Path, variable: str | None) -> Entries:
     """Read one array of a .npz file."""
-    with path.open("rb") as file:
-        with parsing(".npz"):
-            archive = zipfile.ZipFile(file)
-            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-            variables = {name: _describe(archive.open(f"{name}.npy")) for name in names}
-        name = choose_variable(variables, variable)
-        with parsing(".npz"):
-            return from_tensor(_load(archive.open(f"{name}.npy"), variables[name]))
+    with zipfile.ZipFile(path) as archive:
+        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        variables = {name: _describe(archive.open(f"{name}.npy")) for name in names}
+        return _load(archive.open(f"{choose_variable(variables, variable)}.npy"))
 
 
 def write_npy(draft: Path, output: Output) -> None:
@@ -59,7 +51,13 @@ def _describe(stream: IO[bytes]) -> Variable:
     return Variable(dtype.name, shape, dtype.kind in "biufc")
 
 
-def _load(stream: IO[bytes], variable: Variable) -> HostArray:
-    check_memory(math.prod(variable.shape) * np.dtype(variable.kind).itemsize)
+def _load(stream: IO[bytes]) -> Entries:
+    kind, shape, is_numeric, _ = _describe(stream)
+    if not is_numeric:
+        raise ContentError(
+            f"the array holds {kind}, not numbers; pickled objects are never loaded. "
+            "Save it as floats, with NaN where missing."
+        )
+    check_memory(math.prod(shape) * np.dtype(kind).itemsize)
     stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    return from_tensor(npy.read_array(stream, allow_pickle=False))

@@ -33,6 +33,10 @@ class _Page(NamedTuple):
     alphas: dict[int, HostArray]  # by the number of their band
 
 
+class _Stack(dict[str, Any]):
+    """What tifffile needs to keep the calibration of a microscope's pages."""
+
+
 def read(path: Path) -> Entries:
     """Return the pixels, with any pages first and any bands last."""
     tifffile, rasterio = (optional.require(m, "Reading TIFF") for m in ("tifffile", "rasterio"))
@@ -41,8 +45,12 @@ def read(path: Path) -> Entries:
         images = [p for p in (p.aspage() for p in file.pages) if not (p.is_mask or p.is_reduced)]
         listed = [page for page in images if page.shape == first.shape]
         check_memory(6 * max(series.nbytes, first.nbytes * len(listed)))
+        stack = _Stack(resolution=first.resolution, resolutionunit=first.resolutionunit)
+        if (file.is_imagej or file.is_ome) and series.size >= first.size * len(listed):
+            stack |= {"description": first.description.encode(), "metadata": None}
         if series.size > first.size * len(listed):  # one header serves all pages, as in ImageJ
-            return from_tensor(np.moveaxis(series.asarray(), series.axes.find("S"), -1))
+            pixels = np.moveaxis(series.asarray(), series.axes.find("S"), -1)
+            return from_tensor(pixels, original=stack)
         planes, pages = [], []
         for page in listed:
             if max(np.add(page.dataoffsets, page.databytecounts)) > file.filehandle.size:
@@ -59,7 +67,7 @@ def read(path: Path) -> Entries:
     if others := len(images) - len(listed):
         checks.warn(f"{path} has {others} pages of another size than the first. They are left out.")
     is_scene = pages[0].profile.keys() & _PLACES or pixels.shape == planes[0].shape
-    return from_tensor(pixels, original=pages if is_scene else None)
+    return from_tensor(pixels, original=pages if is_scene else stack)
 
 
 def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
@@ -102,14 +110,13 @@ def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
 
 def write(draft: Path, output: Output) -> None:
     """Write a scene as it came, and any other tensor in its type, or as floats if it has NaN."""
-    tensor, pages = output.tensors["value"], output.source.original
-    if isinstance(pages, list):
+    tensor, original = output.tensors["value"], output.source.original
+    if isinstance(original, list):
         rasterio = optional.require("rasterio", "Writing a GeoTIFF")
         internal = rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False)
         with internal, warnings.catch_warnings(action="ignore"), rasterio.MemoryFile() as held:
-            for k, (page, plane) in enumerate(
-                zip(pages, tensor.reshape(len(pages), -1), strict=True)
-            ):
+            planes = tensor.reshape(len(original), -1)
+            for k, (page, plane) in enumerate(zip(original, planes, strict=True)):
                 more = {"append_subdataset": "YES"} if k else {}
                 with rasterio.open(held.name, "w", **page.profile, **more) as file:
                     _write_page(file, page, plane.reshape(*file.shape, -1).transpose(2, 0, 1))
@@ -117,9 +124,10 @@ def write(draft: Path, output: Output) -> None:
         return
     tensor = tensor.reshape(output.source.observations.shape)  # a series is a column
     pixels = tensor if np.isnan(tensor).any() else in_dtype(tensor, output.source.dtype)
+    kept = original if isinstance(original, _Stack) and pixels.dtype == output.source.dtype else {}
     colours = "rgb" if tensor.shape[2:][-1:] == (3,) else "minisblack"
     tifffile = optional.require("tifffile", "Writing a TIFF file")
-    tifffile.imwrite(held := io.BytesIO(), pixels, photometric=colours)
+    tifffile.imwrite(held := io.BytesIO(), pixels, photometric=colours, **kept)
     draft.write_bytes(held.getbuffer())
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from trmanifold._base.checks import option
+from trmanifold._io.errors import ContentError
 
 _SUBSCRIPT_NAMES = ("indices", "subs", "coords")  # matrices, but of positions
 
@@ -26,9 +27,9 @@ def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
     listing = f"The file holds {', '.join(described) or 'nothing'}."
     if name is not None:
         if name not in variables:
-            raise ValueError(f"there is no variable {name!r}. {listing}")
+            raise ContentError(f"there is no variable {name!r}. {listing}")
         if not variables[name].is_numeric:
-            raise ValueError(
+            raise ContentError(
                 f"variable {name!r} is not an array of numbers. Save one by itself. {listing}"
             )
         return name
@@ -40,9 +41,9 @@ def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
     least = 2 if variables.keys() & _SUBSCRIPT_NAMES else 1  # a series, unless it lists samples
     candidates = [key for key, order in orders.items() if order == max(least, *orders.values())]
     if not candidates:
-        raise ValueError(f"no variable is an array that holds a tensor or a series. {listing}")
+        raise ContentError(f"no variable is an array that holds a tensor or a series. {listing}")
     if len(candidates) > 1:
-        raise ValueError(
+        raise ContentError(
             f"several variables may be the tensor: {', '.join(candidates)}. "
             "Choose one with " + option("variable", ...) + f". {listing}"
         )

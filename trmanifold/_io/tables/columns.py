@@ -100,6 +100,7 @@ def find(argument: str, selector: Selector, names: Sequence[str]) -> int:
         found = found or [k for k, name in enumerate(names) if name_key(name) == name_key(selector)]
     elif isinstance(selector, numbers.Integral) and not isinstance(selector, bool):
         found = [int(selector) % len(names)] if -len(names) <= selector < len(names) else []
+        found = found or [k for k, name in enumerate(names) if name == str(selector)]  # a year
     else:
         raise TypeError(f"{argument} must give columns by name or position, got {selector!r}.")
     if len(found) != 1:

@@ -60,18 +60,21 @@ def read_table(
     columns, time = roles.wide() if request.wide else (roles.long(), None)
     if not columns:
         raise ValueError("the table needs a column of labels. " + roles.choose)
-    if len(columns) == 1 and _TOTAL.fullmatch(
-        columns[0].texts[end := columns[0].codes[-1]].strip()
-    ):
-        raise ValueError(f"{columns[0].locate(end)} looks like a summary of the others. Remove it.")
+    last = columns[0].codes[-1]  # beside other labels, a total has empty ones
+    if len(columns) == 1 and _TOTAL.fullmatch(columns[0].texts[last].strip()):
+        raise ValueError(
+            f"{columns[0].locate(last)} looks like a summary of the others. Remove it."
+        )
     series = [names[k] or str(k) for k in roles.values]
     if len({column.name for column in columns}) < len(columns) or len(set(series)) < len(series):
         raise ValueError(f"two columns have the same name. Rename one. {listing(names)}")
 
-    fix = " Or the values are in another column" + (
-        "" if request.wide else "; for several, pass " + _WIDE
+    several = "" if request.wide else "; for several, pass " + _WIDE
+    fix = (
+        ""
+        if request.value
+        else " Or the values are in another column" + several + ". " + roles.choose
     )
-    fix = "" if request.value else fix + ". " + roles.choose
     values = table.numbers(roles.values, request.decimal, request.missing, fix)
     if not (request.wide or request.value) and request.index is None:
         _refuse_doubtful_defaults(columns, series[0], np.ma.filled(values[0], 0).real, roles.choose)
@@ -122,9 +125,7 @@ class _Roles:
         self.choose += f". {listing(table.names)}"
         self.labels = [find("index", key, table.names) for key in request.index or ()]
         self.values = [find("value", key, table.names) for key in request.value]
-        self.weights = (
-            [] if request.weight is None else [find("weight", request.weight, table.names)]
-        )
+        self.weights = [find("weight", k, table.names) for k in [request.weight] if k is not None]
         if len(set(used := self.labels + self.values + self.weights)) < len(used):
             raise ValueError("a column is used twice. " + self.choose)
 
@@ -189,12 +190,13 @@ class _Roles:
         (start, *others), time = self.free(), [*parts.values()]
         first = self._column(start)
         if first.is_time and clock.CLOCK not in parts and (first.is_unique or start not in time):
-            is_stamp = stamp_form(first.texts[0])  # then an interval's end may stand beside it
-            return [start], [
-                k for k in others[:1] if is_stamp and stamp_form(self._column(k).texts[0])
-            ]
-        named = (k for k in others if TIME_NAME.search(self._names[k]))
-        time = time or [k for k in named if self._column(k).is_time][:1]
+            has_end = others and all(
+                stamp_form(self._column(k).texts[0]) for k in (start, others[0])
+            )
+            return [start], others[:1] if has_end else []  # of an interval, beside its start
+        if not (time or (self.values and first.is_unique)):
+            named = (k for k in others if TIME_NAME.search(self._names[k]))
+            time = [k for k in named if self._column(k).is_time][:1]
         if not time and _is_a_series(first, is_named=any(self._names)):
             return [], []
         if not time or start in time:
@@ -223,9 +225,8 @@ def _is_a_series(column: Column, is_named: bool) -> bool:
     numbers = np.array([to_number(text.replace(",", ".")) for text in column.texts], float)
     steps = np.diff(numbers[column.codes][np.isfinite(numbers[column.codes])])
     has_decimals = (numbers > np.floor(numbers)).any() and not (is_named and column.is_unique)
-    return bool(
-        (steps > 0).any() and (steps < 0).any() and (has_decimals or np.isnan(numbers).any())
-    )
+    wavers = (steps > 0).any() and (steps < 0).any()
+    return bool(wavers and (has_decimals or np.isnan(numbers).any()))
 
 
 def _looks_wide(columns: Sequence[Column]) -> bool:

@@ -11,9 +11,12 @@ class Solved(NamedTuple):
     """The outcome of `conjugate_gradients`."""
 
     solution: Any
-    residual: float  # relative to the target, in the preconditioner's norm
+    residual: (
+        float  # relative to the target, in the preconditioner's norm; at the limit, a step old
+    )
     iterations: int
     converged: bool
+    rest: Any  # the target less the map of the solution
 
 
 def _dot(left: Any, right: Any) -> float:
@@ -48,9 +51,10 @@ def conjugate_gradients(
             break
         solution = solution + size / curvature * search
         residual = residual - size / curvature * product
+        if (iterations := iterations + 1) == max_iterations:
+            break  # and spare the preconditioner
         sharpened = precondition(residual)
         old_size, size = size, dot(residual, sharpened)
         search = sharpened + size / old_size * search
-        iterations += 1
     left = math.sqrt(abs(size / whole)) if whole else 0.0
-    return Solved(solution, left, iterations, left <= accuracy)
+    return Solved(solution, left, iterations, left <= accuracy, residual)

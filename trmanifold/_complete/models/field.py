@@ -146,14 +146,15 @@ class FieldLearner(Learner):
         most = int(np.clip(tuning.WORK / values.size, fewest, tuning.STEPS[1]))
         field = replace(field, steps=int(tuning.FINAL_PART * most))
         known, least, idle = first.padded(values), math.inf, 0
+        gain, patience = tuning.HASTY if values.size > tuning.LARGE_GRID else tuning.PATIENT
         for kriging, solution in first.rounds(values, most, task.generator, clock.step):
             fill = Fill(envelope, kriging, known, solution)
             field = replace(field, covariance=kriging.covariance, noise=kriging.noise, fill=fill)
             sizes = np.abs(judge.misses(field.mean(judge.positions))) / judge.unit
             error = judge.rms(sizes.clip(max=np.quantile(sizes, tuning.TYPICAL)))
-            idle = 0 if error < (1 - tuning.LEAST_GAIN) * least else idle + 1
+            idle = 0 if error < (1 - gain) * least else idle + 1
             if error < (1 + tuning.LENIENCE * task.doubt) * least:
                 clock.show(self.name, least := min(error, least))
                 yield field
-            if idle >= tuning.PATIENCE or clock.is_over():
+            if idle >= patience or clock.is_over():
                 return

@@ -105,13 +105,14 @@ class Kriging:
             return product if pull is None else product + pull * (x - origin)
 
         x = start + (1 - self.free) * (known - start)
+        rest = apply(x, known)
         stages = (tuning.WIDE, steps), (tuning.NARROW, tuning.NARROW_STEPS)
         single = [(tuning.SCATTERED, steps + tuning.NARROW_STEPS)]
         for share, count in single if self.is_scattered else stages:
             shift = float(np.quantile(some, share * self.seen.mean()))
             sharpen = self._preconditioner(inverse, shift, pull)
-            found = conjugate_gradients(apply, sharpen, apply(x, known), accuracy, count, stop=stop)
-            x, taken = x - found.solution, taken + found.iterations
+            found = conjugate_gradients(apply, sharpen, rest, accuracy, count, stop=stop)
+            x, rest, taken = x - found.solution, found.rest, taken + found.iterations
         return x, taken
 
     def _preconditioner(

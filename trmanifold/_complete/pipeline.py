@@ -1,13 +1,16 @@
 """One call of `complete`: prepare, hold out, learn, calibrate, condition on all, and report."""
 
 import functools
+import math
 from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
+from trmanifold._base import arrays
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.models.blend import Blend
+from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.new_slices import moved
 from trmanifold._complete.models.task import Task
@@ -35,8 +38,9 @@ def run(
     clock: Clock,
     streams: Streams,
     barred: Collection[str] = (),
+    measured: bool = True,
 ) -> Fit:
-    """Fit the caller's data, without the learners that are `barred`."""
+    """Fit the data without the learners that are `barred`; unless `measured`, without intervals."""
     given, rows = scope.data(source)
     preparation = Preparation.of(given, request)
     scene = Scene.of(given, preparation, bool(request.local))
@@ -49,8 +53,32 @@ def run(
             rival, theirs = learn(other, plainer, SEARCH_SHARE)
             if theirs and preparation.gives_way(validation.held, theirs.held):
                 scene, learned, validation = other, rival, theirs
-        filling = learned.conditioned(scene, clock).filling(scene, clock)
+        learned = _refitted(learned, scene, validation if measured else None, clock)
+        filling = learned.filling(scene, clock)
         return report(source, request, scope, rows, scene, validation, filling, clock)
+
+
+def _refitted(
+    learned: Learned, scene: Scene, validation: Validation | None, clock: Clock
+) -> Learned:
+    """Condition the models on all samples, and meanwhile measure their held-out errors."""
+    samples, units = scene.data.samples, learned.preparation.units
+    is_real = not arrays.is_complex(samples.summary.like)
+    if not (validation and validation.task.judge.likelihood.in_units and is_real):
+        return learned.conditioned(scene, clock)
+    task, predictions = validation.task, validation.predictions
+
+    def measure(clock: Clock) -> Learned:
+        with clock.stage("Measuring", MEASURE_SHARE):
+            evidence = Evidence(task.train, learned.blend, scene.gaps)
+            found = Calibration.of(evidence, task.judge, predictions, units, units.has_units, clock)
+            return replace(learned, calibration=found)
+        return learned
+
+    jobs = measure, functools.partial(learned.conditioned, scene)
+    entries = math.prod(samples.shape) * bool(scene.gaps)
+    measured, conditioned = side_by_side(jobs, clock, entries, samples.summary.like)
+    return replace(conditioned, calibration=measured.calibration)
 
 
 def _learn(
@@ -63,7 +91,7 @@ def _learn(
     preparation: Preparation,
     share: float,
 ) -> tuple[Learned, Validation | None]:
-    """Hold out some samples, blend the models of the rest, and measure the blend's errors."""
+    """Hold out some samples, and blend the models of the rest."""
     if len(scene.data.samples) == 1:
         blend = Blend.alone("mean", Mean.of(scene.data.samples, request.likelihood))
         return Learned(preparation, blend, None, bool(scene.gaps)), None
@@ -80,14 +108,8 @@ def _learn(
     initial = initial and moved(preparation.forward_ring(initial), scene.data.samples)
     task = Task(train, judge, request, clock, streams("contest"), initial, no_field)
     task = replace(task, absent=dict.fromkeys(barred, "it cannot be carried to other tiles"))
-    (task, blend), calibration = blended(task, streams, share), None
+    task, blend = blended(task, streams, share)
     preparation, predictions = preparation.tuned(blend.mean(judge.positions), judge.samples)
-    with clock.stage("Measuring", MEASURE_SHARE):
-        if request.likelihood.in_units and is_real:
-            units, evidence = preparation.units, Evidence(train, blend, scene.gaps)
-            calibration = Calibration.of(
-                evidence, judge, predictions, units, units.has_units, clock
-            )
-    learned = Learned(preparation, blend, calibration, bool(scene.gaps))
+    learned = Learned(preparation, blend, None, bool(scene.gaps))
     held = preparation.held_out(predictions, judge.samples)
     return learned, Validation(split.kind, task, predictions, held)

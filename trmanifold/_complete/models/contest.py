@@ -1,5 +1,6 @@
 """The contest between the learners on one split of the samples."""
 
+import functools
 import math
 from collections.abc import Sequence
 from concurrent.futures import Future
@@ -8,7 +9,7 @@ from dataclasses import replace
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.models.additive import AdditiveLearner
 from trmanifold._complete.models.field import FieldLearner
-from trmanifold._complete.models.lanes import side_by_side
+from trmanifold._complete.models.lanes import awaited, side_by_side
 from trmanifold._complete.models.line import LineLearner
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
@@ -47,7 +48,7 @@ def contest(task: Task, streams: Streams) -> Task:
             fields.set_result(found)
 
     def learn_rings(clock: Clock) -> Task:
-        rival = (lambda: fields.result().field_error) if entries else None
+        rival = functools.cache(lambda: awaited(fields).field_error) if entries else None
         return run(RINGS, replace(task, clock=clock, rival=rival))
 
     like = task.train.samples.summary.like

@@ -1,12 +1,17 @@
-"""Independent jobs, side by side where there are cores for them."""
+"""Independent jobs, side by side where there are cores for them.
+
+A job holds one core while it works, and lends it while it waits. So jobs may start further jobs,
+and still no more threads run than there are cores.
+"""
 
 import concurrent.futures as futures
+import contextlib
 import contextvars
 import copy
 import functools
 import threading
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -18,27 +23,41 @@ from trmanifold._kernels import threads
 _T = TypeVar("_T")
 _LEAST_ENTRIES = 20_000  # on smaller arrays, threads only contend for the interpreter
 _LEAST_TO_SPLIT = 150_000  # entries, whose filter takes many times as long as starting a thread
-_IN_LANE = contextvars.ContextVar("in_lane", default=False)
+
+
+class _Crew(NamedTuple):
+    cores: int
+    idle: threading.Semaphore  # counts those that no job holds
+    threads: int  # of the kernels, for whoever started these jobs
+
+
+_CREW: contextvars.ContextVar[_Crew | None] = contextvars.ContextVar("crew", default=None)
 
 
 def side_by_side(
     jobs: Sequence[Callable[[Clock], _T]], clock: Clock, entries: int, like: Array
 ) -> list[_T]:
-    """Return what each job gives on arrays of so many entries. A job may wait for an earlier one.
+    """Return what each job gives on arrays of so many entries. A job may await an earlier one.
 
     Each gets its own clock and its part of the kernels' threads. Jobs must survive a time-out.
     """
-    count = min(len(jobs), cores := _cores())
-    if count < 2 or entries < _LEAST_ENTRIES or _IN_LANE.get() or not isinstance(like, np.ndarray):
+    crew = _crew()._replace(threads=threads.available())
+    is_worth_it = entries >= _LEAST_ENTRIES and isinstance(like, np.ndarray)
+    if min(len(jobs), crew.cores) < 2 or not is_worth_it:
         return [job(clock) for job in jobs]
+
+    def run(job: Callable[[Clock], _T], clock: Clock) -> _T:
+        _CREW.set(crew)
+        _limit_kernels(max(crew.threads // len(jobs), 1))
+        with crew.idle:
+            return job(clock)
+
     clocks = [copy.copy(clock) for _ in jobs]
-    limit = functools.partial(_openmp().limit, limits=cores // count)  # holds for one thread
-    (context := contextvars.copy_context()).run(_IN_LANE.set, True)
     running: list[futures.Future[_T]] = []
-    with futures.ThreadPoolExecutor(count, initializer=limit) as pool:
+    with _lending(crew), futures.ThreadPoolExecutor(len(jobs)) as pool:
         try:
             for job, own in zip(jobs, clocks, strict=True):
-                running.append(pool.submit(context.copy().run, job, own))
+                running.append(pool.submit(contextvars.copy_context().run, run, job, own))
             while futures.wait(running, timeout=0.1).not_done:  # or Windows would take no Ctrl-C
                 pass
         except KeyboardInterrupt:
@@ -51,20 +70,44 @@ def side_by_side(
     return [future.result() for future in running]
 
 
+def awaited(earlier: futures.Future[_T]) -> _T:
+    """Return the result of the job beside this one, and take over its threads."""
+    if crew := _CREW.get():
+        with _lending(crew):
+            earlier.result()
+        _limit_kernels(crew.threads)
+    return earlier.result()
+
+
 def by_halves(function: Callable[[Array], Array], stack: Array) -> Array:
-    """Map a stack of tensors. Two large ones go apart, which suits the cache and a second core."""
+    """Map a stack of tensors. Two large ones go apart, which suits the cache and an idle core."""
     if not (isinstance(stack, np.ndarray) and len(stack) == 2 and stack[0].size >= _LEAST_TO_SPLIT):
         return function(stack)
-    if _cores() < 2 and not _IN_LANE.get():
+    if not (idle := _crew().idle).acquire(blocking=False):
         return np.concat([function(stack[:1]), function(stack[1:])])
     with futures.ThreadPoolExecutor(1) as pool:
         second = pool.submit(function, stack[1:])
+        second.add_done_callback(lambda _: idle.release())
         return np.concat([function(stack[:1]), second.result()])
 
 
-def _cores() -> int:
-    """Return how many to use. A caller on another thread is parallel already."""
-    return threads.available() if threading.current_thread() is threading.main_thread() else 1
+def _crew() -> _Crew:
+    """Return this job's crew, or a new one. A caller on another thread is parallel already."""
+    cores = threads.available() if threading.current_thread() is threading.main_thread() else 1
+    return _CREW.get() or _Crew(cores, threading.Semaphore(cores - 1), cores)
+
+
+@contextlib.contextmanager
+def _lending(crew: _Crew) -> Iterator[None]:
+    crew.idle.release()
+    try:
+        yield
+    finally:
+        crew.idle.acquire()
+
+
+def _limit_kernels(count: int) -> None:
+    _openmp().limit(limits=count)  # which holds for the calling thread alone
 
 
 @functools.cache

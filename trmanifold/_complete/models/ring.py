@@ -15,7 +15,7 @@ from trmanifold._complete.models.search.fitter import Fitter, refitted
 from trmanifold._complete.models.search.search import Rival, Search
 from trmanifold._complete.models.search.slices import bridged
 from trmanifold._complete.models.task import Learner, Task
-from trmanifold._complete.tuning.search import CLEAR_WIN, TIME_SHARE
+from trmanifold._complete.tuning.search import CLEAR_WIN, OFFSET, TIME_SHARE
 from trmanifold._data.samples import Samples
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring.ring import TensorRing, as_ring
@@ -68,7 +68,11 @@ class RingLearner(Learner):
         return 1.0 if task.no_field or task.rival or "field" in task.found else TIME_SHARE
 
     def learn(self, task: Task) -> Iterator[Ring]:
-        return _searched(task, None)
+        # Beside a far larger offset, smoothness would take a hundred steps for each weight.
+        mean, request = task.found["mean"], task.request
+        is_free = not (request.is_named or task.initial or task.no_field)
+        is_centred = is_free and task.train.ordered and mean.error < OFFSET
+        return _searched(task, _base(task, "mean") if is_centred else None)
 
 
 class RingOnEffectsLearner(RingLearner):
@@ -85,18 +89,18 @@ class RingOnEffectsLearner(RingLearner):
 
     def learn(self, task: Task) -> Iterator[Ring]:
         request = replace(task.request, rank=_rank_left(task))
-        return _searched(replace(task, request=request, initial=None), _effects(task))
+        return _searched(replace(task, request=request, initial=None), _base(task, "additive"))
 
 
-def _effects(task: Task) -> RingModel:
-    model = task.found["additive"].model
+def _base(task: Task, name: str) -> RingModel:
+    model = task.found[name].model
     assert isinstance(model, RingModel)
     return model
 
 
 def _rank_left(task: Task) -> tuple[int, ...] | None:
     rank = task.request.rank
-    return rank and tuple(np.subtract(rank, _effects(task).ring.rank).tolist())
+    return rank and tuple(np.subtract(rank, _base(task, "additive").ring.rank).tolist())
 
 
 def _rest(samples: Samples, base: RingModel | None) -> Samples:

@@ -43,5 +43,6 @@ WORK_BEHIND = 3.0  # the most behind a field, as long modes make each step dear
 PRECISE, PLENTY, EFFORT_PRECISE = 0.01, 2000, 3.0
 
 # Among the learners
+OFFSET = 0.2  # the mean's relative error below which a ring of ordered data is fitted on top of it
 CLEAR_WIN = 0.7  # of the additive model's error; a ring above this is tried on top of that too
 TIME_SHARE = 0.7  # of the time that is left, if a field may still follow

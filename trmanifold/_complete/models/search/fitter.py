@@ -134,9 +134,10 @@ def refitted(
     clock: Clock,
 ) -> TensorRing:
     """Solve on more samples, given the RMS error to expect."""
-    setting = samples, ring.rank, penalty, loss
+    is_noisy = loss is None and noise > tuning.FLOAT32_ERROR * samples.summary.rms
+    setting = (is_noisy and _coarse(samples)) or samples, ring.rank, penalty, loss
     result = _descend(*setting, unfoldings(ring), clock, 1000, tuning.HEADWAY / 2, noise)
-    return as_ring(result.point, ring.rank)
+    return as_ring([arrays.cast(x, samples.summary.like) for x in result.point], ring.rank)
 
 
 def _coarse(samples: Samples) -> Samples | None:

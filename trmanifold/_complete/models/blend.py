@@ -20,6 +20,7 @@ from trmanifold._complete.statistics import by_variable
 from trmanifold._complete.validate.judge import Judge
 
 _LEAST_SHARE = 0.02  # a smaller one does not repay its refit
+_LEAST_GAIN = 0.002  # nor does a smaller gain
 _REWEIGHTINGS = 6
 _OWN_SAMPLES = 100  # held out; with so many, a variable's own shares count as much as the table's
 _EXACT_ENOUGH = 0.01  # of the mean's error
@@ -49,7 +50,7 @@ class Blend(Model):
             exact = ring.error < _EXACT_ENOUGH * task.found["mean"].error
             shares = {name if exact and len(judge.samples) > 1 else "field": 1.0}  # interpolates
         elif entries:
-            blended = _shares({name: ring, **entries}, judge)
+            blended = _pruned(task, _shares({name: ring, **entries}, judge))
             if task.score(_mixed(task, blended)) < (1 - judge.margin) * task.score(
                 ring.predictions
             ):
@@ -119,6 +120,17 @@ def _by_variable(
     own = own[kept] / own[kept].sum(axis=0)
     names = itertools.compress(entries, kept)
     return dict(zip(names, own.mean(axis=1).tolist(), strict=True)), (mode, own)
+
+
+def _pruned(task: Task, shares: dict[str, float]) -> dict[str, float]:
+    """Drop the models that others can stand in for, as each would cost a refit."""
+    enough = (1 + _LEAST_GAIN) * task.score(_mixed(task, shares))
+    for name in sorted(shares, key=shares.__getitem__)[:-1]:
+        others = {k: task.found[k] for k in shares if k != name}
+        if name != task.compact_name and others:
+            fewer = _shares(others, task.judge)
+            shares = fewer if task.score(_mixed(task, fewer)) < enough else shares
+    return shares
 
 
 def _mixed(task: Task, shares: Mapping[str, float]) -> HostArray:

@@ -15,7 +15,7 @@ from trmanifold._complete.models.search.fitter import Fitter, refitted
 from trmanifold._complete.models.search.search import Rival, Search
 from trmanifold._complete.models.search.slices import bridged
 from trmanifold._complete.models.task import Learner, Task
-from trmanifold._complete.tuning.search import CLEAR_WIN, OFFSET, TIME_SHARE
+from trmanifold._complete.tuning.search import CLEAR_WIN, HOPELESS, OFFSET, TIME_SHARE
 from trmanifold._data.samples import Samples
 from trmanifold._problem.penalty import Penalty
 from trmanifold._ring.ring import TensorRing, as_ring
@@ -85,6 +85,8 @@ class RingOnEffectsLearner(RingLearner):
             return task.absent["additive"]
         if task.error(task.compact) <= CLEAR_WIN * task.found["additive"].error:
             return "the ring alone is clearly better"
+        if task.error(task.compact) > HOPELESS * task.field_error:
+            return "the field is clearly better"
         return None if min(_rank_left(task) or [1]) > 0 else "the rank is too low"
 
     def learn(self, task: Task) -> Iterator[Ring]:
@@ -113,9 +115,7 @@ def _searched(task: Task, base: RingModel | None) -> Iterator[Ring]:
         return
     judge = task.judge.minus(base.mean(task.judge.positions)) if base else task.judge
     fitter, unit = Fitter(rest, judge, request.smooth, task.clock), judge.unit / task.judge.unit
-    rival = Rival(
-        lambda: (task.rival() if task.rival else task.field_error) / unit, not judge.is_random
-    )
+    rival = Rival(lambda: task.field_error / unit, not judge.is_random)
     with task.clock.stage("Searching"):
         Search(fitter, request, task.generator, rival).run(task.initial)
     if best := fitter.best:

@@ -49,7 +49,9 @@ class Task:
 
     @property
     def field_error(self) -> float:
-        """The least error of a field of any kind; infinite without one."""
+        """The least error of a field of any kind, which may take a wait; infinite without one."""
+        if self.rival:
+            return self.rival()
         return min((e.error for k, e in self.found.items() if "field" in k), default=math.inf)
 
     @property
@@ -100,7 +102,7 @@ class Task:
 
 
 class Learner(abc.ABC):
-    """Finds the settings of one kind of model. List it in `contest.LEARNERS`."""
+    """Finds the settings of one kind of model. List it in `contest`."""
 
     name: str
 

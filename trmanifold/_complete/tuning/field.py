@@ -27,8 +27,8 @@ FIRST_NOISE = 0.02  # the variance of a typical doubtful sample, over that of th
 WORK, STEPS = 5e7, (130, 500)  # their steps in all are this work over the entries, within a range
 SCATTERED_STEPS = 25  # the low end of that range where the gaps are scattered
 FINAL_PART = 0.4  # of those, for a solve under the learned covariance
-# It ends after so many rounds without that gain. A large grid's errors fall steadily, and its rounds
-# are dear: haste there halves the time for 0.3% in error.
+# It ends after so many rounds without that gain. A large grid's errors fall steadily, and its
+# rounds are dear: haste there halves the time for 0.3% in error.
 PATIENT, HASTY = (0.003, 3), (0.01, 1)
 TYPICAL = 0.99  # misses count up to this quantile, or one cloudburst would choose the round
 FEW_BLOCKS = 8  # so many held-out blocks often prefer a worse model

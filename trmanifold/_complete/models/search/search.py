@@ -161,11 +161,17 @@ class Search:
         fitter, spent = self._fitter, self._fitter.work / self._work_limit
         if fitter.is_precise:
             return spent < min(max(len(fitter.train) / tuning.PLENTY, 1), tuning.EFFORT_PRECISE)
-        is_early = spent < tuning.EFFORT_BEHIND and fitter.work < tuning.WORK_BEHIND
-        if is_early or not fitter.best or (error := self._rival.error()) == math.inf:
+        behind = max(spent / tuning.EFFORT_BEHIND, fitter.work / tuning.WORK_BEHIND)
+        if (
+            behind < tuning.FIRST_LOOK
+            or not fitter.best
+            or (error := self._rival.error()) == math.inf
+        ):
             return spent < 1
         # Whether it is ahead now hangs on chance, so go by where its recent pace would take it.
         pace = fitter.best.error / np.interp(fitter.work / 2, *np.transpose(fitter.records))
+        if behind < 1:
+            return bool(fitter.best.error * pace < tuning.HOPELESS * error)
         gains = pace < tuning.GOOD_PACE or fitter.best.error < tuning.GOOD_PACE * error
         is_ahead = gains and fitter.best.error * pace < 1.05 * error
         return bool(spent < tuning.EFFORT_AHEAD and self._rival.wide_gaps and is_ahead)

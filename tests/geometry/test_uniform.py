@@ -74,3 +74,15 @@ def test_what_is_not_uniform_is_refused():
             trm.LBFGS().run(problem, initial_point=start)
     with pytest.raises(TypeError, match="GaussNewton"):
         trm.AlternatingLeastSquares().run(problem, initial_point=problem.manifold.random_point())
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_only_the_sum_of_the_modes_smoothness_counts(sampled):
+    data = reference.random_observations(SHAPE)
+    manifold = trm.UniformRingManifold(SHAPE, RANK, trm.SampledMetric(data) if sampled else None)
+    uneven, even = (
+        trm.CompletionProblem(manifold, data, smoothness=weights) for weights in ((300, 0, 0), 100)
+    )
+    gradient = even.riemannian_gradient(POINT)
+    steps = (problem.preconditioner(POINT, gradient) for problem in (uneven, even))
+    reference.assert_close(*steps)

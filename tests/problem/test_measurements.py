@@ -306,3 +306,10 @@ def test_measurements_that_are_not_linear_are_warned_of(bend, slope):
 
     with pytest.warns(UserWarning, match="Bent.apply is not linear"):
         trm.RecoveryProblem(trm.ProductUnfoldingManifold((2, 3, 4), 2), Bent(), np.ones(9))
+
+
+def test_a_problem_pickled_by_version_0_3_keeps_its_cost_and_its_whitening():
+    stored = Path(__file__).with_name("recovery-0.3.0.pickle").read_bytes()
+    problem, point, cost, preconditioned = pickle.loads(stored)
+    assert problem.cost(point) == pytest.approx(cost)
+    reference.assert_close(problem.preconditioner(point, point), preconditioned)

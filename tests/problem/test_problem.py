@@ -11,7 +11,7 @@ from numpy.polynomial import polynomial
 from reference import assert_close, assert_same, flat
 
 import trmanifold as trm
-from trmanifold._problem.damping import Spectrum
+from trmanifold._problem.smoothing import Spectrum
 
 SHAPE, RANK = (4, 6, 5), (2, 4, 3)
 OBSERVATIONS = reference.random_observations(SHAPE)

@@ -145,3 +145,12 @@ def test_a_large_training_error_names_the_race():
 def test_a_reason_loads_from_the_words_of_earlier_releases():
     words = "The gradient vanished. To go on, lower min_relative_gradient."
     assert Stop(words) is Stop.GRADIENT_NORM
+
+
+def test_a_population_on_a_product_is_passed_on():
+    spheres = pymanopt.manifolds.Product([pymanopt.manifolds.Sphere(2)] * 2)
+    problem = pymanopt.Problem(spheres, pymanopt.function.numpy(spheres)(lambda x, y: x @ y))
+    swarm = [[np.array([np.cos(t), np.sin(t)]) for t in (k, k * k + 1)] for k in range(3)]
+    optimizer = pymanopt.optimizers.ParticleSwarm(max_iterations=2, population_size=3, verbosity=0)
+    best = min(map(problem.cost, swarm))
+    assert trm.record(optimizer, problem, initial_point=swarm).cost <= best + 1e-12

@@ -97,9 +97,7 @@ class Observations(Observed):
             observed &= checks.mask(mask, shape)
         if not (count := int(np.count_nonzero(observed))):
             raise ValueError("array has no samples: every entry is NaN or masked. Check the mask.")
-        size = count * (
-            16 * len(shape) + max(host.itemsize, 8)
-        )  # the 64-bit positions, and what is kept
+        size = count * (16 * len(shape) + max(host.itemsize, 8))  # positions are 64-bit at first
         checks.fits_in_memory(f"Listing {count:,} samples", size, "Use a part of the array.")
         values = arrays.from_host(host[observed], like=array)
         checks.finite("array", [checks.floats("array", values)], "Mark them missing with NaN.")

@@ -116,10 +116,6 @@ class Samples(abc.ABC):
     def collect(self, function: Callable[["LocalSamples"], _T]) -> list[_T]:
         """Return what `function` gives for each shard, in order."""
 
-    def unwhitened(self, point: Point) -> Point:
-        """Return a start as it is: unlike features, entries need no change of basis."""
-        return point
-
 
 @dataclass(frozen=True, eq=False)
 class LocalSamples(Samples):

@@ -9,8 +9,14 @@ from pymanopt.manifolds.manifold import Manifold
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, Point, doubled
 from trmanifold._geometry.frames import RingFrame, Subspace
-from trmanifold._geometry.metrics import Metric, PreconditionedMetric
-from trmanifold._geometry.operators import Operator
+from trmanifold._geometry.metrics import (
+    EuclideanMetric,
+    Metric,
+    PreconditionedMetric,
+    gram_operator,
+    is_the_papers,
+)
+from trmanifold._geometry.operators import Block, Operator, block
 from trmanifold._geometry.snapshot import Snapshot, Snapshots
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.cores import bonds
@@ -280,8 +286,17 @@ class ProductUnfoldingManifold(Manifold):  # type: ignore[misc]
         return self._damper(at) if self._damper else self._own_operator(at)
 
     def _own_operator(self, at: Snapshot) -> Operator:
-        metric = self._metric  # the operator keeps it alive, so the id stays its own
-        return at.cached(id(metric), lambda: self._new_operator(at), metric)
+        metric = self._metric
 
-    def _new_operator(self, point: Point) -> Operator:
-        return self._metric._operator(self, point)
+        def built() -> Operator:
+            if is_the_papers(metric):
+                return gram_operator(self, at)
+            if type(metric).matrices is EuclideanMetric.matrices:
+                return Operator([Block()] * len(at), metric)
+            return Operator([*map(block, self._metric_matrices(at))], metric)
+
+        return at.cached(id(metric), built, metric)
+
+    def _metric_matrices(self, point: Point) -> list[Array]:
+        name = f"{type(self._metric).__name__}.matrices"
+        return checks.metric_matrices(name, self._metric.matrices(self, point), point)

@@ -71,15 +71,6 @@ class Metric(Settings, abc.ABC):
             "an optimizer that needs no Hessian, such as ConjugateGradient or GaussNewton."
         )
 
-    def _operator(self, manifold: Manifold, point: Point) -> Operator:
-        return Operator([operators.block(gram) for gram in checked_matrices(manifold, point)], self)
-
-
-def checked_matrices(manifold: Manifold, point: Point) -> list[Array]:
-    """Return the H_k of a manifold's metric, in the dtype of `point`."""
-    name = f"{type(manifold.metric).__name__}.matrices"
-    return checks.metric_matrices(name, manifold.metric.matrices(manifold, point), point)
-
 
 class EuclideanMetric(Metric):
     """The flat metric g(ξ, η) = Re Σ_k tr(ξ_k η_kᴴ). Steepest descent under it is TR-GD."""
@@ -93,11 +84,6 @@ class EuclideanMetric(Metric):
     ) -> list[Array]:
         """Return zeros."""
         return TangentVector(manifold.zero_vector(point))
-
-    def _operator(self, manifold: Manifold, point: Point) -> Operator:
-        if type(self).matrices is EuclideanMetric.matrices:
-            return Operator([Block()] * len(point), self)
-        return super()._operator(manifold, point)
 
 
 class _ShiftedMetric(Metric):
@@ -178,11 +164,6 @@ class PreconditionedMetric(_ShiftedMetric):
             - times(direction, with_shift(variation(symmetric(point, gradient))))
             + times(point, variation(with_shift(symmetric(direction, gradient))))
         )
-
-    def _operator(self, manifold: Manifold, point: Point) -> Operator:
-        if is_the_papers(self):
-            return gram_operator(manifold, point)
-        return super()._operator(manifold, point)
 
 
 def is_the_papers(metric: Metric) -> bool:

@@ -6,8 +6,6 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import Array, Point
 from trmanifold._geometry.frames import Subspace
 from trmanifold._geometry.manifold import ProductUnfoldingManifold
-from trmanifold._geometry.metrics import checked_matrices, is_the_papers
-from trmanifold._geometry.operators import Operator, block
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._ring.ring import TensorRing
 
@@ -57,11 +55,9 @@ class UniformRingManifold(ProductUnfoldingManifold):
         at.cached("uniform", lambda: _checked("point", list(at)))
         return _Equal()
 
-    def _new_operator(self, point: Point) -> Operator:
-        if is_the_papers(self.metric):  # its matrices are equal already
-            return super()._new_operator(point)
+    def _metric_matrices(self, point: Point) -> list[Array]:
         # On equal matrices the mean acts as the metric's own do, and it makes `_Equal` orthogonal.
-        return Operator([block(_mean(checked_matrices(self, point)))] * len(point), self.metric)
+        return [_mean(super()._metric_matrices(point))] * len(point)
 
 
 class _Equal(Subspace):

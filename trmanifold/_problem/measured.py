@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -16,6 +16,7 @@ from trmanifold._geometry.tangent import TangentVector, matching_step
 from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._kernels.contractions import Sums
 from trmanifold._kernels.cores import fold, reshaped, unfold
+from trmanifold._problem.features import Root, root_of, unwhitened
 from trmanifold._problem.measurements import (
     LinearMeasurements,
     Measurements,
@@ -25,13 +26,6 @@ from trmanifold._problem.measurements import (
 from trmanifold._ring.ring import TensorRing
 
 _PROBES = 16
-
-
-class Root(NamedTuple):
-    """R and its inverse, where RᴴR is the Gram matrix of a mode's features at mean eigenvalue 1."""
-
-    matrix: Array
-    inverse: Array
 
 
 class Measured:
@@ -54,7 +48,7 @@ class Measured:
         self.roots: list[Root] = []
         if isinstance(measurements, ProductMeasurements):
             parts = [arrays.to_host(part) for part in measurements._features]
-            root = functools.partial(_root, max(map(arrays.epsilon, (parts[0], self.values))))
+            root = functools.partial(root_of, max(map(arrays.epsilon, (parts[0], self.values))))
             shared = isinstance(manifold, UniformRingManifold)
             roots = [root(np.concatenate(parts))] * len(parts) if shared else map(root, parts)
             self.roots = [Root(*(arrays.floats_like(m, self.values) for m in r)) for r in roots]
@@ -64,12 +58,6 @@ class Measured:
     def sums(self, rank: tuple[int, ...], wrap: Callable[[Any], Sums] | None = None) -> Sums:
         sums = MeasuredSums(self.measurements, rank, self.values)
         return wrap(sums) if wrap else sums
-
-    def unwhitened(self, point: Point) -> Point:
-        """Turn a point for the whitened features into one for those given."""
-        if not self.roots:
-            return point
-        return [root.inverse @ part for root, part in zip(self.roots, point, strict=True)]
 
     def constant(self) -> list[HostArray] | None:
         """Return the combination of each mode's whitened features that is nearest to 1."""
@@ -119,7 +107,8 @@ class Measured:
         """Use that the values are linear in each core: ⟨gradient, core⟩ gives them back."""
         rng, like, rank = np.random.default_rng(0), self.values, (2,) * len(self.shape)
         draws = (arrays.normal(rng, (n, 4), arrays.is_complex(like)) for n in self.shape)
-        point = self.unwhitened([arrays.floats_like(d / (2 * len(d)) ** 0.5, like) for d in draws])
+        point = [arrays.floats_like(d / (2 * len(d)) ** 0.5, like) for d in draws]
+        point = unwhitened(self.roots, point)
         sums, name = MeasuredSums(self.measurements, rank, like), type(self.measurements).__name__
         values = sums.values(point)
         size = safe_norm(values)
@@ -250,16 +239,3 @@ def _ring(cores: Sequence[Array]) -> TensorRing:
     ring = object.__new__(TensorRing)  # unchecked, as a line search's trial may be infinite
     ring._cores = list(cores)
     return ring
-
-
-def _root(epsilon: float, features: HostArray) -> tuple[HostArray, HostArray]:
-    """Return R and R⁻¹. Columns are brought to one length first, as powers of x have none."""
-    count = features.shape[1]
-    features = features.astype(np.result_type(features, np.float64)) / safe_norm(features)
-    lengths = np.array([safe_norm(column) or count**-0.5 for column in features.T])
-    _, sizes, turn = np.linalg.svd(np.linalg.qr(features / lengths, mode="r"))
-    sizes = np.pad(sizes, (0, count - len(sizes)))
-    # What the features cannot see keeps its scale, and what they barely see gets a bounded one.
-    sizes = np.where(sizes < 100 * epsilon, 1.0, np.maximum(sizes, 10 * epsilon**0.5))
-    lengths = lengths * math.sqrt(count)
-    return sizes[:, None] * turn * lengths, arrays.hermitian(turn / lengths / sizes[:, None])

@@ -8,7 +8,6 @@ from trmanifold._base.arrays import Array
 from trmanifold._data.samples import Samples
 from trmanifold._geometry.frames import RingFrame
 from trmanifold._geometry.snapshot import Snapshot
-from trmanifold._geometry.tangent import TangentVector
 from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._problem.cost import Cost
 from trmanifold._problem.damping import damped_rows, error_shift
@@ -61,9 +60,7 @@ class AlternatingLeastSquares(Solver):
                 point = self._solved(objective, cost, point, mode)
             if not cost.evaluate(point).cost < current.cost:
                 return
-            yield (
-                current := objective._arrive(point, current, TangentVector(point) - current.point)
-            )
+            yield (current := objective._jump(current, point))
 
     def _opening(self, objective: Objective, start: Iterate) -> Iterate | None:
         return super()._opening(objective, start) if self.damped else None
@@ -76,9 +73,8 @@ class AlternatingLeastSquares(Solver):
         else:
             change = self._coupled(cost, objective.manifold._frame(point), point, mode)
         for halvings in range(_HALVINGS):  # under another loss the step may be too long
-            moved = Snapshot(
-                [*point[:mode], point[mode] - change / 2**halvings, *point[mode + 1 :]]
-            )
+            core = point[mode] - change / 2**halvings
+            moved = Snapshot([*point[:mode], core, *point[mode + 1 :]])
             if cost.loss is None or cost.evaluate(moved).cost <= cost(point):
                 return moved
         return point

@@ -50,6 +50,7 @@ class Balance:
         self._factors = product.manifolds
         self._scales, self._steps = [1.0] * len(self._factors), [0.0] * len(self._factors)
         self._pause = self._waited = 0
+        self.point: AnyPoint = None  # where `measure` was last called
 
     def scaled(self, vector: Vector) -> Vector:
         """Scale each factor's part of a tangent vector."""
@@ -57,7 +58,7 @@ class Balance:
 
     def measure(self, line: Line, epsilon: float) -> None:
         """Find each factor's own best step along a line, less often while that changes little."""
-        self._waited += 1
+        self.point, self._waited = line.point, self._waited + 1
         if self._waited < self._pause:
             return
         for k in range(len(self._factors)):

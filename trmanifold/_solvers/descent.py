@@ -33,7 +33,7 @@ class SteepestDescent(Solver):
 
     def __init__(self, line_searcher: LineSearcher | None = None, **rules: Unpack[Rules]) -> None:
         super().__init__(**rules)
-        self.line_searcher = checked_searcher(Armijo() if line_searcher is None else line_searcher)
+        self.line_searcher = checked_searcher(line_searcher, Armijo())
 
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:
         """Yield the iterate after each search along the gradient."""
@@ -74,8 +74,7 @@ class ConjugateGradient(Solver):
         **rules: Unpack[Rules],
     ) -> None:
         super().__init__(**rules)
-        searcher = ParabolicLineSearch() if line_searcher is None else line_searcher
-        self.line_searcher = checked_searcher(searcher)
+        self.line_searcher = checked_searcher(line_searcher, ParabolicLineSearch())
         self.restart_margin = checks.number("restart_margin", restart_margin, below=None)
 
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:

@@ -44,8 +44,7 @@ class LBFGS(Solver):
         self, line_searcher: LineSearcher | None = None, *, memory: int = 6, **rules: Unpack[Rules]
     ) -> None:
         super().__init__(**rules)
-        searcher = Armijo(1.0) if line_searcher is None else line_searcher
-        self.line_searcher = checked_searcher(searcher)
+        self.line_searcher = checked_searcher(line_searcher, Armijo(1.0))
         self.memory = checks.integer("memory", memory, 1)
 
     def steps(self, objective: Objective, current: Iterate) -> Iterator[Iterate]:

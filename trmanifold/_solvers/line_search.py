@@ -196,8 +196,9 @@ class LineSearch(Settings, abc.ABC):
         return 0.0, line.point
 
 
-def checked_searcher(line_searcher: object) -> LineSearcher:
+def checked_searcher(line_searcher: object, default: object = None) -> LineSearcher:
     """Check for an object that follows Pymanopt's line search protocol."""
+    line_searcher = default if line_searcher is None else line_searcher
     if isinstance(line_searcher, type) or not hasattr(line_searcher, "search"):
         raise TypeError(
             "line_searcher must be an object with a search method, such as Armijo(), "

@@ -77,6 +77,7 @@ class Objective:
         self._last: tuple[AnyPoint, float] = None, math.nan
         self._searchers: dict[int, tuple[LineSearcher, LineSearcher]] = {}
         self._typical_cost = 0.0  # which sets the rounding error of a cost near zero
+        self._balance = Balance(self.manifold) if type(self.manifold) is Product else None
         self._reuses_metric = False  # a solver may set this
 
     def move(self, current: Iterate, step: Vector) -> Iterate:
@@ -154,6 +155,9 @@ class Objective:
         self._typical_cost = self._typical_cost or abs(start.cost)
         return start
 
+    def _jump(self, current: Iterate, point: Snapshot) -> Iterate:
+        return self._arrive(point, current, TangentVector(point) - current.point)
+
     def _arrive(
         self, point: AnyPoint, last: Iterate | None, step: Vector, slope: float = math.nan
     ) -> Iterate:
@@ -186,6 +190,14 @@ class Objective:
         return frame, frame.lower(gradient), gradient
 
     def _precondition(self, at: Iterate, vector: Vector) -> Vector:
+        if self._balance is None:
+            return self._unbalanced(at, vector)
+        if at.point is not self._balance.point:
+            line = self._line(at, -self._unbalanced(at, at.gradient))
+            self._balance.measure(line, _epsilon(at.point))
+        return self._balance.scaled(self._unbalanced(at, vector))
+
+    def _unbalanced(self, at: Iterate, vector: Vector) -> Vector:
         sharper = self._problem.preconditioner(at.point, vector)
         if sharper is vector and not isinstance(self._problem, RingProblem):  # those have a switch
             sharper = damped(self.manifold, at.point, at.step, vector, self._tally)
@@ -222,21 +234,6 @@ class Objective:
         return sum(rises) >= 2 * fall > 0 and min(rises) >= -fall
 
 
-class _OnProduct(Objective):
-    """A problem on a product of manifolds, which is preconditioned by balancing the factors."""
-
-    def __init__(self, problem: pymanopt.Problem) -> None:
-        super().__init__(problem)
-        self._balance = Balance(self.manifold)
-        self._measured: Iterate | None = None
-
-    def _precondition(self, at: Iterate, vector: Vector) -> Vector:
-        if at is not self._measured:
-            self._measured, direction = at, -super()._precondition(at, at.gradient)
-            self._balance.measure(self._line(at, direction), _epsilon(at.point))
-        return self._balance.scaled(super()._precondition(at, vector))
-
-
 class _Ours(Objective):
     """The shortcuts of our own problems. Their preconditioner becomes part of the metric."""
 
@@ -266,15 +263,13 @@ class _Ours(Objective):
 
     def _shrunk(self, start: Iterate) -> Iterate | None:
         point = shrunk(self._cost, start.point) if self._damping else None
-        return self._arrive(point, start, TangentVector(point) - start.point) if point else None
+        return self._jump(start, point) if point else None
 
 
 def objective_of(problem: pymanopt.Problem) -> Objective:
     """Check a problem, and wrap it for one run."""
     checks.instance("problem", problem, pymanopt.Problem, "Make a CompletionProblem.")
-    if cost := own_cost(problem):
-        return _Ours(problem, cost)
-    return _OnProduct(problem) if type(problem.manifold) is Product else Objective(problem)
+    return _Ours(problem, cost) if (cost := own_cost(problem)) else Objective(problem)
 
 
 def completion_cost(objective: Objective, solver: object) -> Cost:

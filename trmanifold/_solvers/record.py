@@ -22,6 +22,7 @@ from trmanifold._solvers.objective import Objective, objective_of, point_on
 from trmanifold._solvers.result import Result, StoppingCriterion
 
 _VANISHED = 2.0**-52  # of the first cost. Pymanopt's least step ends an exact fit near there
+_WITH_POPULATIONS = pymanopt.optimizers.NelderMead, pymanopt.optimizers.ParticleSwarm
 _REASONS = {
     "max time": StoppingCriterion.MAX_TIME,
     "max iterations": StoppingCriterion.MAX_ITERATIONS,
@@ -70,7 +71,7 @@ def record(
     fix = "Pass one of Pymanopt's optimizers, or one of our solvers."
     optimizer = copy.copy(checks.instance("optimizer", optimizer, Optimizer, fix))
     objective = objective_of(problem)
-    if initial_point is not None:
+    if initial_point is not None and not isinstance(optimizer, _WITH_POPULATIONS):
         initial_point = point_on(problem.manifold, "initial_point", initial_point)
     watched = _Watched(objective, log := Log(objective, test))
     # Optimizers have no callback, but each one asks this once in an iteration.

@@ -15,6 +15,7 @@ from trmanifold._geometry.uniform import UniformRingManifold
 from trmanifold._kernels.cores import bonds, fold, unfold
 from trmanifold._kernels.grams import subchain_grams
 from trmanifold._problem.cost import Cost
+from trmanifold._problem.features import unwhitened
 from trmanifold._problem.losses import Loss
 from trmanifold._problem.measured import Measured
 from trmanifold._problem.start import is_one_signed, random_start
@@ -38,7 +39,7 @@ def random(cost: Cost, generator: np.random.Generator) -> list[Array]:
     """Draw cores without structure."""
     start = random_start(cost.summary, cost.manifold.rank, generator, uniform=is_uniform(cost))
     factor = _FIRST_SHARE ** (1 / len(start)) if is_one_signed(cost.summary) else 1.0
-    return _finished(cost, list(cost.samples.unwhitened([factor * matrix for matrix in start])))
+    return _finished(cost, unwhitened(cost.samples.roots, [factor * matrix for matrix in start]))
 
 
 def identity(cost: Cost, generator: np.random.Generator) -> list[Array]:
@@ -168,4 +169,4 @@ def _finished(cost: Cost, start: list[Array]) -> list[Array]:
 
 def _point(cost: Cost, matrices: Sequence[HostArray]) -> list[Array]:
     like = cost.summary.like
-    return list(cost.samples.unwhitened([arrays.floats_like(each, like) for each in matrices]))
+    return unwhitened(cost.samples.roots, [arrays.floats_like(each, like) for each in matrices])

@@ -130,9 +130,8 @@ class Guesses:
         found, least = self._moments, self._extremes.low
         spans = self._is_telling & (least > 0) & (found.high > 10**tuning.DECADES * found.low)
         if spans.any():
-            spans &= (self._mean(self._after % 1) > 0) & (
-                found.centres < tuning.LOG_MEAN * found.high
-            )
+            near_top = self._mean(self._after > 0.9 * found.high[self._ids])
+            spans &= (self._mean(self._after % 1) > 0) & (near_top < tuning.LOG_TOP)
             spans &= self._gains(*[np.where(spans, least, 1)] * 2) > tuning.LOG_GAIN
         return np.asarray(spans)
 

@@ -142,7 +142,8 @@ def is_ordered(patch: LocalSamples, data: Data, mode: int, by: int | None = None
         np.bincount(ids, np.sqrt(np.abs(np.diff(patch.values[rows])[same])))
         for rows in (order, shuffled)
     )
-    alone = (near < tuning.ORDERED_ALONE * far) & (np.bincount(ids) >= tuning.PAIRS_ALONE)
+    by_chance = 1 - tuning.ORDER_DOUBT / np.sqrt(np.bincount(ids).clip(1))
+    alone = near < np.minimum(tuning.ORDERED_ALONE, by_chance) * far
     together = len(ids) >= tuning.FEWEST_PAIRS and near.sum() < tuning.ORDERED * far.sum()
     return bool(together or alone.any())
 

@@ -95,7 +95,7 @@ def unpredictable(samples: Samples, mode: int | None, counts: HostArray) -> Host
 
     It looks at those with few samples, and at a small table's columns that have no gap to fill.
     """
-    found: HostArray = (counts > 0) & (counts < min(tuning.TELLING, tuning.SCANT * counts.max()))
+    found: HostArray = (counts > 0) & (counts < min(tuning.FEW, tuning.SCANT * counts.max()))
     if len(samples.shape) == 2 and len(counts) * len(samples) <= tuning.SMALL_TABLE:
         is_full = counts * len(counts) == math.prod(samples.shape)
         found |= is_full & (counts >= tuning.TELLING) & ~is_full.all()

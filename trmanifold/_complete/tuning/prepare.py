@@ -4,7 +4,8 @@
 AT_HOME = 200_000  # samples; they fix a mean to 0.2%, and sort in 20 ms
 RUN = 16  # neighbouring indices that a subsample keeps together, so that an order still shows
 ORDERED = 0.83  # of neighbours' differences to strangers'; stations along a line reach 0.9
-ORDERED_ALONE, PAIRS_ALONE = 0.6, 50  # the same for one variable; chance does not get so low
+ORDERED_ALONE = 0.6  # the same for one variable
+ORDER_DOUBT = 2.8  # over the root of its pairs: five standard errors of that ratio
 FEWEST_PAIRS = 8
 FEW_SAMPLES = 50  # they cannot show an order, so coordinates are trusted
 CELLS_PER_INDEX, SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the least step
@@ -12,7 +13,9 @@ CELLS_PER_INDEX, SPARE_CELLS = 3, 64  # beyond that the grid is coarser than the
 # Units
 MIXED_UNITS = 40.0  # counts at large and small stations are one unit, and differ by less
 ENOUGH = 8  # samples for a range; with fewer, the ratio above counts squared
-SCANT = 0.2  # of the fullest variable's samples; with fewer, chance relations cost up to 40%
+# A variable is scant below so many samples, and this share of the fullest one's. Too few of them
+# are held out to notice that it is only noise, which then costs up to 40%.
+FEW, SCANT = 150, 1 / 3
 MOST_SCANT = 100  # such variables; more make a sparse table, whose columns do share a model
 SMALL_TABLE = 10**7  # samples times columns, whose correlations take under a second
 RELATED = 0.01  # the chance of a correlation that counts
@@ -28,7 +31,7 @@ DRY = 0.2  # the share of exact zeros in an intermittent variable; nights are ab
 CHANCE = 1e-6  # of a phase being dry in every cycle; it is small, as wet spells come in runs
 DECADES = 2.0  # between the outer percentiles; over fewer, a logarithm gained nothing
 PILE = 0.02  # of the samples at an extreme; a continuous variable has one there
-LOG_MEAN = 0.4  # of the greatest value; a wave over two decades has 0.28, and a share 0.5
+LOG_TOP = 0.12  # of the samples near the greatest; a wave over two decades has 0.1, a share more
 LOG_GAIN = 0.3  # nats per sample; particulate readings reach 0.2, and 10^(sea temperature / 3) 0.38
 KNEE = 0.3  # of a skewed variable's spread; from 0.1 to 1 the likelihood hardly changes
 # The gain from which it is bent: by itself, as the mean of a table, and with exact zeros, whose

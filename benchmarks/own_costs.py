@@ -3,7 +3,7 @@
 A cell gives the median error after 100 steps, the runs that reach the goal, and their median steps
 and processor seconds to get there. With --ablation our solvers lose one of their aids at a time.
 
-    OMP_NUM_THREADS=1 python benchmarks/own_costs.py [--ablation] [--seeds 5]
+    OMP_NUM_THREADS=1 python benchmarks/own_costs.py [--ablation] [--seeds 5] [--costs stiefel]
 """
 
 import argparse
@@ -94,31 +94,28 @@ def cell(optimizer, make, metric, seeds):
     return f"{np.median(ends):.0e} ({len(reached)}{effort})"
 
 
-def rows(seeds):
+def rows(costs, seeds):
     for name, optimizer in {"Pymanopt's CG": THEIRS, **OURS}.items():
         for label, metric in ("default", None), ("Euclidean", trm.EuclideanMetric()):
-            yield name, label, *(cell(optimizer, make, metric, seeds) for make in COSTS)
+            yield name, label, *(cell(optimizer, make, metric, seeds) for make in costs)
 
 
-def ablation(seeds):
+def ablation(costs, seeds):
     for name, solver in OURS.items():
         for label, patch in WITHOUT.items():
             with patch:
-                yield name, label, *(cell(solver, make, None, seeds) for make in COSTS)
+                yield name, label, *(cell(solver, make, None, seeds) for make in costs)
 
 
-COSTS = ising, poisson, stiefel
+COSTS = {"ising": ising, "poisson": poisson, "stiefel": stiefel}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ablation", action="store_true")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--costs", nargs="+", choices=COSTS, default=COSTS)
     options = parser.parse_args()
-    header = [
-        "Optimizer",
-        "Without" if options.ablation else "Metric",
-        "Ising",
-        "Poisson",
-        "Stiefel",
-    ]
-    table(header, (ablation if options.ablation else rows)(options.seeds))
+    header = ["Optimizer", "Without" if options.ablation else "Metric"]
+    header += [name.title() for name in options.costs]
+    costs = [COSTS[name] for name in options.costs]
+    table(header, (ablation if options.ablation else rows)(costs, options.seeds))

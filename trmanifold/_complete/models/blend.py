@@ -23,6 +23,8 @@ _LEAST_SHARE = 0.02  # a smaller one does not repay its refit
 _LEAST_GAIN = 0.002  # nor does a smaller gain
 _REWEIGHTINGS = 6
 _OWN_SAMPLES = 100  # held out; with so many, a variable's own shares count as much as the table's
+_OWN_BLOCKS = 10  # held out; fewer cannot choose among several models
+_FLATTERY = 1 / 3  # of the odds for a blend that was chosen by the same few samples
 _EXACT_ENOUGH = 0.01  # of the mean's error
 
 
@@ -58,7 +60,7 @@ class Blend(Model):
             if task.train.ordered and "field" in entries and not judge.is_random:
                 shares = _hedged(task, shares)
         own = None
-        if list(shares) != [name] and not judge.is_blind:
+        if entries and not judge.is_blind:
             shares, own = _by_variable(task, {name: ring, **entries}, shares)
         parts = {k: (share, task.found[k].model) for k, share in shares.items()}
         return cls(name, task.compact, parts, own)
@@ -103,25 +105,37 @@ def _by_variable(
     task: Task, entries: Mapping[str, Entry], shares: dict[str, float]
 ) -> tuple[dict[str, float], tuple[int, HostArray] | None]:
     """Move each variable's shares towards its own best ones: pressure is smooth, and wind not."""
-    judge, mode = task.judge, task.train.variable_mode
+    judge, shape = task.judge, task.train.shape
+    mode = 1 if shape[1:] == (1,) else task.train.variable_mode
     if mode is None or not task.train.ordered:
         return shares, None
-    ids = judge.positions[:, mode]
-    own = np.array([[shares.get(k, 0.0)] * task.train.shape[mode] for k in entries])
-    for variable in np.flatnonzero(np.bincount(ids) > _OWN_SAMPLES / 5):
+    ids, shared = judge.positions[:, mode], _mixed(task, shares)
+    own = np.array([[shares.get(k, 0.0)] * shape[mode] for k in entries])
+
+    def move(variable: int, goal: Mapping[str, float], trust: float) -> None:
+        own[:, variable] += trust * ([goal.get(k, 0.0) for k in entries] - own[:, variable])
+
+    for variable in range(shape[mode]):
         rows = ids == variable
         part = replace(judge, samples=judge.samples.subset(rows), groups=judge.groups[rows])
-        best = _shares(
-            {k: e._replace(predictions=e.predictions[rows]) for k, e in entries.items()}, part
-        )
-        trust = len(part.samples) / (len(part.samples) + _OWN_SAMPLES)
-        own[:, variable] += trust * ([best.get(k, 0.0) for k in entries] - own[:, variable])
+        blocks = part.blocks if rows.any() else 0
+        if blocks >= _OWN_BLOCKS or rows.sum() > _OWN_SAMPLES / 5:
+            theirs = {k: e._replace(predictions=e.predictions[rows]) for k, e in entries.items()}
+            best, doubt = _shares(theirs, part), _OWN_SAMPLES / (rows.sum() + _OWN_SAMPLES)
+            if blocks >= _OWN_BLOCKS:  # then chance does not halve an error
+                doubt *= min(_odds(part, _mixed(task, best)[rows], shared[rows], -2), 1)
+            move(variable, best, 1 - doubt)
+        if blocks < _OWN_BLOCKS and "spline" in entries:  # which has learned from all its samples
+            spline = entries["spline"].predictions
+            odds = _odds(judge, spline, shared, 1) * _odds(part, spline[rows], shared[rows], blocks)
+            move(variable, {"spline": 1.0}, odds / (odds + _FLATTERY))
     kept = own.mean(axis=1) > _LEAST_SHARE
     own = own[kept] / own[kept].sum(axis=0)
     names = itertools.compress(entries, kept)
     return dict(zip(names, own.mean(axis=1).tolist(), strict=True)), (mode, own)
 
 
+<<<<<<< ours
 def _pruned(task: Task, shares: dict[str, float]) -> dict[str, float]:
     """Drop the models that others can stand in for, as each would cost a refit."""
     enough = (1 + _LEAST_GAIN) * task.score(_mixed(task, shares))
@@ -131,6 +145,12 @@ def _pruned(task: Task, shares: dict[str, float]) -> dict[str, float]:
             fewer = _shares(others, task.judge)
             shares = fewer if task.score(_mixed(task, fewer)) < enough else shares
     return shares
+=======
+def _odds(judge: Judge, ours: HostArray, theirs: HostArray, count: float) -> float:
+    """Return how much likelier our predictions make `count` samples, for errors of any scale."""
+    errors = np.array([judge.error(x) if count else 1 for x in (theirs, ours)]) + 1e-15
+    return float((errors[0] / errors[1]) ** count)
+>>>>>>> theirs
 
 
 def _mixed(task: Task, shares: Mapping[str, float]) -> HostArray:

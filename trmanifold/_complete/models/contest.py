@@ -14,6 +14,7 @@ from trmanifold._complete.models.line import LineLearner
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
 from trmanifold._complete.models.smoother import SmootherLearner
+from trmanifold._complete.models.spline import SplineLearner
 from trmanifold._complete.models.steered import SteeredLearner
 from trmanifold._complete.models.table import TableLearner
 from trmanifold._complete.models.task import Learner, Task
@@ -23,7 +24,7 @@ _EXACT = 1e-14
 
 # After the quick ones, the fields and the rings run side by side. A field that declines at first
 # has another turn after the rings.
-QUICK: tuple[Learner, ...] = AdditiveLearner(), TableLearner(), LineLearner()
+QUICK: tuple[Learner, ...] = AdditiveLearner(), TableLearner(), LineLearner(), SplineLearner()
 FIELDS: tuple[Learner, ...] = SmootherLearner(), FieldLearner(), SteeredLearner()
 RINGS: tuple[Learner, ...] = RingLearner(), RingOnEffectsLearner()
 

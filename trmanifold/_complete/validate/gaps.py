@@ -81,7 +81,8 @@ class Gaps:
         pairs = np.count_nonzero(self.exists)
         if near < 4 / math.sqrt(pairs):  # chance
             return 1
-        if near < SOLID and near - min(map(correlation, {size // 3 or 1, size // 2})) < CLUSTERED:
+        far = min(map(correlation, {size // 3 or 1, size // 2}))  # from uneven sampling alone
+        if near - far < CLUSTERED * (1 if near < SOLID else (1 - far) * (not self.empty)):
             return 1
         lags = np.unique(np.geomspace(1, size - 1, 12).round().astype(int)).tolist()
         return int(next((lag + 1 for lag in lags if correlation(lag) < near / 4), size))

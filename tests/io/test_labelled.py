@@ -157,6 +157,8 @@ def test_a_long_frame_is_pointed_out(sites):
     with pytest.warns(UserWarning, match=r"set_index\(\['day', 'site'\]\)\['value'\]") as caught:
         unpack(frame)
     assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="looks like a long table"):
+        unpack(pl.from_pandas(frame))
 
 
 @pytest.mark.parametrize("mean", [1, 10, 100, 1000])

@@ -15,6 +15,11 @@ PLOT_FORMATS = (".png", ".pdf", ".svg")
 _ADDING = "--index", "--missing", "--smooth", "--value"  # when they are repeated
 _KEYED = "--periods", "--kind", "--max-gap", "--bounds"  # which add too, given as NAME=...
 
+_MODEL = "a file from complete --model or trmanifold.save"
+_INPUT = "an array, NetCDF, Zarr, an image or a table"
+_OUTPUT = f"the filled tensor: {', '.join(TENSOR_FORMATS)}"
+_INTERVAL = "also write the ends of an interval with this coverage, such as 0.9"
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -63,13 +68,13 @@ class _Keyed(argparse.Action):
         setattr(options, self.dest, settings.get(None, earlier | settings))
 
 
-def _length(word: str) -> float | str:
-    return name_or_number(word) if not re.fullmatch(r"\d*\.\d+", word) else float(word)
-
-
 def name_or_number(word: str) -> str | int:
     """Read a column or a mode."""
     return int(word) if word.strip().removeprefix("-").isdecimal() else word
+
+
+def _length(word: str) -> float | str:
+    return float(word) if re.fullmatch(r"\d*\.\d+", word) else name_or_number(word)
 
 
 def _bound(word: str) -> float | None:
@@ -97,12 +102,13 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="trmanifold", description="Fill in the gaps of a tensor.")
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True)
-    for name, purpose, add_flags in (
-        ("complete", "Fit a tensor ring to the observed entries of a file.", _complete_flags),
-        ("apply", "Fill other rows, days or months with a saved model.", _apply_flags),
-        ("predict", "Compute chosen entries from a saved model.", _predict_flags),
-    ):
-        add_flags(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    _complete_flags(command("complete", "Fit a tensor ring to the observed entries of a file."))
+    _apply_flags(command("apply", "Fill other rows, days or months with a saved model."))
+    _predict_flags(command("predict", "Compute chosen entries from a saved model."))
     return top
 
 
@@ -110,17 +116,12 @@ def _list(item: object, nargs: str | int = "+", action: Any = _List) -> dict[str
     return {"action": action, "const": item, "nargs": nargs}
 
 
-def _file_flags(command: argparse.ArgumentParser, required: bool) -> None:
-    add, formats = command.add_argument, ", ".join(TENSOR_FORMATS)
-    add("input", type=Path, metavar="INPUT", help="an array, NetCDF, Zarr, an image or a table")
-    add("-o", "--output", type=Path, required=required, help=f"the filled tensor: {formats}")
-    _interval_flag(command)
-
-
 def _apply_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("fit", type=Path, metavar="MODEL", help="a file from complete --model or trmanifold.save")
-    _file_flags(command, required=True)
+    add("fit", type=Path, metavar="MODEL", help=_MODEL)
+    add("input", type=Path, metavar="INPUT", help=_INPUT)
+    add("-o", "--output", type=Path, required=True, help=_OUTPUT)
+    add("--interval", type=float, metavar="LEVEL", help=_INTERVAL)
     add("--mode", type=name_or_number, help="the mode of the new slices, if it is not evident")
     command.set_defaults(model=None, plot=None)
     _reading_flags(command)
@@ -128,7 +129,9 @@ def _apply_flags(command: argparse.ArgumentParser) -> None:
 
 def _complete_flags(command: argparse.ArgumentParser) -> None:
     add, switch = command.add_argument, argparse.BooleanOptionalAction
-    _file_flags(command, required=False)
+    add("input", type=Path, metavar="INPUT", help=_INPUT)
+    add("-o", "--output", type=Path, help=_OUTPUT)
+    add("--interval", type=float, metavar="LEVEL", help=_INTERVAL)
     add("--model", type=Path, metavar="FILE", help="the fit, for apply and predict: .npz")
     add("--plot", type=Path, metavar="FILE", help=f"a figure: {', '.join(PLOT_FORMATS)}")
 
@@ -179,20 +182,14 @@ def _reading_flags(command: argparse.ArgumentParser) -> None:
 
 def _predict_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("model", type=Path, metavar="MODEL", help="a file from complete --model or trmanifold.save")
+    add("model", type=Path, metavar="MODEL", help=_MODEL)
     add("queries", type=Path, metavar="QUERIES", help="a text table with a column per mode")
     add("-o", "--output", type=Path, required=True, help=f"a table: {', '.join(TABLE_FORMATS)}")
-    _interval_flag(command)
+    add("--interval", type=float, metavar="LEVEL", help=_INTERVAL)
     reading = command.add_argument_group("reading QUERIES")
     _table_flags(reading)
-    reading.add_argument(
-        "--base", type=int, choices=(0, 1), help="the first index, without labels (default: 0)"
-    )
-
-
-def _interval_flag(command: argparse.ArgumentParser) -> None:
-    about = "also write the ends of an interval with this coverage, such as 0.9"
-    command.add_argument("--interval", type=float, metavar="LEVEL", help=about)
+    about = "the first index, without labels (default: 0)"
+    reading.add_argument("--base", type=int, choices=(0, 1), help=about)
 
 
 def _table_flags(group: argparse._ArgumentGroup) -> None:

@@ -29,8 +29,8 @@ _FITTING = (
 
 def complete(options: Namespace) -> int:
     """Read a file, fit it, and write the results."""
-    masks = {"where": options.where, "holdout": options.holdout}
-    masks = {key: name for key, name in masks.items() if name not in (None, "auto", "random")}
+    named = {"where": options.where, "holdout": options.holdout}
+    masks = {key: name for key, name in named.items() if name not in (None, "auto", "random")}
     _check_files(options, list(masks.values()))
 
     def fitting(shape: tuple[int, ...], axes: Axes | None) -> dict[str, Any]:

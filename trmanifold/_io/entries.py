@@ -115,12 +115,13 @@ def without_gaps(entries: Entries, codes: Codes, mask: HostArray | None) -> Entr
                 "that is not negative; 0 leaves the entry out."
             )
         is_seen &= weights > 0
+    rows = np.flatnonzero(is_seen)
     return replace(
         entries,
         values=values[is_seen],
-        positions=np.argwhere(is_seen) if positions is None else positions.compress(is_seen, 0),
+        positions=np.argwhere(is_seen) if positions is None else positions.take(rows, 0),
         weights=None if weights is None else weights[is_seen],
-        locate=lambda sample: entries.locate(np.flatnonzero(is_seen)[sample]),
+        locate=lambda sample: entries.locate(rows[sample]),
     )
 
 

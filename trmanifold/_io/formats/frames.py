@@ -62,7 +62,7 @@ class FrameTable:
             column = self.column(position)
             return to_numbers([column.texts], column.locate, decimal, words, ".", fix)[column.codes]
 
-        return np.ma.array(np.ma.stack([*map(read, positions)]))
+        return np.ma.stack([*map(read, positions)])
 
 
 def read(frame: Any, **options: Any) -> Entries:

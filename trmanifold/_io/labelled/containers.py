@@ -35,15 +35,12 @@ def unpack(
         raise TypeError(f"data is a name, {data!r}. Read the file with read_observations first.")
     if 0 in (shape := tuple(getattr(data, "shape", ()))):
         raise ValueError(f"data is empty: it has the shape {shape}. Check how it was selected.")
-    if is_instance(data, "pandas", "DataFrame") and data.index.nlevels == 1:
-        frames.warn_if_long(data)
     unpacked = _unpack(data, fold, Codes.of(missing), may_lack_samples)
     if not (may_lack_samples or len(unpacked.observations)):
         raise ValueError("data has no samples: every entry is missing. Observe at least one.")
     if unpacked.axes:
         is_indexed = _library(data) != "pandas" or data.index.dtype.kind == "M"
-        is_table = arrow.is_table(data) or not is_indexed  # whose times no one call inserts
-        warn_of_absent_times(unpacked.axes, "table" if is_table else _library(data))
+        warn_of_absent_times(unpacked.axes, _library(data) if is_indexed else "table")
     if unpacked.axes and _library(data):  # a reader has warned of its own labels
         warn_of_lookalikes(unpacked.axes)
     return unpacked
@@ -78,29 +75,21 @@ def _refilled(unpacked: Unpacked, fill: Callable[..., Array], share: float) -> A
 def _library(data: object) -> str:
     if is_instance(data, "xarray", "DataArray", "Dataset"):
         return "xarray"
-    return "pandas" if is_instance(data, "pandas", "DataFrame", "Series") else ""
+    if is_instance(data, "pandas", "DataFrame", "Series"):
+        return "pandas"
+    return "arrow" if arrow.is_table(data) or arrow.is_column(data) else ""
 
 
 def _unpack(data: Any, fold: bool, codes: Codes, may_lack_samples: bool = False) -> Unpacked:
     data = Observations.from_sparse(data) if arrays.is_sparse(data) else data
-    if isinstance(data, Observed):
-        return _unpack_samples(data, codes)
-    if _library(data) == "pandas":
-        return frames.unpack_pandas(data, fold, codes)
-    if arrow.is_table(data) or arrow.is_column(data):
-        return arrow.unpack_arrow(data, codes)
-    if is_instance(data, "xarray", "Dataset"):
-        if len(groups := grids.groups_of(data := data.compute(), codes, may_lack_samples)) > 1:
-            raise ValueError(
-                f"data has gaps in variables with different dimensions: {groups}. Choose one "
-                f"group, as in data[{groups[0]}], or use fill, which fits each group in turn."
-            )
-        return grids.unpack_grid(data, groups[0], codes)
-    return (
-        grids.unpack_grid(data.compute(), (), codes)
-        if _library(data)
-        else unpack_dense(data, codes)
-    )
+    match _library(data):
+        case "pandas":
+            return frames.unpack_pandas(data, fold, codes)
+        case "arrow":
+            return arrow.unpack_arrow(data, codes)
+        case "xarray":
+            return grids.unpack_grid(data.compute(), codes, may_lack_samples)
+    return _unpack_samples(data, codes) if isinstance(data, Observed) else unpack_dense(data, codes)
 
 
 def _unpack_samples(data: Observed, codes: Codes) -> Unpacked:
@@ -108,8 +97,7 @@ def _unpack_samples(data: Observed, codes: Codes) -> Unpacked:
     if codes.numbers:
         if not isinstance(data, Observations):
             raise TypeError(option("missing") + " cannot be applied to shards. Leave those out.")
-        kept = np.flatnonzero(~codes.gaps(arrays.to_host(data.values)))
-        data = data.take(kept)
+        data = data.take(np.flatnonzero(~codes.gaps(arrays.to_host(data.values))))
     mode = len(data.shape) - 1 if axes and axes.is_wide else None
     return Unpacked(data, data.shape, variable_mode=mode)
 
@@ -132,7 +120,7 @@ def mask_on(name: str, value: Any, shape: tuple[int, ...], axes: Axes | None) ->
     """
     if is_instance(value, "xarray", "Dataset"):
         value = value.to_dataarray()
-    if _library(value) and axes and value.ndim:
+    if _library(value) in ("pandas", "xarray") and axes and value.ndim:
         mask = _aligned(name, _unpack(value, len(shape) > 2, Codes()), len(shape), axes)
     else:
         array, hidden = checks.unmasked(name, value)

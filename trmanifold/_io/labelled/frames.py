@@ -27,6 +27,8 @@ def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
     Each level of a Series' MultiIndex is a mode, and with `fold`, those of a DataFrame are too.
     """
     is_series = data.ndim == 1
+    if not is_series and data.index.nlevels == 1:
+        _warn_if_long(data)
     frame = _without_words(data.to_frame() if is_series else data, codes.words)
     columns = {k: numbers_of(c) for k, (_, c) in enumerate(frame.items()) if _dtype(c)}
     if not columns:
@@ -73,7 +75,7 @@ def unpack_pandas(data: Any, fold: bool, codes: Codes) -> Unpacked:
     return Unpacked(found, shape, restore, len(shape) - 1, aside, tuple(whole.tolist()))
 
 
-def numbers_of(column: Any) -> Any:
+def numbers_of(column: Any) -> np.ma.MaskedArray[Any, Any]:
     """Return a column of numbers as a masked array of their own type."""
     values, gaps = np.zeros(len(column), _dtype(column)), np.asarray(column.isna())
     values[~gaps] = column.array[~gaps]
@@ -138,7 +140,7 @@ def _warn_of_text(frame: Any) -> None:
             )
 
 
-def warn_if_long(frame: Any) -> None:
+def _warn_if_long(frame: Any) -> None:
     """Warn of columns of labels that tell the rows apart, where chance would repeat a row."""
     keys: dict[int, tuple[HostArray, int, bool]] = {}
     for k, (_, column) in enumerate(frame.items()):
@@ -156,7 +158,7 @@ def warn_if_long(frame: Any) -> None:
                 call = f"data.set_index({index})" + (f"[{rest[0]!r}]" if len(rest) == 1 else "")
                 warn(
                     f"data looks like a long table, with a row for each of {index}, but a "
-                    f"DataFrame is fitted as a matrix. Pass {call}, or use read_observations(data)."
+                    f"table is fitted as a matrix. Use read_observations(data), or pandas' {call}."
                 )
                 return
 

@@ -83,8 +83,10 @@ class Grid:
 def groups_of(dataset: Any, codes: Codes, keeps_empty: bool = False) -> list[list[Hashable]]:
     """Group the measured variables by their dimensions, and return the groups that have gaps.
 
-    If none has, it is the largest one.
+    If none has, it is the largest one. A DataArray is one group without names.
     """
+    if not hasattr(dataset, "data_vars"):
+        return [[]]
     groups: dict[frozenset[Hashable], list[Hashable]] = {}
     lost = {name: int(gaps_of(dataset[name], codes).sum()) for name in measured(dataset)}
     for name, count in lost.items():
@@ -98,8 +100,14 @@ def groups_of(dataset: Any, codes: Codes, keeps_empty: bool = False) -> list[lis
     return gappy or [max(groups.values(), key=lambda names: dataset[names[0]].size)]
 
 
-def unpack_grid(data: Any, names: Sequence[Hashable], codes: Codes) -> Unpacked:
-    """Take a DataArray, or these variables of a Dataset."""
+def unpack_grid(data: Any, codes: Codes, keeps_empty: bool) -> Unpacked:
+    """Take a DataArray, or the one group of a Dataset's variables that has gaps."""
+    names, *others = groups_of(data, codes, keeps_empty)
+    if others:
+        raise ValueError(
+            f"data has gaps in variables with different dimensions: {[names, *others]}. Choose "
+            f"one group, as in data[{names}], or use fill, which fits each group in turn."
+        )
     grid, axes = Grid(data, names, codes), axes_for(data, names)
     for part in grid.parts:
         cf.warn_of_a_lost_range(part)

@@ -34,7 +34,7 @@ def refill_lazily(
     is_dataset, data = optional.is_instance(data, "xarray", "Dataset"), data.copy(deep=False)
     for held in [data[name] for name in grids.measured(data)] if is_dataset else [data]:
         held.variable.data = held.variable.chunk({} if held.chunks else "auto").data
-    for names in grids.groups_of(data, codes) if is_dataset else [[]]:
+    for names in grids.groups_of(data, codes):
         grid = grids.Grid(data, names, codes)
         gappy = grid.stacked([*map(_gappy, (part.data for part in grid.parts), grid.gaps)])
         data = grid.refilled(fill(gappy, grids.axes_for(data, names)), _filled)

@@ -14,6 +14,7 @@ from trmanifold._io.tables.columns import Column, iso_labels, times_of
 TIME_NAME = re.compile(r"dat[eu]|fecha|time|zeit|day", re.IGNORECASE)
 _DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|datum|fecha))|Date")
 _SERIAL = re.compile(r" *[1-5]\d{4}([.,]\d+)? *")  # days from 1927 to 2064
+_CLOCK = re.compile(r"[ T]\d\d?:\d\d[^\0]*")
 _DAY_0, _DAY = np.datetime64("1899-12-30", "us"), 86400
 
 
@@ -42,7 +43,8 @@ def with_dates(column: Column) -> Column:
 
 def warn_of_odd_dates(column: Column, dayfirst: bool | None) -> None:
     """Name the label for which a column of dates has no order in time."""
-    texts = [*dict.fromkeys(map(str.strip, column.texts))]
+    days = _CLOCK.sub("", "\0".join(map(str.strip, column.texts))).split("\0")  # far fewer to parse
+    texts = [*dict.fromkeys(days)]
     samples = [texts[len(texts) * k // 4] for k in (1, 2, 3)]
     dates = [text for text in samples if times_of([text], dayfirst) is not None]
     if len(dates) < 2:
@@ -54,7 +56,7 @@ def warn_of_odd_dates(column: Column, dayfirst: bool | None) -> None:
 
     if is_spoilt(len(texts)):
         odd = texts[bisect.bisect(range(1, len(texts)), False, key=is_spoilt)]
-        place = column.locate([*map(str.strip, column.texts)].index(odd))
+        place = column.locate(days.index(odd))
         cause = "is no date in the form of the others, or is one of them in another spelling"
         cause = "looks like Excel's serial number for a date" if _SERIAL.fullmatch(odd) else cause
         warn(f"{place}: {quoted(odd)} {cause}, so the rows are not placed in time. Correct it.")

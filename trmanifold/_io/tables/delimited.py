@@ -19,7 +19,7 @@ import pyarrow.compute as compute
 import pyarrow.csv as arrow_csv
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._data.notation import to_number
+from trmanifold._data.notation import is_number, to_number
 from trmanifold._io.tables.columns import Column
 from trmanifold._io.tables.formulas import unguarded
 from trmanifold._io.tables.layout import DOUBLE_COLON, Layout
@@ -36,10 +36,8 @@ class TextTable:
         if self._separator == DOUBLE_COLON:
             text = text.replace(b"::", DOUBLE_COLON.encode())
         above = sum(map(len, itertools.islice(io.BytesIO(text), self._lines_above)))
-        if any(self.names):  # a logger writes its header again after a restart
-            for line in text[:above].splitlines()[-1 - len(layout.below) :]:
-                if text.find(repeat := b"\n%b\n" % line, above) > 0:
-                    text = text[:above] + text[above:].replace(repeat, b"\n\n")
+        # A logger writes these rows again after a restart.
+        self._top = [] if any(map(is_number, self.names)) else [self.names, *layout.below]
         self.comments: list[list[str]] = []
         self._has_comments = layout.has_comments or layout.is_numbered
         if layout.is_numbered and (legend := _LEGEND.search(text, max(above, len(text) - 4096))):
@@ -95,9 +93,12 @@ class TextTable:
         with contextlib.suppress(arrow.ArrowInvalid):
             if self._is_regular():
                 cells = self._split(self._body, self._separator, 2**19)
-                is_spaces = compute.any(compute.utf8_is_space(cells[0])).as_py()
-                if compute.min(compute.binary_length(cells[0])).as_py() and not is_spaces:
-                    return cells  # no row is blank
+                starts = arrow.array(["", *(row[0] for row in self._top)])
+                is_odd = compute.or_(
+                    compute.utf8_is_space(cells[0]), compute.is_in(cells[0], starts)
+                )
+                if len(cells[0]) and not compute.any(is_odd).as_py():
+                    return cells  # no row is blank, or repeats the header
         csv.writer(tidy := io.StringIO()).writerows(row for _, row in self._rows())
         if not tidy.tell():
             raise ValueError(
@@ -125,7 +126,7 @@ class TextTable:
         ).columns
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the rows that are not blank, with their lines."""
+        """Yield the rows of data, with their lines."""
         text, width = str(self._body, "utf-8"), len(self.names)
         separator = re.escape(self._separator)
         if '" ' in text:  # strict csv allows no spaces after a closing quote
@@ -136,7 +137,7 @@ class TextTable:
         line = self._lines_above + 1
         try:
             for row in reader:
-                if "".join(row).strip():
+                if "".join(row).strip() and row not in self._top:
                     if len(row) < width or "".join(row[width:]).strip():
                         raise ValueError(
                             f"line {line} has {len(row)} fields, but the table has {width} "

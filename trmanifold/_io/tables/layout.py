@@ -46,6 +46,19 @@ class _Row(NamedTuple):
         """The number of cells up to the last that is filled."""
         return max(k + 1 for k, cell in enumerate(self.cells) if cell)
 
+    @property
+    def has_numbers(self) -> bool:
+        return any(map(is_number, self.cells))
+
+
+class _Split(NamedTuple):
+    """The top of a text, as one separator divides it."""
+
+    separator: str
+    rows: list[_Row]
+    length: int  # the usual number of cells
+    support: int  # the number of lines in rows of that length
+
 
 def detect_layout(
     data: bytes,
@@ -59,43 +72,35 @@ def detect_layout(
     start = found.end() if (found := _COMMENTS.match(data[: 2**20])) else 0
     comments = data[:start].decode().split("\n")[:-1]
     text = data[start : start + 4 * _HEAD_SIZE].decode(errors="ignore")[:_HEAD_SIZE]
-    heads = {separator: _head(text, separator) for separator in _SEPARATORS}
-    fewest = min_columns or 2
-    min_columns = min_columns or (2 if wide or _is_series(text, heads) else 3)
-    head = heads[separator := _likeliest(heads, min_columns)]
-    if not _support(head, min_columns):
+    heads = {separator: _rows(text, separator, len(comments)) for separator in _SEPARATORS}
+    fewest = min_columns or (2 if wide or _is_series(text, heads) else 3)
+    separator, head, length, support = _likeliest(heads, fewest)
+    if not support:
         raise ValueError(
-            f"no table of at least {fewest} columns was found from line "
-            f"{len(comments) + (head[0].first_line if head else 1)} on. Give each entry a row, "
+            f"no table of at least {min_columns or 2} columns was found from line "
+            f"{head[0].first_line if head else len(comments) + 1} on. Give each entry a row, "
             "separate its fields with commas, semicolons, tabs or '::', and close every quote."
         )
-    length = _usual_length(head, min_columns)
-    width = max(row.extent for row in head if len(row.cells) == length)
-    if (
-        text[0] == '"'
-        and len(head[0].cells) == length - 1 > 1
-        and any(map(is_number, head[1].cells))
-    ):
+    if text[0] == '"' and len(head[0].cells) == length - 1 > 1 and head[1].has_numbers:
         head[0].cells.insert(0, "")  # R's write.table gives the rows' names no heading
-    head = _with_comments(head, comments, separator, width)
-    data_like = _Data(head, length, {*MISSING_WORDS, *map(str.casefold, missing)})
-    lines = [*comments, *text.split("\n")]
-
-    def layout(names: list[str], first: int, last: int, below: Sequence[_Row] = ()) -> Layout:
-        above = [_cells(line, separator) for line in lines[: first - 1] if line[:4] != "sep="]
-        has_comments, notes = any(c.startswith("#") for c in comments), [r.cells for r in below]
-        return Layout(separator, names, last, above, notes, has_comments, 0 in data_like.columns)
-
+    width = max(row.extent for row in head if len(row.cells) == length)
+    head = _commented_rows(comments, separator, width) + head
+    body = _Data(head, length, {*MISSING_WORDS, *map(str.casefold, missing)})
     full_rows = [row for row in head if row.extent >= width]
-    if (top := _row_with(names, full_rows)) is None:
-        first = next(row for row in full_rows if row.extent <= length)
-        top = (header is not False and data_like.heading(names)) or first
-        below = [row.cells for row in head if row.first_line > top.last_line]
-        if not (_is_header(top, below, wide) if header is None else header):
-            line = next(r for r in head if r is first or not data_like.is_title(r)).first_line
-            return layout([""] * max(width, min_columns), line, line - 1)
-    notes = list(itertools.takewhile(data_like.is_note, head[head.index(top) + 1 :]))
-    return layout(_names(top), top.first_line, [top, *notes][-1].last_line, notes)
+    first = next(row for row in full_rows if row.extent <= length)
+    named = _row_with(names, full_rows)
+    top = named or (header is not False and body.heading(names)) or first
+    later = head[head.index(top) + 1 :]
+    if named or (_is_header(top, later, wide) if header is None else header):
+        notes = [*itertools.takewhile(body.is_note, later)]
+        columns, skipped = _names(top), [top, *notes][-1].last_line
+    else:
+        top = next(row for row in head if row is first or not body.is_title(row))
+        notes, columns, skipped = [], [""] * max(width, fewest), top.first_line - 1
+    lines = [*comments, *text.split("\n")][: top.first_line - 1]
+    above = [_cells(line, separator) for line in lines if not line.startswith("sep=")]
+    has_comments, below = any(c.startswith("#") for c in comments), [row.cells for row in notes]
+    return Layout(separator, columns, skipped, above, below, has_comments, 0 in body.columns)
 
 
 class _Data:
@@ -127,7 +132,7 @@ class _Data:
                 bool(_row_with(names, [row])),
                 any(map(_TIME_NAME.match, cells[:3])),
                 len({*cells[1:], ""}) == len(cells),
-                not any(map(is_number, cells)),
+                not row.has_numbers,
                 not cells[0].startswith("#"),
             ]
 
@@ -152,68 +157,57 @@ class _Data:
         return len(row.cells) != self._length and len(self.columns) > 3 and self._has_words(row)
 
 
-def _with_comments(
-    head: list[_Row], comments: Sequence[str], separator: str, width: int
-) -> list[_Row]:
-    """Put in front the last comments, if they have the form of a header or an entry."""
-    shift = len(comments)
-    head = [_Row(cells, first + shift, last + shift) for cells, first, last in head]
-    for line, text in reversed([(k, text) for k, text in enumerate(comments, 1) if text.strip()]):
-        rows = _head(re.sub("^# +", "#\xa0", text) if separator == " " else text, separator)
-        is_prose = text.startswith("# ") and any(is_number(c) for row in rows for c in row.cells)
-        if not rows or rows[0].extent != width or is_prose:
+def _commented_rows(comments: Sequence[str], separator: str, width: int) -> list[_Row]:
+    """Return the last comments, as far as they have the form of a header or an entry."""
+    found: list[_Row] = []
+    for line, text in reversed([(k, text) for k, text in enumerate(comments) if text.strip()]):
+        rows = _rows(re.sub("^# +", "#\xa0", text) if separator == " " else text, separator, line)
+        if not rows or rows[0].extent != width or (text.startswith("# ") and rows[0].has_numbers):
             break
-        head.insert(0, _Row(rows[0].cells, line, line))
-    return head
+        found = rows + found
+    return found
 
 
 def _cells(line: str, separator: str) -> list[str]:
     """Split a line above the header, unless it is prose."""
     if line.startswith("#") or separator in (" ", DOUBLE_COLON):
         return [line.strip()]
-    return [cell for row in _head(line, separator) for cell in row.cells[: row.extent]]
+    return [cell for row in _rows(line, separator, 0) for cell in row.cells[: row.extent]]
 
 
-def _likeliest(heads: Mapping[str, Sequence[_Row]], min_columns: int) -> str:
-    def merit(separator: str) -> tuple[float, bool]:
-        support = _support(heads[separator], min_columns) / (2 if separator == " " else 1)
-        return support, _usual_length(heads[separator], min_columns) > 1
-
-    return max(heads, key=merit)
-
-
-def _is_series(text: str, heads: Mapping[str, Sequence[_Row]]) -> bool:
-    """Tell whether there are just 2 columns, even if the spaces in a date would make 3."""
-    two, three = _likeliest(heads, 2), _likeliest(heads, 3)
-    if _support(heads[two], 2) <= _support(heads[three], 3):
-        return False
-    if three == " " and two == "," and _support(heads[three], 3) > 1:  # or are they decimal commas?
-        top = next(row for row in heads[two] if len(row.cells) > 1)
-        return not _is_datum(top.cells[-1]) and ", " not in text[:4096]
-    return three == " " != two or len(heads[three][-1].cells) < 3
-
-
-def _head(text: str, separator: str) -> list[_Row]:
+def _rows(text: str, separator: str, lines_above: int) -> list[_Row]:
     text = text.replace("::", DOUBLE_COLON) if separator == DOUBLE_COLON else text
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 0
+    rows, end = [], lines_above
     for cells in itertools.islice(reader, HEAD_ROWS):
+        start, end = end + 1, lines_above + reader.line_num
         if any(cells := [clean(cell) for cell in cells]):
-            rows.append(_Row(cells, line + 1, reader.line_num))
-        line = reader.line_num
+            rows.append(_Row(cells, start, end))
     return rows
 
 
-def _usual_length(head: Sequence[_Row], min_columns: int) -> int:
-    counts = Counter(len(row.cells) for row in head if len(row.cells) >= min_columns)
-    return max(counts, key=counts.__getitem__, default=0)
-
-
-def _support(head: Sequence[_Row], min_columns: int) -> int:
+def _likeliest(heads: Mapping[str, list[_Row]], min_columns: int) -> _Split:
     """Count lines, not rows: a wrong separator breaks a quoted field of several lines into rows."""
-    length = _usual_length(head, min_columns)
-    spans = [(row.first_line, row.last_line) for row in head if len(row.cells) == length]
-    return sum(len(range(first, min(last, HEAD_ROWS) + 1)) for first, last in spans)
+    splits = []
+    for separator, rows in heads.items():
+        counts = Counter(len(row.cells) for row in rows if len(row.cells) >= min_columns)
+        length = max(counts, key=counts.__getitem__, default=0)
+        end = min((row.first_line for row in rows), default=0) + HEAD_ROWS - 1
+        usual = (row for row in rows if len(row.cells) == length)
+        lines = sum(len(range(row.first_line, min(row.last_line, end) + 1)) for row in usual)
+        splits.append(_Split(separator, rows, length, lines))
+    return max(splits, key=lambda s: (s.support / (2 if s.separator == " " else 1), s.length > 1))
+
+
+def _is_series(text: str, heads: Mapping[str, list[_Row]]) -> bool:
+    """Tell whether there are just 2 columns, even if the spaces in a date would make 3."""
+    two, three = _likeliest(heads, 2), _likeliest(heads, 3)
+    if two.support <= three.support:
+        return False
+    if (three.separator, two.separator) == (" ", ",") and three.support > 1:  # or decimal commas?
+        top = next(row for row in two.rows if len(row.cells) > 1)
+        return not _is_datum(top.cells[-1]) and ", " not in text[:4096]
+    return three.separator == " " != two.separator or len(three.rows[-1].cells) < 3
 
 
 def _row_with(names: Collection[str], rows: Sequence[_Row]) -> _Row | None:
@@ -222,7 +216,7 @@ def _row_with(names: Collection[str], rows: Sequence[_Row]) -> _Row | None:
     for row in rows:
         if wanted and wanted <= set(map(name_key, _names(row))):
             return row
-        if any(map(is_number, row.cells)):
+        if row.has_numbers:
             break
     return None
 
@@ -242,10 +236,10 @@ def _is_datum(cell: str) -> bool:
     )
 
 
-def _is_header(row: _Row, below: Sequence[list[str]], wide: bool) -> bool:
+def _is_header(row: _Row, below: Sequence[_Row], wide: bool) -> bool:
     """Weigh a row's labels against its last cell; where they disagree, the user must say."""
     *labels, last = cells = row.cells[: row.extent]
-    others = [other for other in below if other != row.cells and len(other) >= len(cells)]
+    others = [r.cells for r in below if r.cells != row.cells and len(r.cells) >= len(cells)]
     columns = [[other[k] for other in others] for k in range(len(labels))]
     labels_recur = all(label in column for label, column in zip(labels, columns, strict=True))
     ends_in_word = not _is_datum(last) and last.casefold() not in MISSING_WORDS

@@ -160,8 +160,8 @@ class _Roles:
         self._choose_values([k for k in self.free() if self._names[k] or not self._is_blank(k)])
         columns = {k: self._column(k) for k in modes}
         if is_open and not modes:
-            rows = np.arange(len((first := self._column(self.values[0])).codes))
-            return [Column("index", [*map(str, rows)], rows, first.locate_row, True)], None
+            rows = np.arange(len((series := self._column(self.values[0])).codes), dtype=np.int32)
+            return [Column("index", [*map(str, rows)], rows, series.locate_row, True)], None
         if not parts or not columns.keys() >= {*parts.values()}:
             if modes and any(self._names) and not self._names[modes[0]]:
                 columns[modes[0]] = replace(columns[modes[0]], name="index")

@@ -135,7 +135,6 @@ def _by_variable(
     return dict(zip(names, own.mean(axis=1).tolist(), strict=True)), (mode, own)
 
 
-<<<<<<< ours
 def _pruned(task: Task, shares: dict[str, float]) -> dict[str, float]:
     """Drop the models that others can stand in for, as each would cost a refit."""
     enough = (1 + _LEAST_GAIN) * task.score(_mixed(task, shares))
@@ -145,12 +144,12 @@ def _pruned(task: Task, shares: dict[str, float]) -> dict[str, float]:
             fewer = _shares(others, task.judge)
             shares = fewer if task.score(_mixed(task, fewer)) < enough else shares
     return shares
-=======
+
+
 def _odds(judge: Judge, ours: HostArray, theirs: HostArray, count: float) -> float:
     """Return how much likelier our predictions make `count` samples, for errors of any scale."""
     errors = np.array([judge.error(x) if count else 1 for x in (theirs, ours)]) + 1e-15
     return float((errors[0] / errors[1]) ** count)
->>>>>>> theirs
 
 
 def _mixed(task: Task, shares: Mapping[str, float]) -> HostArray:

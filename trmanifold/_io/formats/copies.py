@@ -46,13 +46,10 @@ class Plan(NamedTuple):
         """Tell whether the input's bytes can serve."""
         if not self.original or self.moves or self.original.path.is_dir() != draft.is_dir():
             return False
-        return draft.is_dir() or _is_editable(self.original.path)
-
-
-def _is_editable(path: Path) -> bool:
-    """Tell a file of netCDF from other HDF5, which it reads under made-up dimensions."""
-    with opened(path) as groups:
-        return not any("phony_dim_" in str(d) for group in groups.values() for d in group.dims)
+        if draft.is_dir():
+            return True
+        with opened(self.original.path) as groups:  # netCDF reads other HDF5, but cannot edit it
+            return not any("phony_dim_" in str(d) for group in groups.values() for d in group.dims)
 
 
 def _plan(source: Source) -> Plan:

@@ -33,19 +33,18 @@ class _Page(NamedTuple):
     alphas: dict[int, HostArray]  # by the number of their band
 
 
-class _Stack(dict[str, Any]):
-    """What tifffile needs to keep the calibration of a microscope's pages."""
-
-
 def read(path: Path) -> Entries:
-    """Return the pixels, with any pages first and any bands last."""
+    """Return the pixels, with any pages first and any bands last.
+
+    The original is the list of a scene's pages, or else tifffile's options for such a stack.
+    """
     tifffile, rasterio = (optional.require(m, "Reading TIFF") for m in ("tifffile", "rasterio"))
     with parsing("TIFF"), tifffile.TiffFile(path) as file, warnings.catch_warnings(action="ignore"):
         series, first = file.series[0], file.pages.first
         images = [p for p in (p.aspage() for p in file.pages) if not (p.is_mask or p.is_reduced)]
         listed = [page for page in images if page.shape == first.shape]
         check_memory(6 * max(series.nbytes, first.nbytes * len(listed)))
-        stack = _Stack(resolution=first.resolution, resolutionunit=first.resolutionunit)
+        stack = {"resolution": first.resolution, "resolutionunit": first.resolutionunit}
         if (file.is_imagej or file.is_ome) and series.size >= first.size * len(listed):
             stack |= {"description": first.description.encode(), "metadata": None}
         if series.size > first.size * len(listed):  # one header serves all pages, as in ImageJ
@@ -124,7 +123,7 @@ def write(draft: Path, output: Output) -> None:
         return
     tensor = tensor.reshape(output.source.observations.shape)  # a series is a column
     pixels = tensor if np.isnan(tensor).any() else in_dtype(tensor, output.source.dtype)
-    kept = original if isinstance(original, _Stack) and pixels.dtype == output.source.dtype else {}
+    kept = original if isinstance(original, dict) and pixels.dtype == output.source.dtype else {}
     colours = "rgb" if tensor.shape[2:][-1:] == (3,) else "minisblack"
     tifffile = optional.require("tifffile", "Writing a TIFF file")
     tifffile.imwrite(held := io.BytesIO(), pixels, photometric=colours, **kept)

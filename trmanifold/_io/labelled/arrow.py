@@ -53,10 +53,8 @@ def unpack_arrow(data: Any, codes: Codes) -> Unpacked:
 
     def restore(tensor: Array) -> Any:
         assert unpacked.restore
-        filled, result = unpacked.restore(tensor), data
-        for k, (name, new) in enumerate(
-            (filled.to_frame() if filled.ndim == 1 else filled).items()
-        ):
+        filled, result = type(frame)(unpacked.restore(tensor)), data
+        for k, (name, new) in enumerate(filled.items()):
             if new.equals(old := frame.iloc[:, k]):
                 continue
             values = arrow.array(new if old.dtype != object else new.astype(float))

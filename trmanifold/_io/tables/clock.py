@@ -17,16 +17,16 @@ from trmanifold._data.notation import leading_moments
 from trmanifold._io.errors import unsure_of_day
 from trmanifold._io.tables.columns import Column, iso_labels, name_key, times_of
 
-# A part's form for strftime: its names, its least and greatest number, and its length in seconds.
+# A part's form for strftime: its names, and its least and greatest number.
 _PARTS = {
-    "%Y": ("year|yr|yy|yyyy|jahr|ann[eé]e|año|ano", 0, 2200, 0),
-    "%m": ("month|mon|mo|mm|mth|monat|mois|mes", 1, 12, 0),
-    "%d": ("day|dy|dd|da|tag|jour|d[ií]a", 1, 31, 86400),
-    "%j": ("doy|jday|yday|day|julian.?day|day.of.year", 1, 366, 86400),
-    "%H": ("hour|hr|hh|time|stunde|heure|hora", 0, 24, 3600),
-    "%H%M": ("hour|hour.?min.*|hhmm|time|utc|gmt|[a-z]{1,2}[sd]t", 0, 2400, 0),
-    "%M": ("minute|min|mn|mm|mi", 0, 59, 60),
-    "%S": ("second|sec|ss", 0, 60, 1),
+    "%Y": ("year|yr|yy|yyyy|jahr|ann[eé]e|año|ano", 0, 2200),
+    "%m": ("month|mon|mo|mm|mth|monat|mois|mes", 1, 12),
+    "%d": ("day|dy|dd|da|tag|jour|d[ií]a", 1, 31),
+    "%j": ("doy|jday|yday|day|julian.?day|day.of.year", 1, 366),
+    "%H": ("hour|hr|hh|time|stunde|heure|hora", 0, 24),
+    "%H%M": ("hour|hour.?min.*|hhmm|time|utc|gmt|[a-z]{1,2}[sd]t", 0, 2400),
+    "%M": ("minute|min|mn|mm|mi", 0, 59),
+    "%S": ("second|sec|ss", 0, 60),
 }
 _DATE, CLOCK = "%Y-%m-%d", "%H:%M"
 _DAYS, _HOURS = {"%d", "%j", _DATE}, {"%H", "%H%M", CLOCK}
@@ -89,8 +89,12 @@ def find_parts(
             parts[part] = k
         is_dated = _DATE in parts or ("%Y" in parts and ("%m" in parts or "%j" in parts))
         if is_dated and len(parts) >= 2 + (is_chosen and CLOCK not in parts):
-            is_real = _exist({p: column(k) for p, k in parts.items()})
-            return dict([*parts.items()][::step]) if is_real else {}
+            wrong = np.isnat(_times({p: column(k) for p, k in parts.items()}, dayfirst))
+            if not wrong.any():
+                return dict([*parts.items()][::step])
+            place = column(k).locate_row(int(wrong.argmax()))
+            warn(f"{place} names no day of the calendar, so the parts of the time are not joined.")
+            break
     return {}
 
 
@@ -124,37 +128,27 @@ def _read(part: str, texts: Sequence[str], dayfirst: bool | None) -> HostArray |
     return None
 
 
-def _numbers(parts: Mapping[str, Column], dayfirst: bool | None) -> dict[str, Any]:
-    """Return each part's number for each row. A day of the year stands for month and day."""
-    used = {p: c for p, c in parts.items() if "%j" not in parts or p not in ("%m", "%d")}
-    return {p: np.asarray(_read(p, c.texts, dayfirst))[c.codes] for p, c in used.items()}
-
-
-def _days(n: Mapping[str, Any]) -> tuple[HostArray, HostArray]:
-    """Return each row's day, and whether it lies past the end of its month or year."""
-    year, unit = n.get("%Y", np.array(1970)), "M8[M]" if "%m" in n else "M8[Y]"
-    year = np.where(year < 100, (year + 31) % 100 + 1969, year)
-    months = (12 * (year - 1970) + n.get("%m", 1) - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (n.get("%d", n.get("%j", 1)) - 1)
-    return days, days.astype(unit) != months.astype(unit)
-
-
-def _exist(parts: Mapping[str, Column]) -> bool:
-    if (wrong := _days(_numbers(parts, None))[1]).any():
-        place = parts["%Y"].locate_row(int(wrong.argmax()))
-        warn(f"{place} names no day of the calendar, so the parts of the time are not joined.")
-    return not wrong.any()
+def _times(parts: Mapping[str, Column], dayfirst: bool | None) -> HostArray:
+    """Return each row's time, or NaT if its day lies past the end of the month or year."""
+    spare = ("%m", "%d") if "%j" in parts else ()
+    n: dict[str, Any] = dict.fromkeys([*_PARTS, _DATE, CLOCK], 0) | {"%Y": 1970, "%m": 1, "%d": 1}
+    for part in parts.keys() - spare:
+        n[part] = np.asarray(_read(part, parts[part].texts, dayfirst))[parts[part].codes]
+    year = np.where(n["%Y"] < 100, (n["%Y"] + 31) % 100 + 1969, n["%Y"])
+    months = (12 * (year - 1970) + n["%m"] - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (n["%j" if spare else "%d"] - 1)
+    minutes = 60 * (n["%H"] + n["%H%M"] // 100) + n["%H%M"] % 100 + n["%M"]
+    times = days.astype("M8[us]") + (10**6 * (60 * minutes + n["%S"]) + n[_DATE] + n[CLOCK])
+    unit = "M8[Y]" if spare else "M8[M]"
+    return np.where(days.astype(unit) == months.astype(unit), times, np.datetime64("NaT", "us"))
 
 
 def joined(parts: Mapping[str, Column], name: str, dayfirst: bool | None) -> tuple[Column, Clock]:
     """Make one column of times from those of `find_parts`."""
-    n, first = _numbers(parts, dayfirst), parts.get(_DATE) or parts["%Y"]
+    first = parts.get(_DATE) or parts["%Y"]
     if _DATE in parts and dayfirst is None and order.may_be_dayfirst_or_not(np.array(first.texts)):
         raise unsure_of_day(first.locate(0), first.texts[0])
-    seconds = sum(n.get(p, 0) * _PARTS[p][3] for p in ("%H", "%M", "%S"))
-    seconds += n.get("%H%M", 0) // 100 * 3600 + n.get("%H%M", 0) % 100 * 60
-    times = _days(n)[0].astype("M8[us]") + (10**6 * seconds + n.get(_DATE, 0) + n.get(CLOCK, 0))
-    times, rows, codes = np.unique(times, return_index=True, return_inverse=True)
+    times, rows, codes = np.unique(_times(parts, dayfirst), return_index=True, return_inverse=True)
     labels = iso_labels(times)
     texts = {
         c.name: dict(zip(labels, (c.texts[k].strip() for k in c.codes[rows]), strict=True))

@@ -192,6 +192,15 @@ def test_advice_on_absent_times_loses_nothing(rule, zone):
     np.testing.assert_array_equal(axes_of(found).coordinate(0).values, times.to_numpy("M8[us]"))
 
 
+def test_absent_periods():
+    months = pd.period_range("2024-01", periods=6, freq="M", name="month")
+    series = pd.Series(1.0, months.delete(3), name="v")
+    with pytest.warns(UserWarning, match="1 of its times are absent, the first after 2024-03"):
+        unpack(series)
+    found = read_observations(series.to_frame(), insert_times=True)
+    assert found.labels["month"] == tuple(map(str, months))
+
+
 def test_no_advice_would_drop_a_time():
     assert unpack(pd.Series(1.0, pd.bdate_range("2024", periods=30).tolist())).shape == (30,)
     times = HOURS.delete(2) + pd.to_timedelta([0, 0, 0, 1, 0, 0], "min")

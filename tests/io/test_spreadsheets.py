@@ -116,6 +116,13 @@ def test_a_first_column_of_measurements_is_a_series(write, header):
     np.testing.assert_array_equal(dense(read_observations(path, wide=True, header=header)), VALUES)
 
 
+def test_labels_that_are_out_of_order_are_no_series_and_no_dates(write):
+    with pytest.raises(ValueError, match="line 5, column year: the label is empty"):
+        read_observations(write("year,a\n2020,1\n2022,2\n2021,3\n,6"), wide=True)
+    path = write("id,a\nA1,5\n12-1001,2\n03-2001,3\nB,4")
+    assert read_observations(path, wide=True).shape == (4, 1)
+
+
 def test_a_first_column_that_tells_rows_apart_stays_their_label(write):
     path = write("id,date,a\n7,2024-01-01,1\n9,2024-01-01,2")
     assert read_observations(path, wide=True, value="a").labels["id"] == ("7", "9")

@@ -64,7 +64,8 @@ class _Series(NamedTuple):
 
 def _series(axes: Axes, mode: int) -> _Series | None:
     _, values, _, extras = axes.coordinate(mode)
-    moments = None if extras.get("freq") or len(values) < 3 else order.times(values, axes.dayfirst)
+    is_whole = extras.get("freq") and "period" not in extras["dtype"]
+    moments = None if is_whole or len(values) < 3 else order.times(values, axes.dayfirst)
     if moments is None or (places := order.places(moments)) is None:
         return None
     steps = np.diff(places[ranks := places.argsort()])

@@ -46,7 +46,8 @@ def warn_of_odd_dates(column: Column, dayfirst: bool | None) -> None:
     days = _CLOCK.sub("", "\0".join(map(str.strip, column.texts))).split("\0")  # far fewer to parse
     texts = [*dict.fromkeys(days)]
     samples = [texts[len(texts) * k // 4] for k in (1, 2, 3)]
-    dates = [text for text in samples if times_of([text], dayfirst) is not None]
+    read = {text: times_of([text], dayfirst) for text in samples}
+    dates = [t for t in samples if (at := read[t]) is not None and "1800" < str(at[0]) < "2200"]
     if len(dates) < 2:
         return
 

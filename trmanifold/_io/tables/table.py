@@ -219,14 +219,14 @@ def _holds_measurements(column: Column) -> bool:
 
 
 def _is_a_series(column: Column, is_named: bool) -> bool:
-    """Recognize numbers that cannot be labels: they go up and down, with gaps or decimals."""
+    """Recognize numbers that cannot be labels: they waver, with two of gaps, decimals, repeats."""
     if not _holds_measurements(column):
         return False
     numbers = np.array([to_number(text.replace(",", ".")) for text in column.texts], float)
     steps = np.diff(numbers[column.codes][np.isfinite(numbers[column.codes])])
-    has_decimals = (numbers > np.floor(numbers)).any() and not (is_named and column.is_unique)
-    wavers = (steps > 0).any() and (steps < 0).any()
-    return bool(wavers and (has_decimals or np.isnan(numbers).any()))
+    has_gaps, has_decimals = np.isnan(numbers).any(), (numbers > np.floor(numbers)).any()
+    signs = [has_gaps, has_decimals, not (is_named and column.is_unique)]
+    return bool((steps > 0).any() and (steps < 0).any() and sum(signs) > 1)
 
 
 def _looks_wide(columns: Sequence[Column]) -> bool:

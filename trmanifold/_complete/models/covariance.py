@@ -12,7 +12,7 @@ from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.models.lanes import by_halves
 from trmanifold._complete.statistics import along
 from trmanifold._complete.stored import Stored
-from trmanifold._complete.tuning.field import FEWEST_WAVES, MOST_VECTORS
+from trmanifold._complete.tuning.field import FEWEST_WAVES, LEVELS, MOST_VECTORS
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,8 @@ class Covariance(Stored):
         if margin is None:
             vectors[mode] = scipy.fft.dct(np.eye(size), norm="ortho")
         else:
-            size = scipy.fft.next_fast_len(size + margin, True)
+            unit = 2**LEVELS if margin else 1  # so that the grid can be thinned
+            size = unit * scipy.fft.next_fast_len(-(-(size + margin) // unit), True)
             waves = waves if mode in waves else (mode, *waves)
         shape = (*self.shape[:mode], size, *self.shape[mode + 1 :])
         return Covariance(shape, waves, vectors, self.spectrum)
@@ -84,6 +85,21 @@ class Covariance(Stored):
             spectrum = np.concat([usual, rest]).mean(axis=0, keepdims=True).repeat(len(wanted), 0)
         spectrum[:1] += (not is_centred) * (constant - usual).clip(0) * new.shape[mode] / count
         return replace(new, spectrum=np.moveaxis(spectrum, 0, mode))
+
+    def thinned(self, kept: tuple[slice, ...]) -> tuple["Covariance", Array]:
+        """Return the covariance of every other entry along some modes with waves.
+
+        Also return the gains that interpolate from those entries, where the others are 0.
+        """
+        spectrum, sizes = arrays.to_host(self.spectrum), [self.shape[k] for k in self.waves]
+        lags = scipy.fft.irfftn(spectrum.astype(float), sizes, self.waves)
+        comb = np.zeros_like(lags)
+        comb[kept] = lags[kept]
+        aliased = scipy.fft.rfftn(comb, axes=self.waves).real.clip(spectrum.min() / 8)
+        coarse = replace(self, shape=lags[kept].shape)
+        first = tuple(slice(len(coarse.frequencies(k))) for k in range(lags.ndim))
+        gains = arrays.floats_like(spectrum / aliased, self.spectrum)
+        return replace(coarse, spectrum=aliased[first]).on(self.spectrum), gains
 
     def on(self, like: Array) -> "Covariance":
         """Return it in the library, device and dtype of `like`."""

@@ -65,7 +65,7 @@ class Field(Model):
         new, guide = data.new, self.guide and self.guide.condition(data, clock)
         envelope, kriging, values = self._posed(data, guide)
         is_refit = self.fill is not None and not new
-        start = self.fill.solution if is_refit else kriging.start(values)
+        start = self.fill.solution if is_refit else kriging.start(values, clock.step)
         fill = Fill(envelope, kriging, kriging.padded(values), start).solved(self.steps, clock)
         means = (fill.tensor.mean(k, keepdims=True) for k in range(values.ndim))
         usual = self.usual or {k: x for k, x in enumerate(means) if data.shape[k] > 2 and not new}
@@ -144,7 +144,8 @@ class FieldLearner(Learner):
         _, first, values = field._posed(data, guide)
         fewest = tuning.SCATTERED_STEPS if first.is_scattered else tuning.STEPS[0]
         most = int(np.clip(tuning.WORK / values.size, fewest, tuning.STEPS[1]))
-        field = replace(field, steps=int(tuning.FINAL_PART * most))
+        final = np.clip(tuning.WORK / values.size, min(fewest, tuning.COLD_STEPS), tuning.STEPS[1])
+        field = replace(field, steps=int(tuning.FINAL_PART * final))
         known, least, idle = first.padded(values), math.inf, 0
         gain, patience = tuning.HASTY if values.size > tuning.LARGE_GRID else tuning.PATIENT
         for kriging, solution in first.rounds(values, most, task.generator, clock.step):

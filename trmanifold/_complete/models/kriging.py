@@ -73,11 +73,29 @@ class Kriging:
     def moved(self, array: HostArray) -> Array:
         return arrays.floats_like(array, self.covariance.spectrum)
 
-    def start(self, values: HostArray) -> Array:
-        """Fill by the means of long fibres and then of ever smaller neighbourhoods.
+    def start(self, values: HostArray, stop: Stop) -> Array:
+        """Fill from a solve on every other entry, which settles wide gaps in far fewer steps."""
+        shape = self.covariance.shape
+        modes = {k for k in self.covariance.waves if shape[k] >= tuning.FEWEST_TO_THIN}
+        modes = {k for k in modes if k in self.ordered and shape[k] % 2 == 0}
+        kept = tuple(slice(None, None, 1 + (k in modes)) for k in range(values.ndim))
+        if self.is_scattered or not (modes and self.seen[kept].any()):
+            return self._smoothed(values)
+        covariance, gains = self.covariance.thinned(kept)
+        free, precision = (
+            x if x is None else x[(slice(None), *kept)] * 1 for x in (self.free, self.precision)
+        )
+        coarse = Kriging(
+            covariance, self.noise, self.ordered, self.seen[kept], False, free, precision
+        )
+        known, start = coarse.padded(values[kept]), coarse.start(values[kept], stop)
+        solution, _ = coarse.solve(known, start, tuning.COARSE_STEPS * len(modes), 0, stop)
+        comb = np.zeros(shape, np.float32)
+        comb[kept] = arrays.to_host(solution)[0]
+        return self.covariance.filter(self.moved(comb[None]), gains)
 
-        Conjugate gradients would spend many steps on those.
-        """
+    def _smoothed(self, values: HostArray) -> Array:
+        """Fill by the means of long fibres and then of ever smaller neighbourhoods."""
         present = self.seen.astype(np.float32)
         rest, guess = values.astype(np.float32) * present, np.zeros(1, np.float32)
         for mode in sorted(self.covariance.vectors, key=lambda k: -present.shape[k]) * 2:
@@ -143,7 +161,7 @@ class Kriging:
         coefficients, white = self.covariance.analyse(self.moved(next(draws))), self.moved(*draws)
         hats = [self.moved(_hats(self.covariance.frequencies(k))) for k in range(values.ndim)]
         twin, sampled = now._twin(coefficients, white)
-        stack = xp.concat([self.start(values), self.start(self.cropped(sampled))])
+        stack = xp.concat([self.start(x, stop) for x in (values, self.cropped(sampled))])
         stride = max(most / tuning.STEPS[0], 1)
         for number in itertools.count():
             known, steps = xp.concat([data, sampled]), round(stride * (1 + 2 * number))

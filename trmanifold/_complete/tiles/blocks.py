@@ -54,7 +54,7 @@ def tiling_of(
         whole |= set(ranked[:-1])
     even = Tiling.of(shape, [1] * len(shape), whole)
     seen = ~np.isnan(read(even.window(telling(even, read, 1, streams)[0])))
-    return Tiling.of(shape, Gaps(seen, None).extents, whole)
+    return Tiling.of(shape, Gaps(seen, None).reaches, whole)
 
 
 def telling(tiling: Tiling, read: Read, count: int, streams: Streams) -> list[Place]:

@@ -26,7 +26,7 @@ FIRST_NOISE = 0.02  # the variance of a typical doubtful sample, over that of th
 # Learning. Rounds start with few solver steps, as early spectra are not worth many.
 WORK, STEPS = 5e7, (130, 500)  # their steps in all are this work over the entries, within a range
 SCATTERED_STEPS = 25  # the low end of that range where the gaps are scattered
-FINAL_PART = 0.4  # of those, for a solve under the learned covariance
+FINAL_PART, COLD_STEPS = 0.4, 50  # a later solve takes this part, with a lower end to that range
 # It ends after so many rounds without that gain. A large grid's errors fall steadily, and its
 # rounds are dear: haste there halves the time for 0.3% in error.
 PATIENT, HASTY = (0.003, 3), (0.01, 1)
@@ -40,6 +40,10 @@ ROUGHLY, FINELY = 0.14, 5e-3  # the relative residual at which it ends, in learn
 # The first settles the middle of wide gaps quickly, and the second their rims.
 WIDE, NARROW, NARROW_STEPS = 0.02, 0.7, 3
 CLUMPING, SCATTERED = 1.4, 0.15  # gaps up to so many times as long as random ones need one stage
+
+# A start from coarser grids. Under clouds it makes 12 steps as good as 52 without.
+LEVELS, FEWEST_TO_THIN = 3, 32  # a mode can be halved at least so often, while it is this long
+COARSE_STEPS = 10  # on each grid, for each mode that was halved
 
 # Steering
 DIRECTIONS, STRETCH, DIRECTION_STEPS = 4, 2.5, 20

@@ -35,9 +35,14 @@ class Gaps:
         self.targets = self.exists & ~seen
 
     @functools.cached_property
-    def extents(self) -> tuple[int, ...]:
+    def reaches(self) -> tuple[int, ...]:
         """How far a gap typically reaches along each mode: all 1 if they are scattered."""
-        extents = [self._extent(mode) for mode in range(self.seen.ndim)]
+        return tuple(map(self._extent, range(self.seen.ndim)))
+
+    @functools.cached_property
+    def extents(self) -> tuple[int, ...]:
+        """The same, but the whole mode where many gaps are empty fibres."""
+        extents = list(self.reaches)
         if self.empty:
             lost = np.count_nonzero(self.targets & self.empty.mask)
             if lost > FEW * np.count_nonzero(self.targets):

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -61,8 +61,8 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
 
 
 def _store(filled: Any, gaps: Any, put: copies.Put) -> None:
-    """Compute and write a slab of the first mode at a time: left to Dask, blocks would pile up."""
-    dask, ends = optional.require("dask", "Streaming"), np.cumsum(filled.chunks[0]).tolist()
+    """Compute and write a box of blocks at a time: left to Dask, blocks would pile up."""
+    dask = optional.require("dask", "Streaming")
     bar = tqdm(total=filled.npartitions, desc="Filling", unit=" blocks", disable=None)
 
     def counted(block: Any) -> Any:
@@ -70,9 +70,24 @@ def _store(filled: Any, gaps: Any, put: copies.Put) -> None:
         return block
 
     filled = filled.map_blocks(counted, meta=filled._meta, name="counted")
-    step = max(LARGE * len(ends) // filled.size, 1)
     with bar, ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # no task outlives it
-        for slab in itertools.starmap(slice, itertools.pairwise([0, *ends[::-step][::-1]])):
-            values, lost = dask.compute(filled[slab], gaps[slab], scheduler=pool)
-            place = slab, *(slice(0, size) for size in filled.shape[1:])
-            put(place, {"value": values, "filled": lost & ~np.isnan(values)})
+        for box in _boxes(filled.chunks):
+            values, lost = dask.compute(filled[box], gaps[box], scheduler=pool)
+            put(box, {"value": values, "filled": lost & ~np.isnan(values)})
+
+
+def _boxes(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[slice, ...]]:
+    """Group blocks, up to about `LARGE` entries. A tile at a seam is solved for both its boxes.
+
+    So the first mode is cut first, as gaps seldom last from scene to scene. Then the others are
+    cut evenly.
+    """
+    sizes, counts = np.array([sum(sides) for sides in chunks]), np.ones(len(chunks), int)
+    most = np.array([len(sides) for sides in chunks])
+    while sizes.prod() > LARGE * counts.prod() and (counts < most).any():
+        counts[0 if counts[0] < most[0] else np.argmax(most / counts)] += 1
+    ends = (
+        np.cumsum([0, *sides])[np.arange(count + 1) * len(sides) // count].tolist()
+        for sides, count in zip(chunks, counts, strict=True)
+    )
+    return itertools.product(*(itertools.starmap(slice, itertools.pairwise(e)) for e in ends))

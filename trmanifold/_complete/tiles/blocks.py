@@ -85,6 +85,7 @@ def fitted(
     scope: Scope,
     clock: Clock,
     streams: Streams,
+    measured: bool,
 ) -> dict[Place, Fit]:
     """Run the whole pipeline on a few tiles."""
     count = min(math.ceil(len(tiling.places) / TILES_PER_BLOCK), BLOCKS)
@@ -102,11 +103,17 @@ def fitted(
         with clock.allowing(1 / (len(places) - number)), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some slices have no samples")  # in this tile only
             fits[place] = pipeline.run(
-                source, own, _cut(scope, window), None, clock, streams, barred
+                source, own, _cut(scope, window), None, clock, streams, barred, measured
             )
         if request.likelihood.in_units:  # a copy drops the block's solution, as it would a loss
             fits[place] = replace(fits[place], _learned=copy.deepcopy(fits[place]._learned))
     return fits
+
+
+def learned_of(fit: Fit) -> Learned:
+    """Return the models of a fit that `pipeline.run` has made."""
+    assert fit._learned
+    return fit._learned
 
 
 class Tile(NamedTuple):
@@ -128,7 +135,7 @@ class Filler:
 
     @classmethod
     def of(cls, tiling: Tiling, scope: Scope, fits: Mapping[Place, Fit]) -> "Filler":
-        learned = {place: fit._kept("tiles")[0] for place, fit in fits.items()}
+        learned = {place: learned_of(fit) for place, fit in fits.items()}
         tensor = np.ma.masked_invalid(next(iter(fits.values())).filled())
         mean, spread = (f(tiling.cut, keepdims=True).filled(0) for f in (tensor.mean, tensor.std))
         kinds = {name for each in learned.values() for name in each.preparation.kinds.names}
@@ -136,8 +143,8 @@ class Filler:
             tiling = replace(tiling, fades=(0,) * len(tiling.fades))
         return cls(tiling, scope, learned, Tile(mean, 2 * spread, float(spread.max())))
 
-    def tile(self, place: Place, values: HostArray, block: Block, measured: bool) -> Tile:
-        """Condition on a window's samples. Without `measured` it has no widths, and is quicker."""
+    def tile(self, place: Place, values: HostArray, block: Block) -> Tile:
+        """Condition on a window's samples."""
         window = self.tiling.window(place)
         if (gaps := np.isnan(values)).all():
             if (where := self.scope.where) is None or within(where, window).any():
@@ -149,7 +156,6 @@ class Filler:
         if not gaps.any():
             return Tile(values, 0.0, 0.0)
         learned = self.learned[min(self.learned, key=lambda other: math.dist(other, place))]
-        learned = learned if measured else replace(learned, calibration=None)
         given, _ = _cut(self.scope, window).data(block(values, window))
         _, ring, estimate, error = learned.applied(replace(given, new=self.tiling.cut))
         fills = estimate.values(ring, None).reshape(values.shape)

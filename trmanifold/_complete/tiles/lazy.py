@@ -45,7 +45,7 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
 
     block, streams = functools.partial(blocks.labelled_block, axes), Streams.of(options["seed"])
     tiling = blocks.tiling_of(shape, read, request, scope, streams)
-    fits = blocks.fitted(tiling, read, block, request, scope, clock, streams)
+    fits = blocks.fitted(tiling, read, block, request, scope, clock, streams, measured=False)
     if not tiling.cut:
         return dask.from_array(np.asarray(fits.popitem()[1].filled()), values.chunks)
     filler = optional.require("dask", "lazy=True").delayed(
@@ -61,9 +61,7 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
 @serial_blas
 def _tile(values: HostArray, shared: Any, block_id: tuple[int, ...]) -> HostArray:
     (filler, axes), place = shared, block_id
-    fills = filler.tile(
-        place, values, functools.partial(blocks.labelled_block, axes), measured=False
-    ).fills
+    fills = filler.tile(place, values, functools.partial(blocks.labelled_block, axes)).fills
     if filler.scope.where is not None:
         where = within(filler.scope.where, filler.tiling.window(place))
         fills = np.where(where.reshape(where.shape[: values.ndim]), fills, np.nan)

@@ -11,9 +11,7 @@ class Solved(NamedTuple):
     """The outcome of `conjugate_gradients`."""
 
     solution: Any
-    residual: (
-        float  # relative to the target, in the preconditioner's norm; at the limit, a step old
-    )
+    residual: float  # over the target, in the preconditioner's norm; at the limit, a step old
     iterations: int
     converged: bool
     rest: Any  # the target less the map of the solution

@@ -378,8 +378,12 @@ def test_wide_table_keeps_its_order(write):
     found = read_observations(path, wide=True, value=["2024", "2023"])
     assert found.labels == {"size": ("small", "large"), "series": ("2024", "2023")}
     assert entries(found) == {("small", "2024"): 1.5, ("large", "2023"): 4}
+    with pytest.warns(UserWarning, match="without numbers are left out.*: 'note'"):
+        assert entries(read_observations(path, wide=True)) == entries(found)
     with pytest.raises(ValueError, match="line 3, column note: 'a' is not a number"):
-        read_observations(path, wide=True)
+        read_observations(path, wide=True, value=["2024", "note"])
+    with pytest.raises(ValueError, match="line 2, column b: '5%' is not a number"):
+        read_observations(write("site,a,b\nx,1,5%\ny,2,6%"), wide=True)
     with pytest.raises(ValueError, match="header="):
         read_observations(write("2024-01-01,1,2\n2024-01-02,3,4"), wide=True)
 
@@ -395,6 +399,10 @@ def test_wide_table_with_two_modes_of_labels(write):
     [
         ("28.02.2024|27.02.2024|01.03.2024", "2024-02-27|2024-02-28|2024-02-29|2024-03-01"),
         ("2024-01|2023-12|2024-03", "2023-12|2024-01|2024-02|2024-03"),
+        (
+            "X1:00 UTC|X0:00 UTC|X3:00 UTC".replace("X", "2024-01-01 0"),
+            "X0:00 UTC|X1:00 UTC|X2:00 UTC|X3:00 UTC".replace("X", "2024-01-01 0"),
+        ),
         (
             "X1:00Z|X0:00Z|X3:00Z".replace("X", "2024-01-01T0"),
             "X0:00Z|X1:00Z|X2:00Z|X3:00Z".replace("X", "2024-01-01T0"),

@@ -20,7 +20,7 @@ from trmanifold._io.labelled.indexes import index_of, texts_of
 
 _SLACK = 0.15  # of a step: months differ by a tenth
 _SPARSEST = 100  # steps for each one that is present; beyond it, the times are merely rounded
-_ISO = re.compile(r"(\d{4}-[\d-]+(?:([T ])[\d:]+)?)(Z?)")
+_ISO = re.compile(r"(\d{4}-[\d-]+(?:([T ])[\d:]+)?)(Z| UTC| GMT|)")
 _CALLS = {
     "pandas": "pass data.asfreq({rule!r})",
     "xarray": "pass data.resample({{{name!r}: {rule!r}}}).first()",
@@ -176,7 +176,7 @@ def _with_times(axes: Axes, name: str, times: HostArray) -> Axes:
     mode, labels = axes.names.index(name), axes.labels[name]
     old = axes.coordinate(mode)
     is_typed = old.values.dtype.kind == "M" or times.dtype == object
-    is_zoned = re.search(r":\d\d(Z|[+-][\d:]+)$", labels[0])
+    is_zoned = re.search(r":\d\d(Z| UTC| GMT|[+-][\d:]+)$", labels[0])
     extras = old.pandas if is_typed else {"dtype": "datetime64[us, UTC]"} if is_zoned else {}
     kept = {key: c for key, c in axes.coordinates.items() if name not in c.modes}
     new = Coordinate((name,), times, old.attributes, extras)

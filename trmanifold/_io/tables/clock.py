@@ -94,7 +94,7 @@ def find_parts(
                 return dict([*parts.items()][::step])
             place = column(k).locate_row(int(wrong.argmax()))
             warn(f"{place} names no day of the calendar, so the parts of the time are not joined.")
-            break
+            return {}
     return {}
 
 

@@ -14,6 +14,7 @@ from trmanifold._base.checks import option, warn
 from trmanifold._data.axes import Axes
 from trmanifold._data.notation import is_number, stamp_form, to_number
 from trmanifold._io.entries import Entries
+from trmanifold._io.errors import quoted
 from trmanifold._io.labelled.frames import are_key
 from trmanifold._io.labelled.indexes import coordinate_of, distinct
 from trmanifold._io.tables import clock
@@ -65,17 +66,10 @@ def read_table(
         raise ValueError(
             f"{columns[0].locate(last)} looks like a summary of the others. Remove it."
         )
+    values = roles.numbers()
     series = [names[k] or str(k) for k in roles.values]
     if len({column.name for column in columns}) < len(columns) or len(set(series)) < len(series):
         raise ValueError(f"two columns have the same name. Rename one. {listing(names)}")
-
-    several = "" if request.wide else "; for several, pass " + _WIDE
-    fix = (
-        ""
-        if request.value
-        else " Or the values are in another column" + several + ". " + roles.choose
-    )
-    values = table.numbers(roles.values, request.decimal, request.missing, fix)
     if not (request.wide or request.value) and request.index is None:
         _refuse_doubtful_defaults(columns, series[0], np.ma.filled(values[0], 0).real, roles.choose)
     weights = None
@@ -119,7 +113,7 @@ class _Roles:
     """The positions of the columns of labels, values and weights: as asked for, or by default."""
 
     def __init__(self, table: Table, request: Request) -> None:
-        self._names, self._request = table.names, request
+        self._table, self._names, self._request = table, table.names, request
         self._column = functools.cache(lambda k: with_dates(table.column(k)))
         self.choose = "Choose with " + option("index", ...) + " and " + option("value", ...)
         self.choose += f". {listing(table.names)}"
@@ -171,6 +165,27 @@ class _Roles:
         pieces = {part: columns[k] for part, k in parts.items()}
         columns[first], time = clock.joined(pieces, name, self._request.dayfirst)
         return [column for k, column in columns.items() if k not in others], time
+
+    def numbers(self) -> HostArray:
+        """Read the values. By default, a wide table's columns of words are left out."""
+        request, fix = self._request, " Or the values are in another column"
+        fix += ". " if request.wide else "; for several, pass " + _WIDE + ". "
+        fix = "" if request.value else fix + self.choose
+        try:
+            return self._table.numbers(self.values, request.decimal, request.missing, fix)
+        except ValueError:
+            wordy = [*filter(self._holds_words, self.values)] if request.wide else []
+            if request.value or len(wordy) in (0, len(self.values)):
+                raise
+        listed = ", ".join(quoted(self._column(k).name) for k in wordy)
+        warn(f"Columns without numbers are left out, also of any output: {listed}. " + self.choose)
+        self.values = [k for k in self.values if k not in wordy]
+        return self.numbers()
+
+    def _holds_words(self, position: int) -> bool:
+        words = {*map(str.strip, self._column(position).texts)}.difference(self._request.missing)
+        has_numbers = any(re.match(r"\W*\d", word) for word in words)
+        return not has_numbers and None in map(to_number, words)
 
     def _is_blank(self, position: int) -> bool:
         return any(self._names) and not "".join(self._column(position).texts).strip()

@@ -20,41 +20,42 @@ from timing import table
 
 import trmanifold as trm
 
-SIDE = 720
 
-
-def pattern(rng):
-    squares = np.fft.fftfreq(SIDE)[:, None] ** 2 + np.fft.rfftfreq(SIDE) ** 2
-    found = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(SIDE, SIDE))) / (squares + 1e-4))
+def pattern(rng, side):
+    squares = np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2
+    found = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(side, side))) / (squares + 1e-4))
     return found / found.std()
 
 
-def scene(day):
+def scene(day, side):
     rng = np.random.default_rng([day, 1])
-    truth = (15 + pattern(rng) + pattern(np.random.default_rng(0))).astype(np.float32)
+    truth = (15 + pattern(rng, side) + pattern(np.random.default_rng(0), side)).astype(np.float32)
     clouds = scipy.ndimage.gaussian_filter(rng.normal(size=truth.shape), 8, mode="wrap")
     return truth, np.where(clouds < np.median(clouds), truth, np.nan)
 
 
-def rmse(fill, days):
-    squares = [(fill(day) - scene(day)[0])[np.isnan(scene(day)[1])] ** 2 for day in days]
+def rmse(fills, scenes):
+    pairs = zip(fills, scenes, strict=True)
+    squares = [(fill - truth)[np.isnan(gappy)] ** 2 for fill, (truth, gappy) in pairs]
     return np.sqrt(np.concatenate(squares).mean())
 
 
-def row(count, alone):
+def row(count, side):
+    scenes = [scene(day, side) for day in range(2)]
     with tempfile.TemporaryDirectory() as folder:
         given, filled = Path(folder, "given.zarr"), Path(folder, "filled.zarr")
-        days = (dask.delayed(scene)(day)[1] for day in range(count))
-        stack = da.stack([da.from_delayed(day, (SIDE, SIDE), np.float32) for day in days])
+        days = (dask.delayed(scene)(day, side)[1] for day in range(count))
+        stack = da.stack([da.from_delayed(day, (side, side), np.float32) for day in days])
         xr.Dataset({"sst": (("day", "y", "x"), stack)}).to_zarr(given, consolidated=False)
         command = [sys.executable, "-m", "trmanifold", "complete", given, "-o", filled]
         _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
         assert status == 0
         result = xr.open_zarr(filled, consolidated=False)["sst"]
-        error = rmse(lambda day: result[day].to_numpy(), range(2))
+        error = rmse(result[:2].to_numpy(), scenes)
+    alone = rmse([trm.fill(gappy) for _, gappy in scenes], scenes)
     seconds, gigabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
     return [
-        f"{count} × {SIDE} × {SIDE}",
+        f"{count} × {side} × {side}",
         f"{seconds:.0f}",
         f"{gigabytes:.2f}",
         f"{error / alone:.2f}",
@@ -64,7 +65,7 @@ def row(count, alone):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("days", type=int, nargs="*", default=[80, 800])
-    counts = parser.parse_args().days
-    alone = rmse(lambda day: trm.fill(scene(day)[1]), range(2))
+    parser.add_argument("--side", type=int, default=720)
+    options = parser.parse_args()
     heads = ["Shape", "Processor seconds", "Peak GB", "Error over a day's alone"]
-    table(heads, (row(count, alone) for count in counts))
+    table(heads, (row(count, options.side) for count in options.days))

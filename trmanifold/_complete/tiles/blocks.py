@@ -139,8 +139,8 @@ class Filler:
         tensor = np.ma.masked_invalid(next(iter(fits.values())).filled())
         mean, spread = (f(tiling.cut, keepdims=True).filled(0) for f in (tensor.mean, tensor.std))
         kinds = {name for each in learned.values() for name in each.preparation.kinds.names}
-        if kinds & {"degrees", "discrete"}:  # which cannot be averaged
-            tiling = replace(tiling, fades=(0,) * len(tiling.fades))
+        ordered = {mode for each in learned.values() for mode in each.preparation.grid.ordered}
+        tiling = tiling.trimmed(ordered, can_fade=not kinds & {"degrees", "discrete"})
         return cls(tiling, scope, learned, Tile(mean, 2 * spread, float(spread.max())))
 
     def tile(self, place: Place, values: HostArray, block: Block) -> Tile:

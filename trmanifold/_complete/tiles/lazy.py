@@ -48,12 +48,12 @@ def lazily(values: Array, axes: Axes | None, check: Check, options: Options, clo
     fits = blocks.fitted(tiling, read, block, request, scope, clock, streams, measured=False)
     if not tiling.cut:
         return dask.from_array(np.asarray(fits.popitem()[1].filled()), values.chunks)
-    filler = optional.require("dask", "lazy=True").delayed(
-        (blocks.Filler.of(tiling, scope, fits), axes), traverse=False
-    )
+    filler = blocks.Filler.of(tiling, scope, fits)
+    tiling = filler.tiling
+    shared = optional.require("dask", "lazy=True").delayed((filler, axes), traverse=False)
     depths = dict(enumerate(tiling.margins))
     windows = dask.overlap.overlap(rechunked(values, tiling.sides), depths, "none")
-    tiles = dask.map_blocks(_tile, windows, filler, meta=values._meta)
+    tiles = dask.map_blocks(_tile, windows, shared, meta=values._meta)
     tiles = dask.overlap.overlap(tiles, {k: 2 * n for k, n in enumerate(tiling.fades)}, "none")
     return dask.map_blocks(_added, tiles, tiling, chunks=tiling.sides, meta=values._meta)
 

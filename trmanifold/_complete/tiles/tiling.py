@@ -43,6 +43,12 @@ class Tiling:
         fades = tuple(m * (extent > 1) for m, extent in zip(margins, extents, strict=True))
         return cls(sides, margins, fades)
 
+    def trimmed(self, ordered: Collection[int], can_fade: bool) -> "Tiling":
+        """Keep margins only where neighbours are alike, and fades only if fills can be averaged."""
+        margins = tuple(margin * (mode in ordered) for mode, margin in enumerate(self.margins))
+        fades = tuple(can_fade * min(pair) for pair in zip(self.fades, margins, strict=True))
+        return Tiling(self.sides, margins, fades)
+
     @property
     def places(self) -> list[Place]:
         return list(np.ndindex(*map(len, self.sides)))

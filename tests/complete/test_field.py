@@ -33,10 +33,37 @@ def test_kriging_agrees_with_the_dense_formula(noise):
     doubt = rng.choice([0, 0.01, 1, 100], shape)
     covariance = Covariance.first(shape, (1,), 1.5).on(np.zeros(1, np.float32))
     kriging = Kriging.of(covariance, noise, (1,), seen, doubt if noise else None)
-    found, _ = kriging.solve(kriging.padded(values), kriging.start(values), 900, 0, lambda: False)
+    found, _ = kriging.solve(kriging.padded(values), kriging.start(values, bool), 900, 0, bool)
     matrix = matrix_of(covariance, shape)
     weights = np.linalg.solve(matrix[seen][:, seen] + noise * np.diag(doubt[seen]), values[seen])
     np.testing.assert_allclose(kriging.cropped(found), matrix[:, :, seen] @ weights, atol=3e-3)
+
+
+@pytest.mark.parametrize("steps", [(2, 1), (1, 2), (2, 2)])
+def test_a_thinned_covariance_is_that_of_the_entries_kept(steps):
+    rng, kept = np.random.default_rng(0), tuple(slice(None, None, step) for step in steps)
+    spectrum = 0.1 + np.abs(np.fft.rfft2(rng.normal(size=(6, 8)))) ** 2  # with slanted waves
+    fine = Covariance((6, 8), (0, 1), {}, spectrum)
+    (coarse, gains), matrix = fine.thinned(kept), matrix_of(fine, fine.shape)
+    np.testing.assert_allclose(matrix_of(coarse, coarse.shape), matrix[kept * 2], atol=1e-9)
+    comb = np.zeros(fine.shape)
+    comb[kept] = rng.normal(size=coarse.shape)
+    weights = np.linalg.tensorsolve(matrix[kept * 2], comb[kept])
+    expected = np.tensordot(matrix[(..., *kept)], weights)
+    np.testing.assert_allclose(fine.filter(comb[None], gains)[0], expected, atol=1e-9)
+
+
+def test_coarse_grids_settle_a_wide_gap_sooner_than_many_steps():
+    values, seen = smooth_field((128, 128), 12), outside_blobs((128, 128), (9, 9), 0.4, seed=1)
+    covariance = Covariance.first(values.shape, (0, 1), 2).on(np.zeros(1, np.float32))
+    kriging = Kriging.of(covariance, 0, (0, 1), seen, None)
+
+    def solved(start, steps):
+        return kriging.cropped(kriging.solve(kriging.padded(values), start, steps, 0, bool)[0])
+
+    start = kriging.start(values, bool)
+    exact, plain = solved(start, 600), solved(kriging._smoothed(values), 40)
+    assert rmse(solved(start, 10), exact, ~seen) < rmse(plain, exact, ~seen)
 
 
 @pytest.mark.parametrize("old", [(40, 2), (150, 2)])

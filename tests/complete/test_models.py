@@ -4,6 +4,7 @@ import _thread
 import signal
 import threading
 import time
+from concurrent.futures import Future
 
 import numpy as np
 import pytest
@@ -164,6 +165,30 @@ def test_lanes_change_no_result(request, monkeypatch):
     alone = trm.complete(data, 1, local=True).filled()
     request.getfixturevalue("two_cores")
     np.testing.assert_array_equal(trm.complete(data, 1, local=True).filled(), alone)
+
+
+@pytest.mark.usefixtures("two_cores")
+def test_jobs_within_jobs_share_the_cores_and_a_waiting_one_lends_its_own():
+    cores, first, pairs = threading.BoundedSemaphore(2), Future(), threading.Barrier(2)
+
+    def work(_):
+        assert cores.acquire(blocking=False)
+        pairs.wait(30)  # which needs the core of the waiting job
+        cores.release()
+        return 1
+
+    def several(clock):
+        first.set_result(sum(lanes.side_by_side([work] * 6, clock, 1, np.zeros(1))))
+
+    jobs = several, lambda _: lanes.awaited(first)
+    assert lanes.side_by_side(jobs, Clock(20, False), 1, np.zeros(1)) == [None, 6]
+
+
+def test_the_ring_of_temperatures_is_the_same_for_any_zero_of_their_scale():
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((20, 24)) < 0.6, smooth_field((20, 24), 2, rng), np.nan)
+    low, high = (trm.complete(data + zero).ring.full() - zero for zero in (20, 293))
+    np.testing.assert_allclose(low, high, atol=0.02)
 
 
 @pytest.mark.usefixtures("two_cores")

@@ -163,7 +163,7 @@ def test_a_split_partitions_the_samples_and_empties_no_slice(shape, share, seed)
 @given(st.integers(2, 9), st.integers(0, 99))
 def test_remoteness_is_the_distance_along_a_fibre(size, seed):
     seen = np.random.default_rng(seed).random((size, 4)) < 0.3
-    for (i, j), found in np.ndenumerate(np.exp(gaps.distances(seen)[0])):
+    for (i, j), found in np.ndenumerate(np.exp(gaps.distances(seen, 0))):
         steps = np.flatnonzero(seen[:, j]) - i
         sides = [
             max(abs(side).min(), 1) for side in (steps[steps <= 0], steps[steps >= 0]) if len(side)
@@ -244,3 +244,11 @@ def test_a_single_series():
     assert rmse(fit.filled(), truth, hidden) < 0.7 * rmse(lines, truth, hidden)
     assert fit.predict([45]) == fit.predict([[45]]) == fit.filled()[45]
     assert trm.fill(np.array([1, 2, np.nan, 4]))[2] == pytest.approx(3, abs=0.01)
+
+
+def test_the_outages_of_two_columns_are_imitated():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(530, 2)).cumsum(axis=0)
+    for column, start in enumerate((10, 45)):
+        walks[(np.arange(530) - start) % 70 < 8, column] = np.nan
+    assert "in the shape of the gaps" in str(trm.complete(walks, 1))

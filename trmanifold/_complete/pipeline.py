@@ -13,8 +13,8 @@ from trmanifold._complete.models.blend import Blend
 from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.new_slices import moved
+from trmanifold._complete.models.reshaping import blended
 from trmanifold._complete.models.task import Task
-from trmanifold._complete.models.transformed import blended
 from trmanifold._complete.prepare.preparation import Preparation
 from trmanifold._complete.request import Request
 from trmanifold._complete.result.fit import Fit

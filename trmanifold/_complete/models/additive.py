@@ -1,6 +1,5 @@
 """The model that a ring has to beat: the mean plus one effect per index."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,14 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trmanifold._base import arrays
-from trmanifold._base.arrays import Array, HostArray
+from trmanifold._base.arrays import Array
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import RingModel, minus, tamed
 from trmanifold._complete.models.new_slices import moved
 from trmanifold._complete.models.search.slices import bridged
 from trmanifold._complete.models.task import Learner, Task
-from trmanifold._data.samples import LocalSamples, Samples
+from trmanifold._complete.statistics import slice_sums
+from trmanifold._data.samples import Samples
 from trmanifold._geometry.tangent import TangentVector
 from trmanifold._kernels.cores import bonds, unfold
 from trmanifold._ring.ring import TensorRing, as_ring
@@ -43,7 +43,7 @@ class Additive(RingModel):
         ring = moved(self.ring, data.samples, data.new)
         for mode in data.new:
             rest = minus(tamed(data.samples, ring, self.limit), ring)
-            sums, weights = np.sum(rest.collect(functools.partial(_slice_sums, mode)), axis=0)
+            sums, weights = slice_sums(rest, mode)
             cores, effects = ring.cores, np.zeros(ring.cores[mode].shape, sums.dtype)
             effects[0, :, -1] = sums / (weights + self.shrinkage[mode])
             cores[mode] = cores[mode] + arrays.floats_like(effects, cores[mode])
@@ -92,16 +92,6 @@ class AdditiveLearner(Learner):
                     yield best
                 if best is not before:
                     break
-
-
-def _slice_sums(mode: int, part: LocalSamples) -> HostArray:
-    """Return the weighted sum of each slice's values, and the sum of their weights."""
-    values = arrays.to_host(part.values)
-    weights = np.ones(len(part)) if part.weights is None else arrays.to_host(part.weights)
-    sums = np.zeros((2, part.shape[mode]), np.result_type(values, float))
-    for row, terms in zip(sums, (weights * values, weights), strict=True):
-        np.add.at(row, part.positions[:, mode], terms.astype(sums.dtype))
-    return sums
 
 
 def _cut(task: Task) -> int:

@@ -11,7 +11,6 @@ from trmanifold._complete.models.additive import AdditiveLearner
 from trmanifold._complete.models.field import FieldLearner
 from trmanifold._complete.models.lanes import awaited, side_by_side
 from trmanifold._complete.models.line import LineLearner
-from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.ring import RingLearner, RingOnEffectsLearner
 from trmanifold._complete.models.smoother import SmootherLearner
 from trmanifold._complete.models.spline import SplineLearner
@@ -31,13 +30,12 @@ RINGS: tuple[Learner, ...] = RingLearner(), RingOnEffectsLearner()
 
 def contest(task: Task, streams: Streams) -> Task:
     """Return the task with each learner's last model, or the reason why it has none."""
-    mean = task.entry(Mean.of(task.train.samples, task.judge.likelihood))
     barred = set(task.absent)
 
     def run(learners: Sequence[Learner], task: Task) -> Task:
         return _in_turn([each for each in learners if each.name not in barred], task, streams)
 
-    task = run(QUICK, replace(task, found={"mean": mean, **task.found}))
+    task = run(QUICK, task)
     fields: Future[Task] = Future()
     entries = 0 if FieldLearner().declines(task) else math.prod(task.train.shape)
 
@@ -81,4 +79,4 @@ def _with(learner: Learner, task: Task) -> Task:
     if model is None:
         reason = "there was no time for it" if clock.was_cut else "it had nothing to fit"
         return _without(learner, reason, task)
-    return replace(task, found={**task.found, learner.name: task.entry(model)})
+    return task.having(learner.name, model)

@@ -30,7 +30,8 @@ class Fill:
     solution: Array
 
     def solved(self, steps: int, clock: Clock) -> "Fill":
-        found = self.kriging.solve(self.known, self.solution, steps, tuning.FINELY, clock.step)
+        accuracy = tuning.FINELY * min(self.kriging.seen.size / tuning.SMALL_GRID + 0.02, 1)
+        found = self.kriging.solve(self.known, self.solution, steps, accuracy, clock.step)
         return replace(self, solution=found[0])
 
     @functools.cached_property

@@ -16,9 +16,8 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
-from trmanifold._complete.models.base import TensorModel
+from trmanifold._complete.models.base import TensorModel, on_grid
 from trmanifold._complete.models.task import Learner, Task
-from trmanifold._complete.statistics import dense
 from trmanifold._complete.tuning.table import (
     CLUSTERS,
     LEARNED_ENTRIES,
@@ -30,7 +29,6 @@ from trmanifold._complete.tuning.table import (
     ROWS_PER_CLUSTER,
     SMALL_TABLE,
 )
-from trmanifold._data.samples import LocalSamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +141,5 @@ class TableLearner(Learner):
 
 
 def _dense(data: Data) -> tuple[HostArray, HostArray]:
-    assert isinstance(data.samples, LocalSamples)
-    values = arrays.to_host(data.samples.values).astype(np.float64)
-    return dense(data.samples, values), dense(data.samples, True)
+    values, weights = on_grid(data.samples)
+    return values, weights > 0

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,10 @@ class Task:
     def entry(self, model: Model) -> Entry:
         predictions = model.mean(self.judge.positions)
         return Entry(model, predictions, self.judge.error(predictions))
+
+    def having(self, name: str, model: Model) -> "Task":
+        """Return the task with one more model found."""
+        return replace(self, found={**self.found, name: self.entry(model)})
 
     def error(self, model: Model) -> float:
         return self.entry(model).error

@@ -9,18 +9,10 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import Model, RingModel, TensorModel
 from trmanifold._complete.models.blend import Blend
-from trmanifold._complete.models.contest import contest
-from trmanifold._complete.models.mean import Mean
 from trmanifold._complete.models.new_slices import moved
 from trmanifold._complete.models.ring import Ring
-from trmanifold._complete.models.task import Task
 from trmanifold._complete.prepare.base import Reshaping, compressed
 from trmanifold._complete.prepare.periods import Fold
-from trmanifold._complete.prepare.recoding import Recoding
-from trmanifold._complete.statistics import at_home, with_gaps
-from trmanifold._complete.streams import Streams
-from trmanifold._complete.tuning.prepare import FOLD_SHARE, REFOLDED
-from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
 
 
@@ -36,7 +28,7 @@ class Reshaped(TensorModel):
         return cls(reshaping, model, tensor=reshaping.inverse(model.mean(None), data))
 
     def _conditioned(self, data: Data, clock: Clock) -> "Reshaped":
-        model = self.model.condition(_forward(self.reshaping, data), clock)
+        model = self.model.condition(reshaped(self.reshaping, data), clock)
         return self.of(self.reshaping, model, data)
 
 
@@ -62,82 +54,16 @@ class ReshapedRing(RingModel):
         return cls(moved(ring, data.samples), reshaping, model, rank)
 
     def _conditioned(self, data: Data, clock: Clock) -> "ReshapedRing":
-        model = self.model.condition(_forward(self.reshaping, data), clock)
+        model = self.model.condition(reshaped(self.reshaping, data), clock)
         return self.of(self.reshaping, model, self.rank, data)
 
 
-def blended(task: Task, streams: Streams, share: float) -> tuple[Task, Blend]:
-    """Hold the contest in a share of the time, on any recoded variables, and blend its models."""
-    recoding, data = Recoding.of(task.train), task.train
-    inner = (recoding and _task(recoding, task)) or task
-    blend = Blend.of(inner := _contest(inner, streams, share))
-    if not recoding or inner.train is data:
-        return inner, blend
-    rank = task.request.rank or tuple(max(r, 2) for r in blend.compact.ring.rank[: len(data.shape)])
-    ring, model = ReshapedRing.of(recoding, blend, rank, data), Reshaped.of(recoding, blend, data)
-    found = {"mean": task.entry(Mean.of(data.samples, task.judge.likelihood))}
-    task = replace(task, found=found, absent={"field": "it did not help", **inner.absent})
-    shares = ", ".join(f"{share:.0%} {name}" for name, (share, _) in blend.parts.items())
-    return task, Blend("ring", ring, {f"recoded ({shares})": (1.0, model)})
-
-
-def _contest(task: Task, streams: Streams, share: float) -> Task:
-    """Where there is a period, the folded models run first, and their ring is the only one."""
-    data, found = (
-        task.train,
-        {"mean": task.entry(Mean.of(task.train.samples, task.judge.likelihood))},
-    )
-    with task.clock.stage("Searching", share):
-        if (fold := Fold.of(data, task.request)) and (inner := _task(fold, task)):
-            inner = _contest(inner, streams, FOLD_SHARE)
-            ring = ReshapedRing.of(fold, inner.compact, task.request.rank, data)
-            found[inner.compact_name] = task.entry(ring)
-            for name, (model, *_) in inner.found.items():
-                if not isinstance(model, RingModel):
-                    name = ("folded " + name).replace("folded folded", "refolded")
-                    found[name] = task.entry(Reshaped.of(fold, model, data))
-        return contest(replace(task, found=found), streams)
-    return replace(task, found=found)
-
-
-def _forward(reshaping: Reshaping, data: Data) -> Data:
+def reshaped(reshaping: Reshaping, data: Data) -> Data:
+    """Return the data in the new shape, which all its models share."""
     if (key := (reshaping, "forward")) not in data.memo:
         data.memo[key] = reshaping.forward(data)
     found: Data = data.memo[key]
     return found
-
-
-def _task(reshaping: Reshaping, task: Task) -> Task | None:
-    """Return the task in the new shape, unless no held-out sample gets there."""
-    data, judge, request = task.train, task.judge, task.request
-    train, held = at_home(data.samples, len(data.samples)), judge.samples
-    positions, values = (
-        np.vstack([train.positions, held.positions]),
-        np.r_[train.values, held.values],
-    )
-    whole = replace(data, samples=LocalSamples(positions, values, data.shape))
-    tensor = with_gaps(reshaping.forward(whole).samples)  # an increment needs two readings
-    groups = reshaping.taken(with_gaps(held, judge.groups), data)
-    tensor[np.isnan(groups)] = np.nan
-    samples = reshaping.sampled(tensor, replace(data, samples=held))
-    if not (len(samples) and len(_forward(reshaping, data).samples)):
-        return None
-    judge = replace(judge, samples=samples, groups=groups[~np.isnan(tensor)].astype(int))
-    if (added := reshaping.added(data)) is not None:
-        rank, smooth, periods = request.rank, request.smooth, request.periods
-        rank = rank and (*rank[:added], max(rank), *rank[added:])
-        smooth = smooth and tuple(k + 1 if k >= added else k for k in smooth)
-        if isinstance(reshaping, Fold):
-            smooth = smooth and tuple(sorted({*smooth, *[added] * (added - 1 in smooth)}))
-            periods = periods and {
-                k + (k >= added): p[k == added - 1 :] for k, p in periods.items()
-            }
-        if periods is None and isinstance(reshaping, Fold) and len(data.samples) > REFOLDED:
-            periods = {}
-        request = replace(request, rank=rank, smooth=smooth, periods=periods)
-    return replace(
-        task, train=_forward(reshaping, data), judge=judge, request=request, initial=None
-    )
 
 
 def searched(model: Model) -> Ring | None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from trmanifold._base.arrays import HostArray
-from trmanifold._complete.statistics import along, at
+from trmanifold._complete.statistics import along, at, distances
 from trmanifold._complete.tuning.holdout import ADJACENT, BOXES, CLUSTERED, FEW, SOLID
 from trmanifold._complete.tuning.uncertainty import PROBES
 
@@ -66,13 +66,13 @@ class Gaps:
         """Return by how much more than the gaps some samples would be remote, if held out."""
         left = self.seen.copy()
         left[tuple(held.T)] = False
-        logs = [at(tensor, held) for tensor in distances(left)]
+        logs = [distances(left, mode, held) for mode in range(left.ndim)]
         found = np.stack([*remoteness(left, logs, self.boxes, held)], axis=1)
         return np.asarray(found - self._remoteness)
 
     @functools.cached_property
     def _distances(self) -> list[HostArray]:
-        return [at(tensor, self.probes) for tensor in distances(self.seen)]
+        return [distances(self.seen, mode, self.probes) for mode in range(self.seen.ndim)]
 
     @functools.cached_property
     def _remoteness(self) -> list[float]:
@@ -131,26 +131,6 @@ def some_of(mask: HostArray) -> HostArray:
     if len(found) > PROBES:
         found = np.sort(np.random.default_rng(0).choice(found, PROBES))
     return np.stack(np.unravel_index(found, mask.shape), axis=1)
-
-
-def distances(seen: HostArray) -> list[HostArray]:
-    """Return the logarithm of each entry's distance to a sample, along each mode.
-
-    It is the harmonic mean over both sides, to which a random walk's variance is proportional. So
-    it doubles where samples lie on one side only. In an empty fibre it is twice the length.
-    """
-    found = []
-    for mode, size in enumerate(seen.shape):
-        steps = along(np.arange(size, dtype=np.min_scalar_type(-4 * size)), mode, seen.ndim)
-        behind, ahead = (
-            steps + size - np.maximum.accumulate(mask * (steps + size), axis=mode)
-            for mask in (seen, np.flip(seen, mode))
-        )
-        near = sum(
-            np.divide(x < size, x.clip(1), dtype="f") for x in (behind, np.flip(ahead, mode))
-        )
-        found.append(np.log(2 / np.maximum(near, np.float32(1 / size))))
-    return found
 
 
 def remoteness(

@@ -133,9 +133,11 @@ def _by_variable(split: Split, gaps: Gaps, mode: int) -> Split:
 def _shifted(gaps: Gaps, share: float, generator: np.random.Generator) -> HostArray:
     """Shift the gaps along the mode where they cover most samples, until they cover this share."""
     cover, moved = np.zeros_like(gaps.seen), gaps.targets
+    # Across two columns, gaps would cover only the last samples of their rows.
+    modes = [mode for mode, size in enumerate(cover.shape) if size > 2] or [0]
     for _ in range(tuning.MOST_DOUBLINGS):
         shifts = [generator.integers(n // 4, n - n // 4) or 1 for n in cover.shape]
-        covers = (cover | np.roll(moved, shift, mode) for mode, shift in enumerate(shifts))
+        covers = (cover | np.roll(moved, shifts[mode], mode) for mode in modes)
         cover = moved = max(covers, key=lambda mask: np.count_nonzero(mask & gaps.seen))
         if np.count_nonzero(cover & gaps.seen) > share * np.count_nonzero(gaps.seen):
             break

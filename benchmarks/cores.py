@@ -1,54 +1,37 @@
-"""`complete` on one core and on two: wall seconds, so run it on an idle machine."""
+"""`complete` on one core and on two, by the clock, so run it on an idle machine.
+
+The last column is all that the machine gives: two whole runs at once, in separate processes.
+"""
 
 import argparse
-import time
-import warnings
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
-import cases
-import gap_cases
+import completions
 import numpy as np
-import threadpoolctl
 from timing import table
 
-import trmanifold as trm
 
+def row(pool, name, rounds):
+    def seconds(cores, copies=1):
+        running = [pool.submit(completions.timed, name, None, 0, cores) for _ in range(copies)]
+        return np.mean([each.result()[1] for each in running])
 
-def sensors():
-    """Simulate two years of 100 hourly sensors with shared cycles and drifts, and lose 30%."""
-    rng, hours = np.random.default_rng(0), np.arange(17_520)[:, None]
-    cycles = np.sin(2 * np.pi * hours / [12, 24, 168, 8760]) @ rng.normal(size=(4, 100))
-    drifts = 0.02 * rng.normal(size=(17_520, 6)).cumsum(axis=0) @ rng.normal(size=(6, 100))
-    truth = cycles + drifts + 0.3 * rng.normal(size=cycles.shape)
-    return gap_cases.GapCase(truth, rng.random(truth.shape) > 0.3)
-
-
-def of_gaps(case):
-    return case.data, lambda fit: case.rmse(fit.filled())
-
-
-def of_samples(case):
-    return case.train, lambda fit: case.relative_error(fit.predict(case.test.indices))
-
-
-CASES = {
-    "sea-clouds": lambda: of_gaps(gap_cases.sea_clouds(None, 0)),
-    "indian-pines": lambda: of_samples(cases.indian_pines()),
-    "sensors": lambda: of_gaps(sensors()),
-}
-
-
-def row(name):
-    (data, error), cells, seconds = CASES[name](), [name], []
-    for cores in 1, 2:
-        with threadpoolctl.threadpool_limits(cores), warnings.catch_warnings(action="ignore"):
-            began = time.perf_counter()
-            fit = trm.complete(data, progress=False)
-            seconds.append(time.perf_counter() - began)
-        cells.append(f"{error(fit):.4g}, {seconds[-1]:.1f} s")
-    return [*cells, f"{seconds[0] / seconds[1]:.2f}"]
+    one, two, both = np.transpose([(seconds(1), seconds(2), seconds(1, 2)) for _ in range(rounds)])
+    gains = one / two
+    return [
+        name,
+        *(f"{np.median(each):.1f} s" for each in (one, two)),
+        f"{np.median(gains):.2f}× ({gains.min():.2f} to {gains.max():.2f})",
+        f"{np.median(2 * one / both):.2f}×",
+    ]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    table(["Case", "One core", "Two cores", "Speed-up"], map(row, parser.parse_args().cases))
+    parser.add_argument("--cases", nargs="+", default=["sea-clouds", "indian-pines", "sensors"])
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        heads = ["Case", "One core", "Two cores", "Speed-up", "Two processes"]
+        table(heads, (row(pool, name, options.rounds) for name in options.cases))

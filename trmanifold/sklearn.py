@@ -96,8 +96,8 @@ class RingImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         check_is_fitted(self)
         table = self._checked(X, reset=False)
         gaps = np.isnan(table)
-        if gaps.all() or not gaps.any():
-            return np.where(gaps, self._means, table).astype(table.dtype)
+        if not gaps.any():
+            return table.copy()
         fills = self.fit_.apply(np.where(self._is_empty, 0, table), 0).filled()
         if not self.smooth:
             fills[gaps.all(axis=1)] = self._means

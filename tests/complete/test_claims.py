@@ -79,6 +79,21 @@ def test_each_variable_is_covered_in_its_own_unit():
     np.testing.assert_allclose(covered, 0.9, atol=0.05)
 
 
+def test_a_variable_that_saturates_is_covered_beside_easier_ones():
+    rng = np.random.default_rng(0)
+    waves = scipy.ndimage.gaussian_filter1d(rng.normal(size=(4500, 2)), 10, axis=0) * 6
+    humidity = (92 + 10 * waves[:, 0] + 1.5 * rng.normal(size=4500)).clip(max=100)
+    truth = np.c_[humidity, waves[:, [1, 1]] + 0.01 * rng.normal(size=(4500, 2))]
+    lost = (rng.random((750, 3)) < 0.2).repeat(6, axis=0)
+    data = pd.DataFrame(truth).mask(lost)
+    fit = trm.complete(data[:2500], periods=None)
+    for each, rows in (fit, slice(2500)), (fit.apply(data[2500:]), slice(2500, None)):
+        low, high = each.interval()
+        assert high[:, 0].max() == 100
+        covered = (low <= truth[rows]) & (truth[rows] <= high)
+        assert covered[lost[rows, 0], 0].mean() == pytest.approx(0.9, abs=0.06)
+
+
 def test_rougher_new_data_gets_wider_intervals():
     rng = np.random.default_rng(0)
     levels = np.geomspace(0.3, 3, 12)[:, None]

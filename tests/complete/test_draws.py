@@ -91,6 +91,15 @@ def test_totals_over_short_and_long_outages_are_covered():
         assert 0.8 <= covered(totals[:, kind::2], truth.sum(axis=1)[kind::2]) <= 0.98
 
 
+def test_the_total_beyond_the_end_of_a_walk_hangs_together_as_theory_says():
+    found = []
+    for seed in range(3):
+        data = np.r_[np.random.default_rng(seed).normal(size=520).cumsum(), [np.nan] * 80]
+        draws = trm.complete(data, 1, local=True, bounds=None).sample(300)[:, 520:]
+        found.append(draws.sum(axis=1).var() / draws.std(axis=0).sum() ** 2)
+    assert np.mean(found) == pytest.approx(3 / 4, abs=0.15)  # n³ / 3 over (2 n^1.5 / 3)²
+
+
 def test_a_sparse_ring_draws_independent_noise_within_its_bounds():
     rng = np.random.default_rng(0)
     indices = np.unique(rng.integers(40, size=(6000, 4)), axis=0)

@@ -150,7 +150,7 @@ def complete(
     """
     options = dict(locals())
     with _timed(options) as clock:
-        return _fitted(labelled.unpack(data, missing=missing), options, clock)
+        return _fitted(labelled.unpack(data, missing=missing), options, clock, True)
 
 
 def fill(data: _Data, *, lazy: bool = False, **options: Any) -> _Data:
@@ -193,7 +193,7 @@ def fill(data: _Data, *, lazy: bool = False, **options: Any) -> _Data:
 
         def whole(source: labelled.Unpacked, share: float) -> Array:
             with clock.allowing(share):
-                return _fitted(source, for_group(given, source.axes), clock).filled()
+                return _fitted(source, for_group(given, source.axes), clock, False).filled()
 
         def tiled(values: Array, axes: Axes | None) -> Array:
             return lazily(values, axes, _checked, for_group(given, axes), clock)
@@ -226,15 +226,15 @@ def _checked(source: labelled.Unpacked, options: Options) -> tuple[Request, Scop
     return request, Scope.of(source, options["missing"], request.where, options["max_gap"])
 
 
-def _fitted(source: labelled.Unpacked, options: Options, clock: Clock) -> Fit:
+def _fitted(source: labelled.Unpacked, options: Options, clock: Clock, measured: bool) -> Fit:
+    """Fit the data. Unless `measured` there are no intervals, which saves their time."""
     (request, scope), initial = _checked(source, options), options["initial"]
     start = None if initial is None else _as_start(initial, source.observations.shape, request)
     limit = checks.time_limit(options["max_time"])
     _check_step_time(request.rank or (start.rank if start else ()), limit)
-    run = (
-        held.run if needs_tiles(samples_of("data", source.observations), request) else pipeline.run
-    )
-    return run(source, request, scope, start, clock, Streams.of(options["seed"]))
+    is_large = needs_tiles(samples_of("data", source.observations), request)
+    run, streams = held.run if is_large else pipeline.run, Streams.of(options["seed"])
+    return run(source, request, scope, start, clock, streams, measured=measured)
 
 
 def _as_start(initial: TensorRing | Fit, shape: tuple[int, ...], request: Request) -> TensorRing:

@@ -10,6 +10,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.prepare.grid import Reindexing
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, local_samples
+from trmanifold._data.samples import LocalSamples
 from trmanifold._io.labelled import Unpacked
 
 
@@ -20,15 +21,15 @@ class Order(Reindexing):
     rows: Mapping[int, HostArray]
     new: int | None = None  # the mode along which the fit was applied
 
+    def placed(self, listed: Observations) -> LocalSamples:
+        samples = local_samples(listed)
+        return replace(samples, positions=self.positions(samples.positions))
+
     def source(self, source: Unpacked) -> Unpacked:
         """Move the samples to the models' indices. The labels of those modes no longer apply."""
-        if not self.rows:
+        if not (self.rows and isinstance(listed := source.observations, Observations)):
             return source
-        listed = source.observations
-        assert isinstance(listed, Observations)
-        samples = local_samples(listed)
-        moved = listed._holding(replace(samples, positions=self.positions(samples.positions)))
-        return replace(source, observations=moved)
+        return replace(source, observations=listed._holding(self.placed(listed)))
 
 
 def matched(

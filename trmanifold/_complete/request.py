@@ -1,6 +1,5 @@
 """The options of `complete`, checked."""
 
-import itertools
 import math
 import numbers
 import re
@@ -47,78 +46,52 @@ class Request:
     # These have a row for each variable, or one for all.
     kinds: tuple[str, ...]
     bounds: HostArray
-    infers_sign: HostArray  # whether fills are negative only if some sample is
+    infers_sign: HostArray  # whether the samples set the bounds, as by having no negative value
 
 
 def checked(data: labelled.Unpacked, **given: Any) -> Request:
     """Check the options against the data."""
-    shape = data.observations.shape
+    shape, order = data.observations.shape, len(data.shape)
     names = data.axes.names if data.axes else None
     rank, weight, loss = given["rank"], given["regularization"], given["loss"]
-    holdout, local, scale = given["holdout"], given["local"], given["scale"]
-    bounds, kind = given["bounds"], given["kind"]
+    like = samples_of("data", data.observations).summary.like
 
     def mask(name: str) -> HostArray:
-        found = labelled.mask_on(name, given[name], data.shape, data.axes)
-        return found.reshape(shape)
+        return labelled.mask_on(name, given[name], data.shape, data.axes).reshape(shape)
 
-    smooth = checks.smooth(given["smooth"], len(data.shape), names and names[: len(data.shape)])
-    if isinstance(holdout, str | None | bool):
+    smooth = checks.smooth(given["smooth"], order, names and names[:order])
+    names_model = rank is not None or weight is not None or smooth == ()
+    if isinstance(holdout := given["holdout"], str | None | bool):
         checks.choice("holdout", holdout, ("auto", "random"))
-    is_named = rank is not None or weight is not None or smooth == ()
-    if isinstance(local, bool | np.bool):
-        local = bool(local)
-    elif not _is_auto(local):
-        raise ValueError(option("local") + f" must be 'auto', True or False, got {local!r}.")
-    else:
-        local = False if is_named else None
-    if not _is_auto(scale):
+    if not _is_auto(scale := given["scale"]):
         scale = None if scale is None else checks.modes("scale", [scale], len(shape), names)[0]
     elif weight is not None or isinstance(loss, Loss):  # those are in the data's units
         scale = None
-    like = samples_of("data", data.observations).summary.like
     for name in ("scale", "bounds", "kind", "periods") if arrays.is_complex(like) else ():
         if not (given[name] is None or _is_auto(given[name])):
             raise TypeError(option(name) + " needs real values. Leave it out.")
-    is_named |= isinstance(loss, Loss) or arrays.is_complex(like)
-    likelihood, mode = likelihood_of(loss, like), data.variable_mode
-    if mode is None and (isinstance(bounds, Mapping) or isinstance(kind, Mapping)):
-        mode = scale if isinstance(scale, int) else len(shape) - 1
-        is_whole = {*data.variables} != {None} and any(
-            isinstance(x, Mapping) and data.variables.keys() & x.keys() for x in (bounds, kind)
-        )
-        mode = None if is_whole else mode
-    limits, kinds = (
-        _by_variable("bounds", bounds, data, mode),
-        _by_variable("kind", kind, data, mode),
-    )
-    attributes = [*data.variables.values()] if mode == data.variable_mode else [{}]
-    pairs = itertools.zip_longest(kinds, attributes, fillvalue=None)
-    kinds = [_kind(kinds[0] if k is None else k, {} if is_named else a or {}) for k, a in pairs]
+    is_named = names_model or isinstance(loss, Loss) or arrays.is_complex(like)
+    likelihood = likelihood_of(loss, like)
+    mode = _variable_mode(data, scale, [given["bounds"], given["kind"]])
+    limits = _by_variable("bounds", given["bounds"], data, mode)
+    kinds = _kinds(given["kind"], data, mode, is_named)
     if not likelihood.in_units and set(kinds) - {"auto", "plain"}:
         raise ValueError(option("kind") + " cannot go with a Loss of your own. Leave one out.")
-    listed = data.observations
-    dtype = stored_dtype(listed) if isinstance(listed, Observations) else np.dtype(float)
-    ends = np.array([_bounds(x, dtype if likelihood.in_units else np.dtype(float)) for x in limits])
-    is_whole_number = np.array(data.whole or dtype.kind in "biu")[..., None]
-    ends = np.where(is_whole_number, np.stack([np.ceil(ends[:, 0]), np.floor(ends[:, 1])], 1), ends)
-    if (ends[:, 0] > ends[:, 1]).any():
-        raise ValueError(option("bounds") + " admit no whole number, as integers need. Widen them.")
     return Request(
         rank=None if rank is None else checks.rank(rank, shape),
         regularization=None if weight is None else checks.number("regularization", weight),
         smooth=smooth,
         holdout=holdout if isinstance(holdout, str) else mask("holdout"),
-        local=local,
+        local=_local(given["local"], names_model),
         scale=scale,
         likelihood=likelihood,
         where=None if given["where"] is None else compact(mask("where")),
         is_named=is_named,
         periods=_periods(given["periods"], data),
         variable_mode=mode,
-        is_table=data.variable_mode is not None or bool(data.axes and len(data.shape) == 1),
-        kinds=tuple(kinds),
-        bounds=ends,
+        is_table=data.variable_mode is not None or bool(data.axes and order == 1),
+        kinds=kinds,
+        bounds=_rounded_bounds(limits, data, likelihood),
         infers_sign=np.array([_is_auto(x) and likelihood.in_units for x in limits]),
     )
 
@@ -132,6 +105,24 @@ def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
+def _local(value: object, names_model: bool) -> bool | None:
+    if isinstance(value, bool | np.bool):
+        return bool(value)
+    if not _is_auto(value):
+        raise ValueError(option("local") + f" must be 'auto', True or False, got {value!r}.")
+    return False if names_model else None
+
+
+def _variable_mode(data: labelled.Unpacked, scale: object, options: list[Any]) -> int | None:
+    """Take the data's. Else, options by variable are for the slices of `scale` or the last mode."""
+    mappings = [each for each in options if isinstance(each, Mapping)]
+    if data.variable_mode is not None or not mappings:
+        return data.variable_mode
+    if any(name is not None and name in each for name in data.variables for each in mappings):
+        return None  # they name the data as a whole
+    return scale if isinstance(scale, int) else len(data.observations.shape) - 1
+
+
 def _by_variable(name: str, value: Any, data: labelled.Unpacked, mode: int | None) -> list[Any]:
     """Spread a mapping by label or number over the variables. Those that it leaves out are auto."""
     if not isinstance(value, Mapping):
@@ -139,10 +130,8 @@ def _by_variable(name: str, value: Any, data: labelled.Unpacked, mode: int | Non
     if mode is None or mode == data.variable_mode:
         labels = [*map(str, data.variables)]
     else:
-        size = data.observations.shape[mode]
-        labels = [
-            *(data.axes.labels[data.axes.names[mode]] if data.axes else map(str, range(size)))
-        ]
+        indices = map(str, range(data.observations.shape[mode]))
+        labels = list(data.axes.labels[data.axes.names[mode]] if data.axes else indices)
     found: list[Any] = ["auto"] * len(labels)
     for key, setting in value.items():
         if str(key) in labels:
@@ -155,15 +144,36 @@ def _by_variable(name: str, value: Any, data: labelled.Unpacked, mode: int | Non
     return found
 
 
-def _kind(value: Any, attributes: Attributes) -> str:
-    """Check a kind. CF attributes tell of degrees."""
-    name = str(attributes.get("standard_name", ""))
+def _kinds(
+    value: Any, data: labelled.Unpacked, mode: int | None, is_named: bool
+) -> tuple[str, ...]:
+    """Check the kinds. CF attributes tell of degrees."""
+    kinds = [checks.choice("kind", kind, KINDS) for kind in _by_variable("kind", value, data, mode)]
+    if mode != data.variable_mode:
+        return tuple(kinds)
+    angles = [not is_named and _is_angle(each) for each in data.variables.values()]
+    return tuple(np.where(np.equal(kinds, "auto") & angles, "degrees", kinds).tolist())
+
+
+def _is_angle(attributes: Attributes) -> bool:
+    """Tell a direction, which goes round, from an elevation or a latitude."""
+    name = str(attributes.get("standard_name", "")).replace("azimuth_angle", "")
     unit = str(attributes.get("units", "degree" * name.endswith("direction")))
-    is_angle = re.fullmatch(r"(?i)deg(rees?)?[ _]?(t|true)?", unit) and "angle" not in name.replace(
-        "azimuth_angle", ""
-    )
-    kind = checks.choice("kind", value, KINDS)
-    return "degrees" if kind == "auto" and is_angle else kind
+    return "angle" not in name and bool(re.fullmatch(r"(?i)deg(rees?)?[ _]?(t|true)?", unit))
+
+
+def _rounded_bounds(
+    limits: list[Any], data: labelled.Unpacked, likelihood: Likelihood
+) -> HostArray:
+    """Check each variable's bounds, and round those of integers inward."""
+    listed = data.observations
+    dtype = stored_dtype(listed) if isinstance(listed, Observations) else np.dtype(float)
+    ends = np.array([_bounds(x, dtype if likelihood.in_units else np.dtype(float)) for x in limits])
+    is_whole = np.array(data.whole or dtype.kind in "biu")[..., None]
+    ends = np.where(is_whole, np.c_[np.ceil(ends[:, 0]), np.floor(ends[:, 1])], ends)
+    if (ends[:, 0] > ends[:, 1]).any():
+        raise ValueError(option("bounds") + " admit no whole number, as integers need. Widen them.")
+    return ends
 
 
 def _bounds(value: object, dtype: np.dtype[Any]) -> tuple[float, float]:

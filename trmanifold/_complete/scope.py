@@ -39,16 +39,16 @@ class Scope(Stored):
         names = source.axes.names[:order] if source.axes else None
         if max_gap is not None and not isinstance(max_gap, Mapping):
             max_gap = {next((k for k in range(order) if source.times(k)), 0): max_gap}
-        modes = [checks.modes("max_gap", [key], order, names)[0] for key in max_gap or ()]
-        limits = dict(
-            zip(modes, (length("max_gap", v) for v in (max_gap or {}).values()), strict=True)
-        )
+        limits = {
+            checks.modes("max_gap", [key], order, names)[0]: length("max_gap", value)
+            for key, value in (max_gap or {}).items()
+        }
         return cls(sum(Codes.of(missing), ()), where, limits)
 
     def data(self, source: Unpacked) -> tuple[Data, dict[str, str]]:
         """Return the samples that exist, and the summary's row on gaps that stay."""
         samples, where = samples_of("data", source.observations), self.where
-        if where is not None:
+        if where is not None and len(samples):
             if not any(samples.collect(lambda part: at(where, part.positions).any())):
                 raise ValueError(
                     option("where") + " is False at every sample. Make it True where data is."

@@ -17,7 +17,7 @@ _LONG_ROW = 150  # entries, from which a loop over rows beats `accumulate`, whic
 
 def at_home(samples: Samples, most: int = tuning.AT_HOME) -> LocalSamples:
     """Return all samples, or about `most` with some of every slice, on the host in full width."""
-    share, rates = most / len(samples), {}
+    share, rates = most / len(samples) if len(samples) else 1, {}
     for mode, counts in enumerate(samples.summary.slice_counts if share < 1 else ()):
         if (least := most / (4 * len(counts) * counts.clip(1))).max() > share:
             rates[mode] = least

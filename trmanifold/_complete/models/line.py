@@ -9,8 +9,7 @@ from trmanifold._complete.clock import Clock
 from trmanifold._complete.data import Data
 from trmanifold._complete.models.base import TensorModel
 from trmanifold._complete.models.task import Learner, Task
-from trmanifold._complete.prepare.recoding import readings
-from trmanifold._complete.statistics import along, with_gaps
+from trmanifold._complete.statistics import along, readings, with_gaps
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,7 +88,7 @@ class Preparation(Stored):
         absent, on_values = _absent(data, scaled), outliers.missing_codes(home, mode, extremes)
         if likelihood.is_squared and not on_values and "log" not in names:
             on_values = outliers.wild_values(samples, scaled)
-        for remark in (remarks := [text for text in (_on_absent(data, absent), on_values) if text]):
+        for remark in (remarks := [text for text in (on_absent(data, absent), on_values) if text]):
             warn(remark)
         shared = functools.partial(
             cls,
@@ -135,8 +135,9 @@ class Preparation(Stored):
     def forward(self, data: Data) -> Data:
         """Return the data that the models are given."""
         data, kinds = self.grid.forward(self.units.forward(data)), self.kinds
-        samples = tempered(data.samples) if self.tempers else data.samples
-        samples = within_range(outliers.reined_in(samples) if self.reins_in else samples)
+        if len(samples := data.samples):
+            samples = tempered(samples) if self.tempers else samples
+            samples = within_range(outliers.reined_in(samples) if self.reins_in else samples)
         return replace(data, samples=samples, variable_mode=kinds.mode, kinds=kinds.names)
 
     def inverse(self, tensor: HostArray) -> HostArray:
@@ -255,7 +256,8 @@ def _absent(data: Data, scaled: int | None) -> dict[int, HostArray]:
     return {mode: data.samples.summary.slice_counts[mode] == 0 for mode in modes}
 
 
-def _on_absent(data: Data, absent: dict[int, HostArray]) -> str:
+def on_absent(data: Data, absent: dict[int, HostArray]) -> str:
+    """Name those that the caller wants filled."""
     exists = np.ones([1] * len(data.shape), bool) if data.exists is None else data.exists
     names = []
     for mode, slices in absent.items():

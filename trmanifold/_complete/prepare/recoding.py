@@ -8,8 +8,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.base import Reshaping
 from trmanifold._complete.prepare.scaling import Scaling
-from trmanifold._complete.statistics import readings as readings
-from trmanifold._complete.statistics import with_gaps
+from trmanifold._complete.statistics import readings, with_gaps
 
 
 @dataclass(frozen=True, eq=False)

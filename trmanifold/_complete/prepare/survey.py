@@ -27,6 +27,8 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, home: LocalSamples, mode: int | None) -> "Moments":
         ids, size = variables(home.positions, mode), 1 if mode is None else home.shape[mode]
+        if not len(home):
+            return cls(*np.zeros((5, size)))
         by_value, counts = np.argsort(home.values), np.bincount(ids, minlength=size)
         rows = by_value[_sorted(ids[by_value])]
         ends, outer = np.cumsum(counts), counts // 100 + (counts >= tuning.ENOUGH)

@@ -34,7 +34,9 @@ def draws(
     if len(free):
         cells, seen = (learned.preparation.grid.forward(Data(s)).samples for s in (free, known))
         assert isinstance(cells, LocalSamples)
-        normals = learned.calibration.copula.draws(cells.positions, seen, generator)
+        normals = learned.calibration.copula.draws(
+            cells.positions, seen, learned.calibration.blocks, generator
+        )
         ceilings = _ceilings(learned.preparation.units, known, free)
         for draw, scores in zip(found, map(estimate.widths.matching, normals), strict=False):
             draw[is_free] = estimate.moved(free.values, free.positions, scores).clip(max=ceilings)

@@ -10,12 +10,14 @@ import numpy as np
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.matching import Order, matched
+from trmanifold._complete.prepare.preparation import on_absent
 from trmanifold._complete.result.draws import draws
 from trmanifold._complete.result.estimate import Estimate
 from trmanifold._complete.result.learned import Learned
 from trmanifold._complete.result.summary import summary as summary
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.tuning.pipeline import BYTES_PER_ENTRY
+from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations, axes_of, local_samples
 from trmanifold._data.repeats import find_repeats
 from trmanifold._data.samples import LocalSamples
@@ -226,8 +228,7 @@ class Fit:
                 "or a loss of your own, or was cut short."
             )
         if self.observations is not None:
-            known = local_samples(self.observations)
-            known = replace(known, positions=self._order.positions(known.positions))
+            known = self._order.placed(self.observations)
         elif indices is None:
             raise TypeError("A whole tensor cannot be drawn from shards. Give indices to sample().")
         shape = self.shape if indices is None else (len(indices := self._positions(indices)),)
@@ -251,6 +252,7 @@ class Fit:
         ----------
         new_data : as for `complete`
             Of any size along `mode`. The other modes are matched by label, or else by position.
+            Without any sample it gets the usual values, with wide intervals.
         mode : int or str, optional
             By default the mode whose labels or size differ, else the first.
 
@@ -266,9 +268,8 @@ class Fit:
         array([[2., 4., 6.]])
         """
         began, (learned, scope) = time.perf_counter(), self._kept("apply")
-        source = labelled.unpack(new_data, missing=scope.missing)
-        axes = axes_of(self.observations) if self.observations else None
-        new, order = matched(source, self.shape, axes, self._order, mode)
+        source = labelled.unpack(new_data, missing=scope.missing, may_lack_samples=True)
+        new, order = matched(source, self.shape, self._axes, self._order, mode)
         if (where := scope.where) is not None:
             scope = replace(scope, where=np.asarray(where.any(axis=new, keepdims=True)))
         given, rows = scope.data(order.source(source))
@@ -280,6 +281,10 @@ class Fit:
                 else "new_data is complex, but the fit is real. Run complete on complex data."
             )
         learned, ring, estimate, error = learned.applied(replace(given, new=(new,)))
+        if remark := on_absent(
+            given, {k: x for k, x in learned.preparation.absent.items() if k == new}
+        ):
+            checks.warn(remark)
         rows = {**self._estimate.rows, **rows, "applied": f"to new slices of {given.name(new)}"}
         listed = source.observations
         return replace(
@@ -326,6 +331,10 @@ class Fit:
     def __repr__(self) -> str:
         return str(summary(self))
 
+    @property
+    def _axes(self) -> Axes | None:
+        return None if self.observations is None else axes_of(self.observations)
+
     def _kept(self, method: str) -> tuple[Learned, Scope]:
         if self._learned is None or self._scope is None:
             raise ValueError(
@@ -360,8 +369,8 @@ class Fit:
                 "A whole tensor cannot be gathered from sharded observations. Give indices to "
                 "predict() or interval(), or use ring.full()."
             )
-        samples, tensor = local_samples(self.observations), np.array(tensor)
-        tensor[tuple(self._order.positions(samples.positions).T)] = arrays.to_host(samples.values)
+        samples, tensor = self._order.placed(self.observations), np.array(tensor)
+        tensor[tuple(samples.positions.T)] = arrays.to_host(samples.values)
         if self._estimate.exists is not None:
             tensor[~np.broadcast_to(self._estimate.exists, tensor.shape)] = np.nan
         return self._returned(self._order.inverse(tensor).reshape(self.shape))
@@ -373,5 +382,4 @@ class Fit:
         tensors = {"value": self.filled()}
         if level is not None:
             tensors["low"], tensors["high"] = self.interval(level=level)
-        axes = self.observations and axes_of(self.observations)
-        return axes, {name: arrays.to_host(tensor) for name, tensor in tensors.items()}
+        return self._axes, {name: arrays.to_host(tensor) for name, tensor in tensors.items()}

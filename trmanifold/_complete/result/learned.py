@@ -85,7 +85,7 @@ class Learned(Stored):
         widths, error = None, calibration.error if calibration else math.nan
         with clock.stage("Measuring"):
             if calibration:
-                found = calibration.widths(evidence)
+                found = calibration.widths(evidence, clock)
                 error = calibration.expected_error(evidence, found, preparation.units)
                 widths = replace(found, terms=tuple(map(preparation.grid.inverse, found.terms)))
         like = scene.given.samples.summary.like

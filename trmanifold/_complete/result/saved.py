@@ -17,9 +17,10 @@ from trmanifold._complete.result.estimate import Estimate
 from trmanifold._complete.result.fit import Fit, HeldOut, Model, Trial
 from trmanifold._complete.uncertainty.intervals import Widths
 from trmanifold._data.axes import Axes
-from trmanifold._data.observations import Observations, axes_of, local_samples, with_axes
+from trmanifold._data.observations import Observations, local_samples, with_axes
 from trmanifold._io.atomic import replacing
 from trmanifold._io.errors import naming, parsing
+from trmanifold._io.labelled.plain import listed
 from trmanifold._ring.ring import TensorRing
 
 _VERSION_KEY, _VERSION = "trmanifold_format", 3
@@ -120,7 +121,7 @@ def _ring_arrays(ring: TensorRing) -> dict[str, Any]:
 
 def _fit_arrays(fit: Fit) -> dict[str, Any]:
     order, data = len(fit.rank), fit.observations
-    axes, weights = (axes_of(data), data.weights) if data else (None, None)
+    weights = None if data is None else data.weights
     # JSON, because NumPy's strings drop trailing NULs and are all as wide as the longest.
     labels = json.dumps(fit.labels and list(fit.labels.items()))
     kept = fit._learned, fit._scope, fit._order, fit._held_out
@@ -131,14 +132,12 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
         "path_regularization": np.array([t.regularization for t in fit.path], np.float64),
         "path_validation_error": np.array([t.validation_error for t in fit.path], np.float64),
         # Empty rather than absent, so that a lost array is noticed.
-        "indices": np.empty((0, order), np.int32)
-        if data is None
-        else local_samples(data).positions,
+        "indices": np.empty((0, order), "i4") if data is None else local_samples(data).positions,
         "values": np.empty(0) if data is None else arrays.to_host(data.values),
         "weights": np.empty(0) if weights is None else arrays.to_host(weights),
         "labels": np.bytes_(labels),
         "expected_error": np.float64(fit.expected_error),
-        **(axes.to_arrays() if axes else {}),
+        **(fit._axes.to_arrays() if fit._axes else {}),
         **_estimate_arrays(fit._estimate),
         **stored.to_arrays("models", (fit._estimate.units, fit._estimate.kinds, *kept)),
     }
@@ -219,6 +218,9 @@ def _read_fit(archive: Mapping[str, HostArray], ring: TensorRing, version: int) 
         observations = Observations(indices, archive["values"], ring.shape, weights, labels=labels)
         if labels and version > 1:
             observations = with_axes(observations, Axes.from_arrays(archive))
+    elif not scalars["samples"]:  # it was applied to data without any
+        axes = Axes.from_arrays(archive) if "axes" in archive else None
+        observations = listed(indices, archive["values"], ring.shape, axes)
     return Fit(
         ring=ring,
         smoothness=tuple(_field(archive, "smoothness", np.float64, 1)),

@@ -43,7 +43,7 @@ class Copula(Stored):
         return cls(ordered, linked, places, ties, normals, weights / weights.mean())
 
     def draws(
-        self, positions: HostArray, known: Samples, generator: np.random.Generator
+        self, positions: HostArray, known: Samples, blocks: float, generator: np.random.Generator
     ) -> Iterator[HostArray]:
         """Yield standard normal values at some positions that are correlated as the errors are."""
         (places, ties), (shares, patterns) = _in_gaps(positions, known, self.linked), self._mixture
@@ -52,7 +52,8 @@ class Copula(Stored):
             gaps, places = self.places[:, -1], places.astype(float)
             usual = np.median(np.bincount(gaps)[gaps])
             places[:, self.linked[0]] *= (usual * (1 / ties - 1)).clip(max=1)
-        lattices = [_lattice(places, lengths) for lengths in patterns]
+        stretch = min(1 + (tuning.UNSEEN / blocks) ** 2, tuning.MOST_STRETCH)
+        lattices = [_lattice(places, stretch * lengths) for lengths in patterns]
         lattices.insert(0, _lattice(positions, 0 * positions[0]))
         white = np.sqrt((1 - ties * shares.sum()).clip(0))
         while True:
@@ -100,7 +101,10 @@ def _in_gaps(
     cross = scipy.ndimage.generate_binary_structure(len(known.shape), 1)
     cross &= ~np.delete(np.indices(cross.shape) - 1, list(linked), axis=0).any(axis=0)
     labels = scipy.ndimage.label(~dense(known, True), cross)[0]
-    sizes = np.bincount(labels.ravel())[numbers := at(labels, positions)]
+    sizes = np.bincount(labels.ravel())
+    if len(linked) == 1:  # errors that no sample pulls back hang together as in a far longer gap
+        sizes[np.setxor1d(labels.take(0, linked[0]), labels.take(-1, linked[0]))] *= tuning.OPEN_END
+    sizes = sizes[numbers := at(labels, positions)]
     return np.column_stack([positions, numbers]), sizes / (sizes + 1)
 
 

@@ -18,6 +18,7 @@ from trmanifold._complete.validate.gaps import Boxes, Gaps, remoteness
 from trmanifold._data.samples import LocalSamples, Samples
 
 Usual = dict[str, float]  # the mean of each kind of size in the data that was learned on
+_OF_THE_RING = "slice", "fibre", "spread", "misfit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +40,28 @@ class Evidence:
         """The logarithms of the distances to a sample, along each mode."""
         found = [distances(self.seen, mode, self.positions) for mode in range(self.seen.ndim)]
         # An empty fibre of a few new slices is not near a sample for being short.
-        for mode in set(self.data.new) & set(self.data.ordered):
-            is_empty = np.asarray(~self.seen.any(mode, keepdims=True))
-            np.copyto(found[mode], UNREACHED, where=at(is_empty, self.positions))
+        # Nor does anything reach a new slice without samples, unless its mode has an order.
+        for mode in self.data.new:
+            is_ordered = mode in self.data.ordered
+            across = mode if is_ordered else tuple(k for k in range(len(found)) if k != mode)
+            is_empty = at(np.asarray(~self.seen.any(across, keepdims=True)), self.positions)
+            for each in [found[mode]] if is_ordered else found:
+                np.copyto(each, UNREACHED, where=is_empty)
         return found
 
     @functools.cached_property
     def fill(self) -> HostArray:
         return self.blend.compact.mean(None) if self.blend.is_compact else self.blend.mean(None)
+
+    @functools.cached_property
+    def misfits(self) -> Samples:
+        """The sizes of the ring's misses at the samples."""
+        return minus(self.data.samples, self.blend.compact.ring).map(_sizes)
+
+    @functools.cached_property
+    def _detail(self) -> HostArray:
+        smooth = scipy.ndimage.uniform_filter(self.fill, 3, axes=self.data.ordered)
+        return np.asarray(np.abs(np.subtract(self.fill, smooth, out=smooth), out=smooth))
 
     def clues(self, boxes: Boxes, usual: Usual) -> Iterator[HostArray]:
         """Yield logarithms that can only raise the error, the cheapest first.
@@ -54,7 +69,7 @@ class Evidence:
         Sizes are relative to `usual`, which gains those it lacks: rougher data gets larger clues.
         Saved fits have a slope for each clue, so a new one must come last.
         """
-        misfits = minus(self.data.samples, self.blend.compact.ring).map(_sizes)
+        misfits = self.misfits
         for mode in range(len(self.data.shape)):
             yield from self._of_slices(mode, misfits, usual)
         if self.gaps:
@@ -70,7 +85,8 @@ class Evidence:
         yield self._log(f"slice {mode}", _means(sums, counts), usual)
         yield -self._log(f"count {mode}", (counts + 1) / (counts.mean() + 1), usual)
         size = int(usual.setdefault(f"size {mode}", counts.size))
-        for own in np.eye(size) if 1 < size <= FEW_SLICES else ():
+        weight = usual.get("own", 1) if mode == self.data.variable_mode else 1
+        for own in weight * np.eye(size) if 1 < size <= FEW_SLICES else ():
             own = own.mean(keepdims=True) if mode in self.data.new else own
             yield at(along(own, mode, order), self.positions)
 
@@ -96,7 +112,7 @@ class Evidence:
             discord = np.asarray(sum(abs(small(rival.mean(None) - fill)) for rival in rivals))
             yield self._log("spread", nearby(discord, WINDOWS[0]), usual)
         if ordered:
-            detail = abs(small(fill - scipy.ndimage.uniform_filter(fill, 3, axes=ordered)))
+            detail = small(self._detail)
             for width in WINDOWS:
                 cells = width ** len(ordered)
                 counts = nearby(self.seen, width) * cells
@@ -107,7 +123,13 @@ class Evidence:
     def _log(self, name: str, sizes: HostArray, usual: Usual) -> HostArray:
         if name not in usual:
             usual[name] = float(sizes.mean()) or 1.0
-        return np.asarray(np.log(at(sizes, self.positions) / usual[name] + FLOOR))
+        unit = usual[name]
+        if self.data.new and "detail 3" in usual and name.startswith(_OF_THE_RING):
+            # A ring fits new slices less closely than its own. Up to its held-out error, that is a
+            # sign of larger errors only if the data is also rougher.
+            roughness = max(float(self._detail.mean()) / usual["unit"] / usual["detail 3"], 1)
+            unit *= np.clip(sizes.mean() / unit / roughness, 1, usual.get("optimism", 1))
+        return np.asarray(np.log(at(sizes, self.positions) / unit + FLOOR))
 
 
 def _sizes(part: LocalSamples) -> LocalSamples:

@@ -12,14 +12,16 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.clock import Clock
+from trmanifold._complete.models.lanes import side_by_side
 from trmanifold._complete.prepare.scaling import Scaling
-from trmanifold._complete.statistics import at
+from trmanifold._complete.statistics import at, variables
 from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning import uncertainty as tuning
 from trmanifold._complete.tuning.holdout import COSTLY
@@ -100,6 +102,11 @@ class Calibration(Stored):
         clock: Clock | None = None,
     ) -> "Calibration":
         """Regress the errors. The size of a centred prediction says nothing of them."""
+        # A variable that the models see as 0 says nothing of their errors.
+        rows = units.spreads[variables(judge.positions, units.mode)] > 0
+        if rows.any() and not rows.all():
+            judge = replace(judge, samples=judge.samples.subset(rows), groups=judge.groups[rows])
+            predictions = predictions[rows]
         evidence = replace(evidence, positions=judge.positions)
         weights, values = judge.weights, judge.samples.values
         is_costly = math.prod(evidence.data.shape) > COSTLY
@@ -115,9 +122,13 @@ class Calibration(Stored):
             boxes, prior = evidence.gaps.boxes, history.sizes(evidence).astype(float)
             tested = predictions - _surprises(untested, judge, units)
             free.append(prior)
-        usual: dict[str, float] = {}
+        usual = {"own": tuning.OWN}
         found = itertools.takewhile(in_time, evidence.clues(boxes, usual)) if in_time() else ()
         clues = np.stack([*free, *found]).T
+        if "misfit" in usual:
+            held_out = weights @ np.abs(evidence.blend.compact.mean(judge.positions) - values)
+            ratio = held_out / (evidence.misfits.summary.mean or 1)
+            usual["optimism"] = float(np.clip(ratio, 1, tuning.MOST_OPTIMISM))
 
         counted = judge.misses(tested)  # outliers are cut down
         slopes, blind = _regressions(clues, len(free), np.abs(counted) / np.exp(prior), judge)
@@ -137,21 +148,35 @@ class Calibration(Stored):
         law = offset, np.abs(scores[order]), levels
         return cls(history, boxes, usual, slopes, ranges, law, copula, error, excess, judge.blocks)
 
-    def widths(self, evidence: Evidence) -> Widths:
+    def widths(self, evidence: Evidence, clock: Clock) -> Widths:
         """Return the widths of another fit."""
         (constant, power, *slopes), (offset, scores, levels) = self.slopes.tolist(), self.law
-        shape, clues = (1,) * len(evidence.data.shape), evidence.clues(self.boxes, dict(self.usual))
-        terms = {shape: np.full(shape, constant, np.float32)}  # those of one shape are added up
-        if history := self.history:
-            prior = history.sizes(evidence)
-            terms[prior.shape] = terms.get(prior.shape, 0) + prior
-            clues = itertools.chain([prior], clues)
-        # Only the clues that there was time for, when the slopes were fitted, are worked out.
-        for slope, (low, high), clue in zip(slopes, self.ranges.tolist(), clues, strict=False):
+        shape, history = evidence.data.shape, self.history
+        terms: dict[tuple[int, ...], HostArray] = {}  # those of one shape are added up
+
+        def add(term: HostArray) -> None:
+            terms[term.shape] = np.add(term, terms.get(term.shape, 0), out=term)
+
+        def weighed(number: int, clue: HostArray) -> HostArray:
+            low, high = self.ranges[number].tolist()
             term = clue.clip(low - tuning.MARGIN, high + tuning.MARGIN, dtype=np.float32)
-            term *= slope
-            term += terms.get(term.shape, 0)
-            terms[term.shape] = term
+            return np.asarray(np.multiply(term, slopes[number], out=term))
+
+        def add_clues(_: Clock) -> None:
+            # Only those that there was time for, when the slopes were fitted, are worked out.
+            clues = evidence.clues(self.boxes, dict(self.usual))
+            for number, clue in zip(range(bool(history), len(slopes)), clues, strict=False):
+                add(weighed(number, clue))
+
+        add(np.full((1,) * len(shape), constant, np.float32))
+        if history:
+            jobs: Any = add_clues, lambda _: history.sizes(evidence)
+            _, prior = side_by_side(
+                jobs, clock, math.prod(shape), evidence.data.samples.summary.like
+            )
+            add(prior + weighed(0, prior))
+        else:
+            add_clues(clock)
         widths = Widths(tuple(terms.values()), offset, power, scores, levels)
         if history and self.excess:
             # Doing better than the history takes proof. It is weak from few blocks, and further out

@@ -52,24 +52,18 @@ def keys(name: str, count: int) -> list[tuple[str, int]]:
 
 
 def each(
-    name: str, function: Callable[..., object], shards: Sequence[Future], *more: Sequence[object]
+    name: str, function: Callable[..., object], shards: Sequence[Any], *more: Sequence[object]
 ) -> list[Future]:
-    """Start a task per shard, which Dask runs where that shard is."""
-    return list(shards[0].client.map(function, shards, *more, key=keys(name, len(shards))))
+    """Start a task per future, or per list of them, which Dask runs where that data is."""
+    first = shards[0][0] if isinstance(shards[0], list) else shards[0]
+    return list(first.client.map(function, shards, *more, key=keys(name, len(shards))))
 
 
-def each_group(
-    name: str, function: Callable[..., object], groups: Sequence[Sequence[Future]]
-) -> list[Future]:
-    """Start a task per group, which gets the list of its results."""
-    return list(groups[0][0].client.map(function, groups, key=keys(name, len(groups))))
-
-
-def reduced(terms: Sequence[Future]) -> Any:
+def reduced(terms: list[Future]) -> Any:
     """Add along a tree that depends on the number of terms alone, and not on where they are."""
     while len(terms) > _FAN_IN:
         starts = range(0, len(terms), _FAN_IN)
-        terms = each_group("add", _added, [terms[start : start + _FAN_IN] for start in starts])
+        terms = each("add", _added, [terms[start : start + _FAN_IN] for start in starts])
     return _added(gathered(terms))
 
 

@@ -267,12 +267,12 @@ def promoted(samples: Samples, like: Array) -> Samples:
     own = samples.summary.like
     if arrays.is_complex(like) and not arrays.is_complex(own):
         samples = samples.map(as_complex)
-    return samples.map(widened) if arrays.epsilon(like) < arrays.epsilon(own) else samples
+    return samples.map(_widened) if arrays.epsilon(like) < arrays.epsilon(own) else samples
 
 
 def within_range(samples: Samples) -> Samples:
     """Return samples whose cost, of the size of ‖P_Ω A‖² / p, neither overflows nor vanishes."""
-    return samples.map(widened) if needs_float64(samples.summary) else samples
+    return samples.map(_widened) if needs_float64(samples.summary) else samples
 
 
 def needs_float64(summary: Summary) -> bool:
@@ -306,7 +306,7 @@ def in_dtype(name: str, part: LocalSamples) -> LocalSamples:
     return part.with_values(in_precision(name, part.values))
 
 
-widened = functools.partial(in_dtype, "float64")
+_widened = functools.partial(in_dtype, "float64")
 
 
 def as_complex(part: LocalSamples) -> LocalSamples:

@@ -10,9 +10,10 @@ from typing import Any, NoReturn, Self, TypeVar
 import numpy as np
 
 from trmanifold._base import arrays
+from trmanifold._base.arrays import Array
 from trmanifold._data.cluster import Future, each, gathered, reduced
 from trmanifold._data.repeats import hashes
-from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap, as_complex, widened
+from trmanifold._data.samples import LocalSamples, Samples, Summary, Wrap
 from trmanifold._kernels.contractions import Sums
 
 _T = TypeVar("_T")
@@ -51,11 +52,10 @@ class ShardedSamples(Samples):
         if not self.shards:
             raise ValueError("The shards hold no samples. Observe at least one entry.")
         filled = (fact for fact in facts if fact[0])
-        self._counts, epsilons, fields, weights = zip(*filled, strict=True)
-        if len(set(fields)) > 1:
-            self.shards = self._mapped(as_complex)
-        if len(set(epsilons)) > 1:
-            self.shards = self._mapped(widened)
+        self._counts, likes, weights = zip(*filled, strict=True)
+        if len({like.dtype for like in likes}) > 1:
+            like = arrays.promoted(likes)[0]
+            self.shards = self._mapped(lambda p: p.with_values(arrays.cast(p.values, like)))
         if any(weights):
             shares = np.divide(self._counts, sum(self._counts))
             unit = float(shares @ [weight or 1.0 for weight in weights])
@@ -123,12 +123,12 @@ class ShardedSums:
     row_grams = functools.partialmethod(_sum, "row_grams")
 
 
-def _facts(part: LocalSamples) -> tuple[int, float, bool, float | None]:
-    """Return the count, the dtype's rounding unit, whether it is complex, and the mean weight."""
+def _facts(part: LocalSamples) -> tuple[int, Array, float | None]:
+    """Return the count, an array of the values' dtype, and the mean weight."""
     weight = None
     if part.weights is not None and len(part):
         weight = part.weight_unit * float(arrays.to_host(part.weights).mean(dtype=np.float64))
-    return len(part), arrays.epsilon(part.values), arrays.is_complex(part.values), weight
+    return len(part), arrays.copy(part.values[: min(len(part), 1)]), weight
 
 
 def _in_unit(unit: float, part: LocalSamples) -> LocalSamples:

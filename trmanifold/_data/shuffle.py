@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from trmanifold._base import arrays, checks
-from trmanifold._data.cluster import Future, each, each_group, gathered
+from trmanifold._data.cluster import Future, each, gathered
 from trmanifold._data.repeats import averaged, find_repeats, hashes
 from trmanifold._data.samples import LocalSamples
 from trmanifold._data.shards import Shard, ShardedSamples
@@ -18,10 +18,10 @@ def without_repeats(samples: ShardedSamples, duplicates: str) -> ShardedSamples:
     count, clash = len(samples.shards), None
     if count > 1:
         buckets = _buckets(samples, min(count, -(-len(samples) // _BUCKET)))
-        clash = next(filter(None, gathered(each_group("compare", _clash, buckets))), None)
+        clash = next(filter(None, gathered(each("compare", _clash, buckets))), None)
     if duplicates == "mean":
         if clash:
-            samples = ShardedSamples(each_group("join", _joined, _buckets(samples, count)))
+            samples = ShardedSamples(each("join", _joined, _buckets(samples, count)))
         return samples.map(averaged)
     if clash:
         raise ValueError(

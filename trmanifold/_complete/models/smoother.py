@@ -59,7 +59,7 @@ def smoothings(
 ) -> Iterator[HostArray]:
     """Yield a fill for each window: the last, plus the local mean of what that left unexplained."""
     unit = float(np.abs(values).max()) or 1.0  # so that float32 holds them
-    values, thin = (values / unit).astype(np.float32), THIN * float(weights.mean())
+    values, thin = (values / unit).astype(np.float32), THIN * float(weights.mean() or 1)
     fill = np.zeros_like(values)
     for width in windows:
         sums, counts = (_blurred(x, width, modes) for x in ((values - fill) * weights, weights))

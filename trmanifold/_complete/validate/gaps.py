@@ -29,7 +29,7 @@ class Gaps:
 
     def __init__(self, seen: HostArray, exists: HostArray | None) -> None:
         self.seen, self.exists = seen, np.ones_like(seen) & (True if exists is None else exists)
-        self.empty = self._empty_fibres()
+        self.empty = self._empty_fibres() if seen.any() else None
         if self.empty and self.empty.are_permanent:
             self.exists = self.exists & ~self.empty.mask
         self.targets = self.exists & ~seen
@@ -150,4 +150,6 @@ def remoteness(
         yield from (reach, reach**2 / 2)
     for sides in boxes:
         density = at(scipy.ndimage.uniform_filter(seen, sides, np.float32), positions)
-        yield -np.log(density.clip(0) + 0.03 * np.float32(np.count_nonzero(seen) / seen.size))
+        yield -np.log(
+            density.clip(0) + 0.03 * np.float32((np.count_nonzero(seen) or 1) / seen.size)
+        )

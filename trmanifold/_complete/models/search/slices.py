@@ -28,7 +28,7 @@ def bridged(
     cores = ring.cores
     for mode, seen in enumerate(np.flatnonzero(mode_counts) for mode_counts in counts):
         size = ring.shape[mode]
-        if len(seen) == size:
+        if len(seen) in (0, size):
             continue
         known = arrays.to_host(cores[mode])[:, seen, :]
         mean = known.mean(axis=1, keepdims=True)

@@ -39,7 +39,9 @@ WORK_STEPS, WORK_PER_SAMPLE, WORK = 2500, 6e-4, 5.0
 EFFORT_BEHIND, EFFORT_AHEAD = 0.3, 1.5  # times that, beside a local field
 GOOD_PACE = 0.93  # of the error at half the work, or of the field's; above both, more would not pay
 WORK_BEHIND = 3.0  # the most behind a field, as long modes make each step dear
-FIRST_LOOK, HOPELESS = 0.4, 1.1  # from this share of that on, it ends if so far behind the field
+# From this share of that on, it ends if it is so far behind the field, and leaves this much of the
+# spread. With less left, a ring that has stalled may yet halve its error.
+FIRST_LOOK, HOPELESS, ROUGH = 0.4, 1.1, 0.15
 # Below this share of the data's spread, the error goes on falling with work if samples are plenty.
 PRECISE, PLENTY, EFFORT_PRECISE = 0.01, 2000, 3.0
 

@@ -61,9 +61,14 @@ class Fitter:
         self._probe = probe and replace(judge, samples=probe)
 
     @property
+    def unexplained(self) -> float:
+        """The best error over that of a constant."""
+        return self.best.error / (self._spread or 1e-300) if self.best else math.inf
+
+    @property
     def is_precise(self) -> bool:
         """Whether the data has so little noise that more work may still divide the error."""
-        return bool(self.best and self.best.error < tuning.PRECISE * self._spread)
+        return self.unexplained < tuning.PRECISE
 
     def loosened(self, rank: tuple[int, ...], penalty: Penalty, start: Point) -> Point:
         """Take a few steps under a weaker penalty, as the full one would erase new directions."""

@@ -162,11 +162,8 @@ class Search:
         if fitter.is_precise:
             return spent < min(max(len(fitter.train) / tuning.PLENTY, 1), tuning.EFFORT_PRECISE)
         behind = max(spent / tuning.EFFORT_BEHIND, fitter.work / tuning.WORK_BEHIND)
-        if (
-            behind < tuning.FIRST_LOOK
-            or not fitter.best
-            or (error := self._rival.error()) == math.inf
-        ):
+        is_early = behind < (tuning.FIRST_LOOK if fitter.unexplained > tuning.ROUGH else 1)
+        if is_early or not fitter.best or (error := self._rival.error()) == math.inf:
             return spent < 1
         # Whether it is ahead now hangs on chance, so go by where its recent pace would take it.
         pace = fitter.best.error / np.interp(fitter.work / 2, *np.transpose(fitter.records))

@@ -1,6 +1,7 @@
 """Files read and written back with a constant in their gaps, so that no fit is needed."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -16,9 +17,10 @@ def dense(observations, gap=np.nan):
 
 
 def fill(path, output, gap, interval=False, **options):
-    source = read_source(path, **{**read_observations.__kwdefaults__, **options})
-    tensor = dense(source.observations, gap).reshape(source.shape)
+    found, plan = read_source(path, False, **{**read_observations.__kwdefaults__, **options})
+    tensor = dense(found, gap).reshape(plan.shape)
     ends = {"low": tensor - 1, "high": tensor + 1} if interval else {}
-    check_room(Path(output), source, 3, "")
-    write_tensors(Path(output), {"value": tensor, **ends}, source, 0.9 if interval else None)
-    return source
+    check_room(Path(output), plan, 3, "")
+    plan = plan._replace(level=0.9 if interval else None)
+    write_tensors(Path(output), {"value": tensor, **ends}, plan)
+    return SimpleNamespace(observations=found, **plan._asdict())

@@ -8,12 +8,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from trmanifold import Observations, read_observations
+from trmanifold import read_observations
 from trmanifold._data.axes import Axes
 from trmanifold._io.formats import csv as csv_format
 from trmanifold._io.formats import mat
+from trmanifold._io.plan import Plan
 from trmanifold._io.queries import read_queries
-from trmanifold._io.source import Source
 from trmanifold._io.tables.columns import clean
 from trmanifold._io.write import TENSOR_FORMATS, check_room, write_entries, write_tensors
 
@@ -21,9 +21,8 @@ quick = settings(derandomize=True, deadline=None, database=None, max_examples=3)
 
 
 def source(tensor, labels=None):
-    return Source(
-        Observations([[0] * tensor.ndim], [1.0], tensor.shape, labels=labels), tensor.shape
-    )
+    axes = labels and Axes(labels)
+    return Plan(None, axes, tensor.shape, tensor.dtype, observed=np.zeros((1, tensor.ndim), int))
 
 
 def write_tensor(path, tensor, labels):

@@ -15,8 +15,8 @@ from trmanifold._complete.result.saved import load
 from trmanifold._data.axes import Axes
 from trmanifold._data.observations import axes_of
 from trmanifold._io import formats, labelled, read, write
+from trmanifold._io.plan import Plan
 from trmanifold._io.queries import read_queries
-from trmanifold._io.source import Source
 
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
@@ -41,8 +41,8 @@ def complete(options: Namespace) -> int:
 
     if streaming.streamed(options, _reading(options), fitting):
         return 0
-    source, data = _read(options)
-    return _finish(api.complete(data, **fitting(data.shape, data.axes)), source, options)
+    plan, data = _read(options)
+    return _finish(api.complete(data, **fitting(data.shape, data.axes)), plan, options)
 
 
 def apply(options: Namespace) -> int:
@@ -54,8 +54,8 @@ def apply(options: Namespace) -> int:
     axes = axes_of(fit.observations) if fit.observations else None
     if axes and "wide" in formats.format_of(options.input).options and not options.value:
         options.wide |= axes.is_wide
-    source, data = _read(options)
-    return _finish(fit.apply(data, options.mode), source, options)
+    plan, data = _read(options)
+    return _finish(fit.apply(data, options.mode), plan, options)
 
 
 def _reading(options: Namespace) -> dict[str, Any]:
@@ -66,20 +66,20 @@ def _reading(options: Namespace) -> dict[str, Any]:
     return reading
 
 
-def _read(options: Namespace) -> tuple[Source, labelled.Unpacked]:
-    source = read.read_source(options.input, options.command == "apply", **_reading(options))
+def _read(options: Namespace) -> tuple[Plan, labelled.Unpacked]:
+    found, plan = read.read_source(options.input, options.command == "apply", **_reading(options))
     if options.output:
         fix = "Use --model FILE in place of -o, then 'trmanifold predict' for the entries you need."
-        write.check_room(options.output, source, 3 if options.interval else 1, fix)
-    data = labelled.unpack(source.observations, may_lack_samples=True)
-    data = dataclasses.replace(data, shape=source.shape, covariates=source.unused)
+        write.check_room(options.output, plan, 3 if options.interval else 1, fix)
+    data = labelled.unpack(found, may_lack_samples=True)
+    data = dataclasses.replace(data, shape=plan.shape, covariates=plan.unused)
     modes = f" ({', '.join(data.axes.names[: len(data.shape)])})" if data.axes else ""
     print(f"Read {len(data.observations):,} entries of shape {data.shape}{modes}.", flush=True)
-    return source, data
+    return plan, data
 
 
-def _finish(fit: Fit, source: Source, options: Namespace) -> int:
-    outputs.write(fit, source, options)
+def _finish(fit: Fit, plan: Plan, options: Namespace) -> int:
+    outputs.write(fit, plan, options)
     print(with_flags(summary(fit), vars(options)))
     return INTERRUPTED if fit.interrupted else 0
 

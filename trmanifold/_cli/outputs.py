@@ -10,9 +10,10 @@ from trmanifold import plot
 from trmanifold._base import optional
 from trmanifold._complete.result.fit import Fit
 from trmanifold._complete.result.saved import save
-from trmanifold._io.atomic import check_writable, replacing
-from trmanifold._io.source import Source
-from trmanifold._io.write import check_libraries, write_tensors
+from trmanifold._io.atomic import drafting, replacing
+from trmanifold._io.formats import BY_SUFFIX
+from trmanifold._io.plan import Plan
+from trmanifold._io.write import write_tensors
 
 _LARGEST_SLICE = 10**7  # entries; a larger one is slow to draw, and shows no more
 
@@ -26,11 +27,12 @@ def check(inputs: Sequence[Path], outputs: Mapping[str, tuple[Path | None, Seque
         for other, role in taken.items():
             if any(_same_file(place, other) for place in (path, *path.resolve().parents)):
                 raise ValueError(f"{flag} would overwrite {other}, which is {role}. Rename it.")
-        check_writable(path)
+        with drafting(path, commit=False):  # raises now what writing it would
+            pass
         if path.suffix.lower() not in formats:
             raise ValueError(f"{flag} must end in {' or '.join(formats)}, got '{path}'.")
-        if flag == "-o":
-            check_libraries(path)
+        for module in BY_SUFFIX[path.suffix.lower()].needs if flag == "-o" else ():
+            optional.require(module, f"Writing {path}")
         taken[path] = f"the file of {flag}"
 
 
@@ -40,7 +42,7 @@ def _same_file(path: Path, other: Path) -> bool:
     return os.path.realpath(path) == os.path.realpath(other)
 
 
-def write(fit: Fit, source: Source, options: Namespace) -> None:
+def write(fit: Fit, plan: Plan, options: Namespace) -> None:
     """Write the files that were asked for. If one fails, the error says where the fit is kept."""
     kept = None
     try:
@@ -53,7 +55,7 @@ def write(fit: Fit, source: Source, options: Namespace) -> None:
                 if options.interval:
                     tensors["low"], tensors["high"] = fit.interval(level=options.interval)
             finally:  # too few samples for an interval are no reason to lose the fill
-                write_tensors(options.output, tensors, source, options.interval)
+                write_tensors(options.output, tensors, plan._replace(level=options.interval))
                 kept = kept or options.output
         if options.plot:
             _write_figure(options.plot, fit)

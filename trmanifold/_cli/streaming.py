@@ -20,6 +20,7 @@ from trmanifold._io.codes import Codes
 from trmanifold._io.errors import naming
 from trmanifold._io.formats import copies, netcdf
 from trmanifold._io.labelled import grids
+from trmanifold._io.plan import Plan
 
 LARGE = 2 * 10**7  # entries; fewer are fitted in memory, which gives a summary
 _BLOCK_BYTES = 2**24
@@ -45,7 +46,7 @@ def streamed(options: Namespace, reading: dict[str, Any], fitting: Fitting) -> b
         if array.size <= LARGE:
             return False
         axes = grids.axes_for(array)
-        plan = copies.Plan(original, axes, array.shape, np.result_type(array.dtype, np.float32))
+        plan = Plan(original, axes, array.shape, np.result_type(array.dtype, np.float32))
         write.check_disk(path, copies.rehearse(path, plan))
         print(f"Streaming {array.size:,} entries of shape {array.shape}.", flush=True)
         stored = array.encoding.get("chunks") or array.encoding.get("chunksizes")

@@ -43,12 +43,6 @@ def drafting(path: Path, *, is_file: bool = False, commit: bool = True) -> Itera
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
-def check_writable(path: Path) -> None:
-    """Raise now what writing this file or store would raise on opening."""
-    with drafting(path, commit=False):
-        pass
-
-
 def _commit(draft: Path, target: Path) -> None:
     if draft.is_file():
         with draft.open("rb+") as file:

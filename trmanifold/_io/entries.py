@@ -1,7 +1,7 @@
 """What every reader returns, and the step from there to Observations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -34,6 +34,17 @@ class Entries:
     weights: HostArray | None = None
     original: Any = None  # what its format's writer needs to keep the rest of the file
     unused: tuple[str, ...] = ()  # the other variables or columns
+
+    def seen(self, codes: Codes, mask: HostArray | None) -> HostArray:
+        """Tell which values are neither missing nor hidden by `mask`."""
+        if self.values.dtype.kind not in "biufc":
+            raise ValueError(
+                f"the values are of type {self.values.dtype}. Convert them to numbers."
+            )
+        is_seen = ~(codes.gaps(np.ma.getdata(self.values)) | np.ma.getmask(self.values))
+        if mask is not None:
+            is_seen &= mask if self.positions is None else mask[tuple(self.positions.T)]
+        return is_seen
 
     def locate_label(self, mode: int, index: int) -> str:
         """Return the place of the first entry that has this index."""
@@ -94,58 +105,37 @@ def declared_shape(sizes: HostArray, place: str) -> tuple[int, ...]:
     return checks.shape([int(n) for n in sizes.flat], place)
 
 
-def without_gaps(entries: Entries, codes: Codes, mask: HostArray | None) -> Entries:
-    """List the entries that are not missing, nor hidden by `mask`, nor of weight 0."""
-    values, positions, weights = np.ma.getdata(entries.values), entries.positions, entries.weights
-    if values.dtype.kind not in "biufc":
-        raise ValueError(f"the values are of type {values.dtype}. Convert them to numbers.")
-    is_seen = ~(codes.gaps(values) | np.ma.getmask(entries.values))
-    if mask is not None:
-        is_seen &= mask if positions is None else mask[tuple(positions.T)]
+def to_observations(
+    entries: Entries, is_seen: HostArray, moves: Mapping[int, HostArray], duplicates: Duplicates
+) -> Observations:
+    """List the values that are seen. `moves` has, for a mode that grew, each index's new place."""
+    values, weights, locate = np.ma.getdata(entries.values), entries.weights, entries.locate
     count = int(np.count_nonzero(is_seen))
     peak = count * (12 * max(len(entries.shape), 2) + 48)  # as measured
     checks.fits_in_memory(f"listing its {count:,} samples", peak, "Save a part of it.")
     if len(bad := np.flatnonzero(is_seen & np.isinf(values))):
-        place = entries.locate(bad[0])
-        raise ValueError(f"{place}: the value is infinite. Correct it, or mark it with NaN.")
+        raise ValueError(f"{locate(bad[0])}: the value is infinite. Correct it, or write NaN.")
     if weights is not None:
         if len(bad := np.flatnonzero(is_seen & ~((weights >= 0) & (weights < np.inf)))):
             raise ValueError(
-                f"{entries.locate(bad[0])}: the weight is {weights[bad[0]]:g}. Give a finite one "
-                "that is not negative; 0 leaves the entry out."
+                f"{locate(bad[0])}: the weight is {weights[bad[0]]:g}. Give a finite one that is "
+                "not negative; 0 leaves the entry out."
             )
-        is_seen &= weights > 0
-    rows = np.flatnonzero(is_seen)
-    return replace(
-        entries,
-        values=values[is_seen],
-        positions=np.argwhere(is_seen) if positions is None else positions.take(rows, 0),
-        weights=None if weights is None else weights[is_seen],
-        locate=lambda sample: entries.locate(rows[sample]),
-    )
-
-
-def stretched(samples: Entries, axes: Axes, moves: Mapping[int, HostArray]) -> Entries:
-    """Move listed entries to longer modes. `moves` has the new index for each old one."""
-    assert samples.positions is not None
-    columns = [moves[k][i] if k in moves else i for k, i in enumerate(samples.positions.T)]
-    shape = tuple(map(len, axes.labels.values()))[: len(samples.shape)]
-    return replace(samples, positions=np.stack(columns, 1), shape=shape, axes=axes)
-
-
-def to_observations(samples: Entries, duplicates: Duplicates) -> Observations:
-    """Convert what `without_gaps` returns. A repeated entry is named by its place in the file."""
-    assert samples.positions is not None
-    options = {"weights": samples.weights, "duplicates": duplicates}
+        weights = weights[is_seen := is_seen & (weights > 0)]
+    rows, given = np.flatnonzero(is_seen), entries.positions
+    positions = np.argwhere(is_seen) if given is None else given.take(rows, 0)
+    for mode, places in moves.items():
+        positions[:, mode] = places[positions[:, mode]]
+    options = {"weights": weights, "duplicates": duplicates}
     try:
-        return listed(samples.positions, samples.values, samples.shape, samples.axes, **options)
+        return listed(positions, values[is_seen], entries.shape, entries.axes, **options)
     except ValueError:
-        if duplicates != "raise" or not samples.shape:
+        if duplicates != "raise" or given is None:
             raise
-        later, firsts = find_repeats(samples.positions)
+        later, firsts = find_repeats(positions)
         if not len(later):
             raise
-    raise ValueError(
-        f"{samples.locate(later[0])} duplicates the entry of {samples.locate(firsts[0])}. "
-        "Remove the repeats, or average them with " + option("duplicates", "mean") + "."
-    )
+        raise ValueError(
+            f"{locate(rows[later[0]])} duplicates the entry of {locate(rows[firsts[0]])}. Remove "
+            "the repeats, or average them with " + option("duplicates", "mean") + "."
+        ) from None

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,13 +15,13 @@ from trmanifold._data.axes import Axes
 from trmanifold._data.observations import Observations
 from trmanifold._io import formats
 from trmanifold._io.codes import Codes
-from trmanifold._io.entries import Duplicates, stretched, to_observations, without_gaps
+from trmanifold._io.entries import Duplicates, to_observations
 from trmanifold._io.errors import naming
 from trmanifold._io.formats import netcdf
 from trmanifold._io.labelled import arrow, mask_on
 from trmanifold._io.labelled.lookalikes import warn_of_lookalikes
 from trmanifold._io.labelled.times import with_absent_times
-from trmanifold._io.source import Source
+from trmanifold._io.plan import Plan
 
 if TYPE_CHECKING:
     import pandas
@@ -117,10 +118,10 @@ def read_observations(
     >>> read_observations(table).labels
     {'site': ('a', 'b'), 'hour': ('9', '10')}
     """
-    return read_source(**locals()).observations
+    return read_source(may_lack_samples=False, **locals())[0]
 
 
-def read_source(path: Any, may_lack_samples: bool = False, **given: Any) -> Source:
+def read_source(path: Any, may_lack_samples: bool, **given: Any) -> tuple[Observations, Plan]:
     """Do the work of `read_observations`, whose options must all be given."""
     is_frame = optional.is_instance(path, "pandas", "DataFrame") or arrow.is_table(path)
     if not is_frame and not isinstance(path, str | os.PathLike):
@@ -134,17 +135,19 @@ def read_source(path: Any, may_lack_samples: bool = False, **given: Any) -> Sour
         entries = form.entries(path if is_frame else Path(path), options | {"missing": codes.words})
         axes, mask = entries.axes, options["mask"]
         mask = None if mask is None else read_mask("mask", mask, entries.shape, axes)
-        samples = without_gaps(entries, codes, mask)
-        if not (len(samples.values) or may_lack_samples):
+        is_seen = entries.seen(codes, mask)
+        if not (is_seen.any() or may_lack_samples):
             raise ValueError("no entry is observed: every value is missing. Check the data.")
         moves: dict[int, HostArray] = {}
         if axes:
             warn_of_lookalikes(axes)
         if axes and options["insert_times"]:
             axes, moves = with_absent_times(axes, entries.locate_label)
-            samples = stretched(samples, axes, moves)
-        observations = to_observations(samples, options["duplicates"])
-    return Source(observations, samples.shape, entries.original, entries.unused, moves)
+            shape = tuple(map(len, axes.labels.values()))[: len(entries.shape)]
+            entries = replace(entries, axes=axes, shape=shape)
+        found = to_observations(entries, is_seen, moves, options["duplicates"])
+    plan = Plan(entries.original, axes, entries.shape, found.values.dtype, entries.values.dtype)
+    return found, plan._replace(observed=found.indices, moves=moves, unused=entries.unused)
 
 
 def read_mask(keyword: str, given: Any, shape: tuple[int, ...], axes: Axes | None) -> HostArray:

@@ -3,26 +3,19 @@
 import math
 import os
 import shutil
-from collections.abc import Mapping
 from pathlib import Path
 
-from trmanifold._base import checks, optional
+from trmanifold._base import checks
 from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
 from trmanifold._io.atomic import drafting
 from trmanifold._io.errors import naming
 from trmanifold._io.formats import BY_SUFFIX
-from trmanifold._io.source import Output, Source
+from trmanifold._io.plan import Plan, Tensors
 from trmanifold._io.tables.rows import rows_of, table_of
 
 TENSOR_FORMATS = tuple(BY_SUFFIX)
 TABLE_FORMATS = tuple(suffix for suffix, form in BY_SUFFIX.items() if form.save)
-
-
-def check_libraries(path: Path) -> None:
-    """Name the extra that writing this file needs, if it is absent."""
-    for module in BY_SUFFIX[path.suffix.lower()].needs:
-        optional.require(module, f"Writing {path}")
 
 
 def interval_files(path: Path) -> dict[str, Path]:
@@ -48,36 +41,32 @@ def check_disk(path: Path, size: int, fix: str = "") -> None:
         )
 
 
-def check_room(path: Path, source: Source, tensors: int, fix: str) -> None:
+def check_room(path: Path, plan: Plan, tensors: int, fix: str) -> None:
     """Refuse tensors that `write_tensors` could not hold in memory, in the format or on disk."""
-    check_kind(path, source.dtype.kind == "c")
-    count, order = math.prod(source.shape), len(source.shape)
-    size = count * source.observations.values.itemsize * tensors
+    check_kind(path, plan.stored.kind == "c")
+    count, order = math.prod(plan.shape), len(plan.shape)
+    size = count * plan.dtype.itemsize * tensors
     is_listed = path.suffix.lower() in (*TABLE_FORMATS, ".tns")
     peak = 5 * size + 12 * order * count * is_listed  # as measured, with filling it
-    checks.fits_in_memory(f"{path}: the filled tensor of shape {source.shape}", peak, fix)
+    checks.fits_in_memory(f"{path}: the filled tensor of shape {plan.shape}", peak, fix)
     with naming(path):
-        size = BY_SUFFIX[path.suffix.lower()].check(path, source, tensors) or size
+        size = BY_SUFFIX[path.suffix.lower()].check(path, plan, tensors) or size
     check_disk(path, size, fix)
 
 
-def write_tensors(
-    path: Path, tensors: Mapping[str, HostArray], source: Source, level: float | None = None
-) -> None:
+def write_tensors(path: Path, tensors: Tensors, plan: Plan) -> None:
     """Write "value", and perhaps "low" and "high", in one of the `TENSOR_FORMATS`."""
     form = BY_SUFFIX[path.suffix.lower()]
     files = {interval_files(path).get(key, path): {"value": t} for key, t in tensors.items()}
     for file, held in ({path: tensors} if form.holds_interval else files).items():
         with drafting(file) as draft:
             if form.write:
-                form.write(draft, Output(held, source, level))
+                form.write(draft, held, plan)
             elif form.save:
-                form.save(draft, table_of(held, source))
+                form.save(draft, table_of(held, plan))
 
 
-def write_entries(
-    path: Path, indices: HostArray, values: Mapping[str, HostArray], axes: Axes | None
-) -> None:
+def write_entries(path: Path, indices: HostArray, values: Tensors, axes: Axes | None) -> None:
     """Write a row per row of `indices`, with their labels if any, in one of the `TABLE_FORMATS`."""
     check_kind(path, values["value"].dtype.kind == "c")
     with drafting(path) as draft:

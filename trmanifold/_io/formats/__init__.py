@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from trmanifold._io.atomic import is_zarr
 from trmanifold._io.entries import Entries
 from trmanifold._io.formats import copies, csv, excel, frames, images, mat, netcdf, numpy, tiff, tns
-from trmanifold._io.source import Output, Source
+from trmanifold._io.plan import Plan, Tensors
 from trmanifold._io.tables.rows import Rows
 
 
@@ -21,10 +21,10 @@ class Format(NamedTuple):
     options: tuple[str, ...] = ()
     marks: tuple[bytes, ...] = ()  # with which such a file may start
     suffixes: tuple[str, ...] = ()  # under which it is written
-    write: Callable[[Path, Output], None] | None = None
+    write: Callable[[Path, Tensors, Plan], None] | None = None
     needs: tuple[str, ...] = ()  # the libraries for writing it
     # Raises what writing so many tensors to this path would, and returns their bytes if it knows.
-    check: Callable[[Path, Source, int], int | None] = lambda *_: None
+    check: Callable[[Path, Plan, int], int | None] = lambda *_: None
     holds_interval: bool = True
     holds_complex: bool = False
     save: Callable[[Path, Rows], None] | None = None  # for a table, in place of `write`
@@ -51,9 +51,9 @@ IMAGE = Format("image", images.read, (), (b"\x89PNG\r\n", b"\xff\xd8\xff"), (".p
 TIFF = Format("TIFF", tiff.read, (), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff"),
               tiff.write, ("tifffile",), holds_interval=False)
 NETCDF = Format("NetCDF", netcdf.read, _GRID, (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF\r\n"),
-                (".nc",), copies.write, ("netCDF4", "xarray"), copies.check)
+                (".nc",), copies.write, ("netCDF4", "xarray"), copies.rehearse)
 ZARR = Format("Zarr", netcdf.read, _GRID, (), (".zarr",), copies.write, ("zarr", "xarray"),
-              copies.check)
+              copies.rehearse)
 TEXT = Format("table", csv.read, (*_COLUMNS, "header", "encoding"), (), (".csv",),
               check=csv.size, save=csv.save)
 PARQUET = Format("Parquet", frames.read_parquet, _COLUMNS, (b"PAR1\x15",), (".parquet",),

@@ -5,69 +5,54 @@ import datetime
 import posixpath
 import shutil
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from trmanifold._base import optional
 from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
-from trmanifold._data.observations import local_samples
 from trmanifold._io.atomic import drafting
 from trmanifold._io.formats.netcdf import Original, form_of, opened
 from trmanifold._io.labelled.cf import Storage
 from trmanifold._io.labelled.indexes import numbered
 from trmanifold._io.labelled.plain import in_dtype
 from trmanifold._io.labelled.times import clocks
-from trmanifold._io.source import Output, Source
+from trmanifold._io.plan import Plan, Tensors
 from trmanifold._version import __version__
 
 # Takes where a block lies; and its "value", where that was "filled", and perhaps "low" and "high".
-Put: TypeAlias = Callable[[tuple[slice, ...], Mapping[str, HostArray]], None]
+Put: TypeAlias = Callable[[tuple[slice, ...], Tensors], None]
 
 _FLAG = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "not_filled filled"}
 _BLANKS = {"b": False, "S": b"", "U": "", "T": "", "O": ""}  # for the kinds that have no NaN
 _LARGE = 2**27  # bytes of a variable, above which it is converted in pieces if Dask is there
 
 
-class Plan(NamedTuple):
-    """What a file is to hold besides the fills."""
-
-    original: Original | None
-    axes: Axes
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]  # of the fills
-    moves: Mapping[int, HostArray] = {}
-
-    def is_copy(self, draft: Path) -> bool:
-        """Tell whether the input's bytes can serve."""
-        if not self.original or self.moves or self.original.path.is_dir() != draft.is_dir():
-            return False
-        if draft.is_dir():
-            return True
-        with opened(self.original.path) as groups:  # netCDF reads other HDF5, but cannot edit it
-            return not any("phony_dim_" in str(d) for group in groups.values() for d in group.dims)
+def _own(plan: Plan) -> Plan:
+    """Forget an original of another format."""
+    return plan if isinstance(plan.original, Original) else plan._replace(original=None)
 
 
-def _plan(source: Source) -> Plan:
-    original = source.original if isinstance(source.original, Original) else None
-    axes, dtype = numbered(source.shape, source.axes), source.observations.values.dtype
-    return Plan(original, axes, source.shape, dtype, source.moves)
-
-
-def check(path: Path, source: Source, tensors: int) -> int:
-    """Rehearse the writing, and return the bytes that it may take."""
-    return rehearse(path, _plan(source), tensors)
+def _is_copy(draft: Path, plan: Plan) -> bool:
+    """Tell whether the input's bytes can serve."""
+    if not plan.original or plan.moves or plan.original.path.is_dir() != draft.is_dir():
+        return False
+    if draft.is_dir():
+        return True
+    with opened(plan.original.path) as groups:  # netCDF reads other HDF5, but cannot edit it
+        return not any("phony_dim_" in str(d) for group in groups.values() for d in group.dims)
 
 
 def rehearse(path: Path, plan: Plan, tensors: int = 1) -> int:
-    """Convert a corner of each variable, to find what the format cannot hold."""
+    """Convert a corner of each variable, to find what the format cannot hold. Return its bytes."""
+    plan = _own(plan)
     with drafting(path, commit=False) as draft:
         try:
-            if not plan.is_copy(draft):
+            if not _is_copy(draft, plan):
                 _convert(draft, plan, slice(2))
         except (TypeError, ValueError, AttributeError, RuntimeError, KeyError) as error:
             raise ValueError(
@@ -79,20 +64,20 @@ def rehearse(path: Path, plan: Plan, tensors: int = 1) -> int:
     return kept + int(np.prod(plan.shape)) * plan.dtype.itemsize * tensors
 
 
-def write(draft: Path, output: Output) -> None:
+def write(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write a store if `draft` is a folder, and else a file."""
-    tensors, source, level = output
     is_new = ~np.isnan(tensors["value"])
-    is_new[tuple(local_samples(source.observations).positions.T[: is_new.ndim])] = False
-    with filling(draft, _plan(source), level) as put:
+    is_new[tuple(np.asarray(plan.observed).T[: is_new.ndim])] = False
+    with filling(draft, plan) as put:
         put(tuple(map(slice, is_new.shape)), {**tensors, "filled": is_new})
 
 
 @contextlib.contextmanager
-def filling(draft: Path, plan: Plan, level: float | None = None) -> Iterator[Put]:
+def filling(draft: Path, plan: Plan) -> Iterator[Put]:
     """Make the copy, and yield what puts a block into it. One thread at a time may call that."""
+    plan = _own(plan)
     try:
-        if plan.original and plan.is_copy(draft):
+        if _is_copy(draft, plan):
             origin = plan.original.path
             for file in (origin, *sorted(origin.rglob("*"))):  # but not their permissions
                 copy = draft / file.relative_to(origin)
@@ -101,20 +86,16 @@ def filling(draft: Path, plan: Plan, level: float | None = None) -> Iterator[Put
             _convert(draft, plan, slice(None))
         name = plan.original.name if plan.original else "value"
         with contextlib.closing(_Store(draft, name) if draft.is_dir() else _File(draft)) as target:
-            yield from _filling(target, plan, level)
+            yield from _filling(target, plan)
     except RuntimeError as error:
         if "NetCDF" not in str(error) and "File too large" not in str(error):
             raise
         raise OSError(None, str(error)) from None  # as the library reports a full disk
 
 
-def _filling(target: "_File | _Store", plan: Plan, level: Any) -> Iterator[Put]:
-    _, name, storage, dims = plan.original or (
-        None,
-        "value",
-        None,
-        plan.axes.names[: len(plan.shape)],
-    )
+def _filling(target: "_File | _Store", plan: Plan) -> Iterator[Put]:
+    modes, level = numbered(plan.shape, plan.axes).names[: len(plan.shape)], plan.level or 0
+    _, name, storage, dims = plan.original or (None, "value", None, modes)
     bare = posixpath.basename(name)
     if storage is None:
         target.create(name, dims, plan.shape, plan.dtype, {})
@@ -135,7 +116,7 @@ def _filling(target: "_File | _Store", plan: Plan, level: Any) -> Iterator[Put]:
         added[suffix] = label, target.create(label, dims, plan.shape, dtype, shared | attributes)
     ends: list[float] = []
 
-    def put(place: tuple[slice, ...], tensors: Mapping[str, HostArray]) -> None:
+    def put(place: tuple[slice, ...], tensors: Tensors) -> None:
         values, is_new = tensors["value"], tensors["filled"]
         if storage:
             stored = np.array(variable[place])
@@ -221,7 +202,8 @@ class _Store:
 
 def _convert(draft: Path, plan: Plan, part: slice) -> None:
     """Write this part of every dimension of the input, or if that is no such file, its labels."""
-    xarray, axes = optional.require("xarray", "Writing NetCDF or Zarr"), plan.axes
+    xarray = optional.require("xarray", "Writing NetCDF or Zarr")
+    axes = numbered(plan.shape, plan.axes)
     origin, form = plan.original and plan.original.path, None
     with contextlib.ExitStack() as stack:
         groups = stack.enter_context(opened(origin)) if origin else {}

@@ -11,7 +11,7 @@ import numpy as np
 
 from trmanifold._base.arrays import HostArray
 from trmanifold._io.entries import Entries
-from trmanifold._io.source import Source
+from trmanifold._io.plan import Plan
 from trmanifold._io.tables.formulas import guarded
 from trmanifold._io.tables.rows import Rows
 from trmanifold._io.tables.table import Request, read_table
@@ -30,14 +30,14 @@ def read(path: Path, encoding: str | None, **options: Any) -> Entries:
     return read_table(table, request, [*layout.above, *table.comments], layout.below)
 
 
-def size(path: Path, source: Source, tensors: int) -> int:
+def size(path: Path, plan: Plan, tensors: int) -> int:
     """Estimate the bytes of a line for each entry."""
-    count, axes = math.prod(source.shape), source.axes
-    widths = [len(str(n)) + 1.0 for n in source.shape]
+    count, axes = math.prod(plan.shape), plan.axes
+    widths = [len(str(n)) + 1.0 for n in plan.shape]
     if axes and path.suffix.lower() == ".csv":
         widths = [len("".join(mode).encode()) / len(mode) + 1 for mode in axes.labels.values()]
-        count //= source.shape[-1] if axes.is_wide else 1
-    numbers = 2.5 * math.prod(source.shape) * source.observations.values.itemsize
+        count //= plan.shape[-1] if axes.is_wide else 1
+    numbers = 2.5 * math.prod(plan.shape) * plan.dtype.itemsize
     return int(count * sum(widths) + numbers * tensors)
 
 

@@ -16,7 +16,7 @@ from trmanifold._base.checks import option
 from trmanifold._io.entries import Entries
 from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.formats.frames import FrameTable
-from trmanifold._io.source import Source
+from trmanifold._io.plan import Plan
 from trmanifold._io.tables.layout import HEAD_ROWS
 from trmanifold._io.tables.rows import Rows
 from trmanifold._io.tables.table import Request, read_table
@@ -67,13 +67,13 @@ def _filled_cells(sheet: Any) -> dict[int, dict[int, Any]]:
     return columns
 
 
-def check(path: Path, source: Source, tensors: int) -> None:
+def check(path: Path, plan: Plan, tensors: int) -> None:
     """Refuse a table that no sheet holds."""
-    width = source.shape[-1] if source.axes and source.axes.is_wide else 1
-    size = math.prod(source.shape) / width + 1, width * tensors + len(source.shape)
+    width = plan.shape[-1] if plan.axes and plan.axes.is_wide else 1
+    size = math.prod(plan.shape) / width + 1, width * tensors + len(plan.shape)
     if np.greater(size, _SHEET_LIMITS).any():
         raise ValueError(
-            f"data of shape {source.shape} is too large for a sheet. Write a .csv or .parquet file."
+            f"data of shape {plan.shape} is too large for a sheet. Write a .csv or .parquet file."
         )
 
 

@@ -8,7 +8,7 @@ from trmanifold._base import optional
 from trmanifold._io.entries import Entries, from_tensor
 from trmanifold._io.errors import ContentError, check_memory, parsing
 from trmanifold._io.labelled.plain import in_dtype
-from trmanifold._io.source import Output, Source
+from trmanifold._io.plan import Plan, Tensors
 
 _DEEP_COLOUR = b"\x10\x02", b"\x10\x04", b"\x10\x06"  # PNG's depth and colour type, at byte 24
 
@@ -32,9 +32,9 @@ def read(path: Path) -> Entries:
     return from_tensor(masked[..., 0] if colours.shape[-1] == 1 else masked)
 
 
-def check_png(path: Path, source: Source, tensors: int) -> None:
+def check_png(path: Path, plan: Plan, tensors: int) -> None:
     """Refuse data that a PNG file cannot hold."""
-    shape, dtype = source.shape, source.dtype
+    shape, dtype = plan.shape, plan.stored
     if not ((dtype == "u1" and shape[2:] == (3,)) or (dtype in ("u1", "u2") and len(shape) == 2)):
         raise ValueError(
             f"data of shape {shape} and type {dtype} is no image of 8 bits, or grey one of 16. "
@@ -42,9 +42,9 @@ def check_png(path: Path, source: Source, tensors: int) -> None:
         )
 
 
-def write_png(draft: Path, output: Output) -> None:
+def write_png(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write whole numbers. NaN becomes transparent, or in 16 bits, 0."""
-    tensor, dtype = output.tensors["value"], output.source.dtype
+    tensor, dtype = tensors["value"], plan.stored
     pixels, gaps = in_dtype(tensor, dtype), np.isnan(np.atleast_3d(tensor)).any(2)
     if gaps.any() and dtype == "u1":
         pixels = np.dstack([pixels, np.uint8(255) * ~gaps])

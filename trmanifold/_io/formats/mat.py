@@ -15,7 +15,7 @@ from trmanifold._io.entries import Entries, declared_shape, from_subscripts, fro
 from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.formats.mat_tags import check_tags
 from trmanifold._io.formats.variables import Variable, choose_variable
-from trmanifold._io.source import Output, Source
+from trmanifold._io.plan import Plan, Tensors, named
 
 _LIMIT = 2**31  # bytes in a variable, before v7.3
 _TOOLBOX_FIELDS = {"tensor": ("data", "size"), "sptensor": ("subs", "vals", "size")}
@@ -48,18 +48,18 @@ def read(path: Path, variable: str | None) -> Entries:
     return from_subscripts(np.stack(matrix.coords, 1), matrix.data, _locate, base=0, shape=shape)
 
 
-def check(path: Path, source: Source, tensors: int) -> None:
+def check(path: Path, plan: Plan, tensors: int) -> None:
     """Refuse a tensor that the format cannot hold."""
-    if math.prod(source.shape) * source.observations.values.itemsize >= _LIMIT:
+    if math.prod(plan.shape) * plan.dtype.itemsize >= _LIMIT:
         raise ValueError("the tensor is over the 2 GiB limit of a .mat file. Write a .npy file.")
 
 
-def write(draft: Path, output: Output) -> None:
+def write(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write the arrays under their names."""
     from scipy.io import savemat
 
     with draft.open("wb") as file:
-        savemat(file, output.named)
+        savemat(file, named(tensors))
 
 
 def _locate(row: int) -> str:

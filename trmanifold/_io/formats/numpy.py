@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from trmanifold._io.entries import Entries, from_tensor
 from trmanifold._io.errors import ContentError, check_memory, parsing
 from trmanifold._io.formats.variables import Variable, choose_variable
-from trmanifold._io.source import Output
+from trmanifold._io.plan import Plan, Tensors, named
 
 
 @parsing(".npy")
@@ -30,18 +30,18 @@ def read_npz(path: Path, variable: str | None) -> Entries:
         return _load(archive.open(f"{choose_variable(variables, variable)}.npy"))
 
 
-def write_npy(draft: Path, output: Output) -> None:
+def write_npy(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write the array. numpy.save does not notice when the disk fills up within its last buffer."""
-    tensor = np.ascontiguousarray(output.tensors["value"])
+    tensor = np.ascontiguousarray(tensors["value"])
     with draft.open("wb") as file:
         npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(tensor))
         file.write(tensor.data)
 
 
-def write_npz(draft: Path, output: Output) -> None:
+def write_npz(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write the arrays under their names."""
     with draft.open("wb") as file:
-        np.savez(file, **output.named)
+        np.savez(file, **named(tensors))
 
 
 def _describe(stream: IO[bytes]) -> Variable:

@@ -14,7 +14,7 @@ from trmanifold._io.entries import Entries, from_tensor
 from trmanifold._io.errors import check_memory, parsing
 from trmanifold._io.labelled.cf import Storage
 from trmanifold._io.labelled.plain import in_dtype
-from trmanifold._io.source import Output
+from trmanifold._io.plan import Plan, Tensors
 
 _MIN_IS_WHITE = 0  # TIFF's code
 _LOSSLESS = None, "lzw", "deflate", "zstd", "lzma", "packbits"
@@ -107,9 +107,9 @@ def _read_page(scene: Any, page: Any) -> tuple[HostArray, _Page]:
     return np.moveaxis(pixels, 0, -1), kept
 
 
-def write(draft: Path, output: Output) -> None:
+def write(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write a scene as it came, and any other tensor in its type, or as floats if it has NaN."""
-    tensor, original = output.tensors["value"], output.source.original
+    tensor, original = tensors["value"], plan.original
     if isinstance(original, list):
         rasterio = optional.require("rasterio", "Writing a GeoTIFF")
         internal = rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False)
@@ -121,9 +121,9 @@ def write(draft: Path, output: Output) -> None:
                     _write_page(file, page, plane.reshape(*file.shape, -1).transpose(2, 0, 1))
             draft.write_bytes(held.getbuffer())  # neither library notices that a disk is full
         return
-    tensor = tensor.reshape(output.source.observations.shape)  # a series is a column
-    pixels = tensor if np.isnan(tensor).any() else in_dtype(tensor, output.source.dtype)
-    kept = original if isinstance(original, dict) and pixels.dtype == output.source.dtype else {}
+    tensor = np.column_stack([tensor])  # a series is a column
+    pixels = tensor if np.isnan(tensor).any() else in_dtype(tensor, plan.stored)
+    kept = original if isinstance(original, dict) and pixels.dtype == plan.stored else {}
     colours = "rgb" if tensor.shape[2:][-1:] == (3,) else "minisblack"
     tifffile = optional.require("tifffile", "Writing a TIFF file")
     tifffile.imwrite(held := io.BytesIO(), pixels, photometric=colours, **kept)

@@ -15,7 +15,7 @@ from trmanifold._base.checks import option
 from trmanifold._data.notation import to_number
 from trmanifold._io.entries import Entries, declared_shape, from_subscripts, from_tensor
 from trmanifold._io.formats.csv import write_lines
-from trmanifold._io.source import Output
+from trmanifold._io.plan import Plan, Tensors
 from trmanifold._io.tables.layout import Layout
 from trmanifold._io.text import read_text
 
@@ -58,9 +58,9 @@ def read(
     return from_subscripts(np.stack(subscripts, 1), values, table.locate, base, shape)
 
 
-def write(draft: Path, output: Output) -> None:
+def write(draft: Path, tensors: Tensors, plan: Plan) -> None:
     """Write a line per entry, with indices from 1."""
-    tensor = output.tensors["value"].reshape(output.source.observations.shape)
+    tensor = np.column_stack([tensors["value"]])  # a series is a column
     exists = ~np.isnan(tensor)
     with draft.open("wb") as file:
         write_lines(file, np.argwhere(exists) + 1, [None] * tensor.ndim, [tensor[exists]], " ")

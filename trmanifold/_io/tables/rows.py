@@ -11,7 +11,7 @@ from trmanifold._base import optional
 from trmanifold._base.arrays import HostArray
 from trmanifold._data.axes import Axes
 from trmanifold._io.labelled.indexes import distinct, index_of
-from trmanifold._io.source import Source
+from trmanifold._io.plan import Plan
 from trmanifold._io.tables.clock import Clock
 from trmanifold._io.tables.columns import mode_names
 
@@ -74,10 +74,10 @@ def rows_of(
     return Rows([*names, *values], modes, texts, indices, [*values.values()], axes)
 
 
-def table_of(tensors: Mapping[str, HostArray], source: Source) -> Rows:
+def table_of(tensors: Mapping[str, HostArray], plan: Plan) -> Rows:
     """Lay out a filled tensor: wide if its input was, and else with a row per entry."""
-    axes, tensor = source.axes, tensors["value"]
-    margins = source.original if isinstance(source.original, Margins) else Margins()
+    axes, tensor = plan.axes, tensors["value"]
+    margins = plan.original if isinstance(plan.original, Margins) else Margins()
     if axes and axes.is_wide:
         series = axes.labels[axes.names[-1]]
         names = [n if key == "value" else f"{n}_{key}" for n in series for key in tensors]

@@ -12,6 +12,7 @@ from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.statistics import at_home, robust_spread
 from trmanifold._complete.stored import Stored, transient
+from trmanifold._complete.tuning.prepare import FAR
 from trmanifold._complete.tuning.search import EFFECTIVE, HUBER_THRESHOLD, OUTLYING, TAPER
 from trmanifold._data.samples import LocalSamples, Samples, Summary
 from trmanifold._problem.losses import HuberLoss, Loss, bounded
@@ -155,14 +156,24 @@ def tempered(samples: Samples) -> Samples:
     return samples.map(functools.partial(_capped, float(cap), float(capped.mean())))
 
 
+def reined_in(samples: Samples) -> Samples:
+    """Clip absurd values. Huber's slope stays the same, and they no longer drown the rest."""
+    low, high = np.quantile(at_home(samples).values, [0.1, 0.9]).tolist()
+    reach = FAR * (high - low)
+    return samples.map(functools.partial(_clipped, low - reach, high + reach)) if reach else samples
+
+
+def _clipped(low: float, high: float, part: LocalSamples) -> LocalSamples:
+    return part.with_values(arrays.namespace(part.values).clip(part.values, low, high))
+
+
 def _is_unweighted(part: LocalSamples) -> bool:
     return part.weights is None
 
 
 def _capped(cap: float, mean: float, part: LocalSamples) -> LocalSamples:
-    return replace(
-        part, weights=part.weights if part.weights is None else shortened(part.weights, cap) / mean
-    )
+    weights = None if part.weights is None else shortened(part.weights, cap) / mean
+    return replace(part, weights=weights)
 
 
 def likelihood_of(loss: AnyLoss, like: Array) -> Likelihood:

@@ -108,10 +108,8 @@ def _slice_sums(mode: int, part: LocalSamples) -> HostArray:
     values, totals = arrays.to_host(part.values), part.summary.slice_counts[mode]
     if part.weights is not None:
         weights = arrays.to_host(part.weights)
-        values, totals = (
-            weights * values,
-            np.bincount(part.positions[:, mode], weights, len(totals)),
-        )
+        totals = np.bincount(part.positions[:, mode], weights, len(totals))
+        values = weights * values
     sums = np.zeros(len(totals), np.result_type(values, float))
     np.add.at(sums, part.positions[:, mode], values.astype(sums.dtype, copy=False))
     return np.stack([sums, totals])
@@ -122,8 +120,9 @@ def along(vector: HostArray, mode: int, order: int) -> HostArray:
     return vector.reshape([-1 if k == mode else 1 for k in range(order)])
 
 
-def dense(samples: LocalSamples, values: HostArray | bool) -> HostArray:
+def dense(samples: Samples, values: HostArray | bool) -> HostArray:
     """Return the host tensor that has `values` at the samples."""
+    assert isinstance(samples, LocalSamples)
     tensor = np.zeros(samples.shape, np.asarray(values).dtype)
     tensor[tuple(samples.positions.T)] = values
     return tensor
@@ -132,10 +131,8 @@ def dense(samples: LocalSamples, values: HostArray | bool) -> HostArray:
 def with_gaps(samples: Samples, vector: Array = None) -> HostArray:
     """Return the host tensor of the samples' values, or of `vector`, with NaN in its gaps."""
     assert isinstance(samples, LocalSamples)
-    tensor = np.full(samples.shape, np.nan)
-    tensor[tuple(samples.positions.T)] = arrays.to_host(
-        samples.values if vector is None else vector
-    )
+    tensor, vector = np.full(samples.shape, np.nan), samples.values if vector is None else vector
+    tensor[tuple(samples.positions.T)] = arrays.to_host(vector)
     return tensor
 
 

@@ -21,37 +21,41 @@ _DIRECTION = re.compile(r"(?i)(?<![a-z])(w(ind)?)?dir(ection)?(?![a-z])|^'wd'|he
 class Guesses:
     """Judges by the steps from each sample to the next. Results have an entry for each variable."""
 
-    def __init__(self, data: Data, home: LocalSamples, extremes: Extremes) -> None:
-        """`home` is on the grid, whose ordered modes and times `data` knows."""
-        self._data, self._home, self._extremes = data, home, extremes
+    def __init__(self, data: Data, home: LocalSamples, found: Extremes, request: Request) -> None:
+        """`home` is on the grid. Where the caller has named the model, nothing is guessed."""
+        self._data, self._home, self._extremes, self._request = data, home, found, request
+        self._given = np.broadcast_to(request.kinds, len(found.low)).astype("U12")
+        self.is_free = self._given == "auto"
         mode = int(np.argmax(home.shape)) if data.time_mode is None else data.time_mode
         order, same = neighbours(home.positions, mode, cells := home.positions[:, mode])
         first, second = order[:-1][same], order[1:][same]
         self._before, self._after = home.values[first], home.values[second]
         self._changes, self._lags = self._after - self._before, cells[second] - cells[first]
         self._ids = variables(home.positions, data.variable_mode)[second]
-        self._counts = np.bincount(self._ids, minlength=len(extremes.low))
-        is_graded = extremes.next_high > extremes.next_low
-        self._is_telling = (self._counts >= tuning.TELLING) & is_graded
+        self._counts = np.bincount(self._ids, minlength=len(found.low))
+        is_graded = found.next_high > found.next_low
+        self._is_telling = (self._counts >= tuning.TELLING) & is_graded & (not request.is_named)
 
-    def kinds(self, given: HostArray, request: Request) -> HostArray:
+    def kinds(self) -> HostArray:
         """Replace each "auto" by a kind."""
-        self._warn_of_directions(given == "auto")
+        if self._request.is_named:
+            return np.where(self.is_free, "plain", self._given)
+        self._warn_of_directions()
         found = self._extremes
         is_dry = self._is_telling & (found.low == 0) & (found.at_low > tuning.DRY * found.counts)
         signs = {
-            "discrete": self._has_two_states() & request.is_table,
+            "discrete": self._has_two_states() & self._request.is_table,
             "cumulative": self._is_total(),
             "intermittent": is_dry & bool(self._data.ordered),
             "log": self._spans_decades(),
         }
-        return np.where(given == "auto", np.select([*signs.values()], [*signs], "plain"), given)
+        return np.where(self.is_free, np.select([*signs.values()], [*signs], "plain"), self._given)
 
-    def bends(self, given: HostArray, names: HostArray) -> HostArray:
+    def bends(self, names: HostArray) -> HostArray:
         """Return the origins and the knees that even out the steps of skewed series; else 0."""
         data, found, bends = self._data, self._moments, np.zeros((2, len(names)))
         is_dry = names == "intermittent"
-        is_free = self._is_telling & (is_dry | ((given == "auto") & (names == "plain")))
+        is_free = self._is_telling & (is_dry | (self.is_free & (names == "plain")))
         # Smooth data may be exactly of low rank, which a bend would spoil.
         turns = self._mean(np.diff(np.sign(self._changes), prepend=0) != 0)
         is_free &= (turns > tuning.TURNS) & (found.spreads > 0)
@@ -66,18 +70,17 @@ class Guesses:
             bends = np.where(is_better, [origins, knees], bends)
         return bends
 
-    def bounds(self, request: Request) -> HostArray:
+    def bounds(self) -> HostArray:
         """Return the request's, and the extremes at which values pile up again and again.
 
         That is how a sensor saturates. Ratings are left free, or their predictions would tie.
         """
         found, mode = self._extremes, self._data.variable_mode
-        bounds = np.broadcast_to(request.bounds, (len(found.low), 2)).copy()
-        for side, (end, pile) in enumerate(
-            [(found.low, found.at_low), (found.high, found.at_high)]
-        ):
-            is_piled = request.infers_sign & (pile > tuning.PILE * found.counts)
-            is_piled &= (end != 0) | bool(side)  # no fill is negative there anyway
+        bounds = np.broadcast_to(self._request.bounds, (len(found.low), 2)).copy()
+        is_auto = self._request.infers_sign & self._is_telling
+        for side, end, pile in (0, found.low, found.at_low), (1, found.high, found.at_high):
+            is_piled = is_auto & (pile > tuning.PILE * found.counts)
+            is_piled &= (end != 0) | bool(side)  # a floor of 0 is inferred anyway
             arrivals = self._mean((self._after == end[self._ids]) & (self._changes != 0))
             for k in np.flatnonzero(is_piled & (arrivals * self._counts > tuning.REPEATS)):
                 if len(values_of(self._home, mode, k)) > tuning.RATINGS:
@@ -98,9 +101,8 @@ class Guesses:
         old, new = (self._mean(abs(x)) + 1e-300 for x in (self._changes, after - before))
         slopes = sum(np.log1p(((values - origins) / knees).clip(0)) for values in pair) / 2
         moves = self._changes != 0
-        return np.asarray(
-            np.log(old / new) - self._mean(slopes * moves) / self._mean(moves).clip(1e-9)
-        )
+        jacobians = self._mean(slopes * moves) / self._mean(moves).clip(1e-9)
+        return np.asarray(np.log(old / new) - jacobians)
 
     def _has_two_states(self) -> HostArray:
         """Beware that chance may have left only two of some more values."""
@@ -135,11 +137,11 @@ class Guesses:
             spans &= self._gains(*[np.where(spans, least, 1)] * 2) > tuning.LOG_GAIN
         return np.asarray(spans)
 
-    def _warn_of_directions(self, is_free: HostArray) -> None:
+    def _warn_of_directions(self) -> None:
         """Their name may tell, or that they leap from end to end more often than halfway."""
         data, (low, high, *_), sizes = self._data, self._extremes, abs(self._changes)
         leaps = self._mean(sizes > 300) > 2 * self._mean(abs(sizes - 180) < 30) + 0.002
-        for k in np.flatnonzero(is_free & (low >= -180) & (high <= 360) & (high - low > 180)):
+        for k in np.flatnonzero(self.is_free & (low >= -180) & (high <= 360) & (high - low > 180)):
             label = data.label(data.variable_mode, k)
             if _DIRECTION.search(label) or (leaps[k] and self._is_telling[k]):
                 warn(

@@ -45,9 +45,8 @@ class Kinds(Stored):
         bounds = np.broadcast_to(request.bounds, (size, 2))
         is_auto = np.broadcast_to(request.infers_sign, size) & (names != "degrees")
         cuts = np.where(is_dry & np.isfinite(found.next_low), found.next_low / 2, 0)
-        return cls(
-            mode, tuple(names.tolist()), bounds, found.low, is_auto, _states(data, names), cuts
-        )
+        states = _states(data, names)
+        return cls(mode, tuple(names.tolist()), bounds, found.low, is_auto, states, cuts)
 
     def adapted(self, data: Data) -> "Kinds":
         """Return the kinds of other data. What was inferred gives way if that contradicts it."""
@@ -61,16 +60,11 @@ class Kinds(Stored):
                 infers_sign=np.full(size, self.infers_sign.all()),
             )
         is_passed = np.c_[low < kinds.bounds[:, 0], high > kinds.bounds[:, 1]]
+        bounds = np.where(is_passed & kinds.infers_sign[:, None], [-np.inf, np.inf], kinds.bounds)
+        states = np.sort(np.hstack([kinds.states, _states(data, np.array(kinds.names))]))
         least = np.minimum(kinds.least, low)
-        return replace(
-            kinds,
-            bounds=np.where(
-                is_passed & kinds.infers_sign[:, None], [-np.inf, np.inf], kinds.bounds
-            ),
-            least=least,
-            states=np.sort(np.hstack([kinds.states, _states(data, np.array(kinds.names))])),
-            cuts=kinds.cuts * (least >= 0),
-        )
+        cuts = kinds.cuts * (least >= 0)
+        return replace(kinds, bounds=bounds, least=least, states=states, cuts=cuts)
 
     @property
     def ends(self) -> HostArray:

@@ -84,9 +84,8 @@ class Fold(Reshaping):
             for x in (np.nan_to_num(series), 1.0 * ~np.isnan(series))
         )
         table = _table(self.ticks, self.period)
-        rest = _taken(_standard(series - sums / counts.clip(1e-9)), table, 0).reshape(
-            len(table), -1
-        )
+        rest = _standard(series - sums / counts.clip(1e-9))
+        rest = _taken(rest, table, 0).reshape(len(table), -1)
         both = np.nan_to_num(rest), 1.0 * ~np.isnan(rest)
         products, pairs = (np.square(x.sum(0)).sum() - np.square(x).sum() for x in both)
         if not pairs:
@@ -101,10 +100,9 @@ class Fold(Reshaping):
         cycles = np.ma.masked_invalid(_taken(series, _table(self.ticks, self.period), 0))
         spreads, width = cycles.var(0).mean(1).filled(1.0), round(self.period) // 6 + 1
         seam = int(scipy.ndimage.uniform_filter1d(spreads, width, mode="wrap").argmin())
-        profile, origin = cycles.mean(0).filled(np.nan), self.origin + seam * self.step
-        return replace(
-            self, ticks=self.ticks - seam, origin=origin, profile=np.roll(profile, -seam, 0)
-        )
+        profile = np.roll(cycles.mean(0).filled(np.nan), -seam, 0)
+        origin = self.origin + seam * self.step
+        return replace(self, ticks=self.ticks - seam, origin=origin, profile=profile)
 
     def _ticks(self, data: Data) -> HostArray:
         if self.mode not in data.new:

@@ -1,6 +1,5 @@
 """From the caller's data to that which is validated on, and back."""
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -11,13 +10,13 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
-from trmanifold._complete.likelihood import tempered
-from trmanifold._complete.prepare import outliers
+from trmanifold._complete.likelihood import reined_in, tempered
 from trmanifold._complete.prepare.base import compressed
 from trmanifold._complete.prepare.grid import Grid
 from trmanifold._complete.prepare.guesses import Guesses
 from trmanifold._complete.prepare.kinds import Kinds
 from trmanifold._complete.prepare.periods import Fold
+from trmanifold._complete.prepare.remarks import listed, missing_codes, on_absent, wild_values
 from trmanifold._complete.prepare.scaling import Scaling
 from trmanifold._complete.prepare.survey import Extremes, patches
 from trmanifold._complete.prepare.variables import mode_to_scale
@@ -32,7 +31,6 @@ from trmanifold._ring.ring import TensorRing
 Held: TypeAlias = tuple[HostArray, HostArray, HostArray]  # indices, observed and predicted
 
 _ON_THE_GRID = ("log", "degrees", "cumulative")  # no ring in the data's units stands for these
-_MOST_NAMED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,43 +65,29 @@ class Preparation(Stored):
         data, extremes = _laid_out(data, grid, mode), Extremes.of(samples, mode)
         placed = replace(data, samples=grid.placed(samples))
 
-        names = given = np.broadcast_to(request.kinds, len(extremes.low)).astype("U12")
-        bends = np.zeros((2, len(given)))
-        if not request.is_named:
-            guesses = Guesses(data, at_home(grid.placed(home), len(home)), extremes)
-            names, request = (
-                guesses.kinds(given, request),
-                replace(request, bounds=guesses.bounds(request)),
-            )
-            bends = guesses.bends(given, names)
-        plain = np.where(
-            np.isin(names, ("auto", *_ON_THE_GRID)) & (given == "auto"), "plain", names
-        )
+        guesses = Guesses(data, at_home(grid.placed(home), len(home)), extremes, request)
+        names, request = guesses.kinds(), replace(request, bounds=guesses.bounds())
+        plain = np.where(np.isin(names, _ON_THE_GRID) & guesses.is_free, "plain", names)
         needed = sorted(set(_ON_THE_GRID) & set(plain.tolist()))
         if (no_grid := why_no_grid(placed.samples, insist=bool(needed))) and needed:
             raise ValueError(option("kind", needed[0]) + f" needs the whole tensor, but {no_grid}.")
-        if no_grid or request.is_named:
-            names, bends = plain, 0 * bends
+        names, bends = (plain, 0.0) if no_grid else (names, guesses.bends(names))
 
-        absent, on_values = _absent(data, scaled), outliers.missing_codes(home, mode, extremes)
+        absent, on_values = _absent(data, scaled), missing_codes(home, mode, extremes)
         if likelihood.is_squared and not on_values and "log" not in names:
-            on_values = outliers.wild_values(samples, scaled)
-        for remark in (remarks := [text for text in (on_absent(data, absent), on_values) if text]):
-            warn(remark)
-        shared = functools.partial(
-            cls,
-            absent=absent,
-            reins_in=likelihood.in_units and not likelihood.is_squared,
-            remarks=tuple("Warning: " + remark for remark in remarks),
-            nights=Fold.of(placed, request) if "intermittent" in names and not no_grid else None,
-            tempers=request.regularization is None,
-        )
+            on_values = wild_values(samples, scaled)
+        for text in (texts := [text for text in (on_absent(data, absent), on_values) if text]):
+            warn(text)
+        remarks = tuple("Warning: " + text for text in texts)
+        reins_in = likelihood.in_units and not likelihood.is_squared
+        nights = Fold.of(placed, request) if "intermittent" in names and not no_grid else None
+        tempers = request.regularization is None
 
         def prepared(names: HostArray) -> Preparation:
             kinds, own = Kinds.of(names, data, extremes, request), units
-            if bends.any() or np.isin(names, _ON_THE_GRID).any():
+            if np.any(bends) or np.isin(names, _ON_THE_GRID).any():
                 own = Scaling.of_variables(samples, mode, kinds.names, is_centred, bends)
-            return shared(own, grid, kinds)
+            return cls(own, grid, kinds, absent, reins_in, remarks, nights, tempers=tempers)
 
         doubts = (plain != names).any() and len(samples) <= SECOND_OPINION
         return replace(prepared(names), plainer=prepared(plain) if doubts else None)
@@ -128,16 +112,14 @@ class Preparation(Stored):
             if (unread := unread & self.kinds.are("cumulative", unread, None) & exists).any():
                 warn("A running total has no reading here, so it stays missing. Include one.")
                 lost.append(unread)
-        return (
-            replace(data, exists=exists & ~functools.reduce(np.logical_or, lost)) if lost else data
-        )
+        return replace(data, exists=np.asarray(exists & (sum(lost) == 0))) if lost else data
 
     def forward(self, data: Data) -> Data:
         """Return the data that the models are given."""
         data, kinds = self.grid.forward(self.units.forward(data)), self.kinds
         if len(samples := data.samples):
             samples = tempered(samples) if self.tempers else samples
-            samples = within_range(outliers.reined_in(samples) if self.reins_in else samples)
+            samples = within_range(reined_in(samples) if self.reins_in else samples)
         return replace(data, samples=samples, variable_mode=kinds.mode, kinds=kinds.names)
 
     def inverse(self, tensor: HostArray) -> HostArray:
@@ -192,10 +174,8 @@ class Preparation(Stored):
         if "intermittent" in kinds.names and not units.is_linear:
             scales = units.slopes(0 * values, positions).clip(1e-300)
             weights = kinds.at(self._gaining, values, positions) / scales
-            gain = (
-                weights @ observed / (weights @ kinds.settled(values, positions).clip(0) or np.inf)
-            )
-            tuned = replace(self, gain=float(np.clip(gain, 1, MOST_GAIN)))
+            total = weights @ kinds.settled(values, positions).clip(0) or np.inf
+            tuned = replace(self, gain=float(np.clip(weights @ observed / total, 1, MOST_GAIN)))
         ends = (kinds.at(end, values, positions) for end in kinds.ends)
         values = kinds.settled(tuned._gained(values, positions), positions).clip(*ends)
         turns = np.rint((observed - values) / 360) * kinds.are("degrees", values, positions)
@@ -227,14 +207,14 @@ class Preparation(Stored):
         elif units.mode is not None:
             rows["evened out"] = f"the large and small slices of {data.name(units.mode)}"
         for name in sorted(set(kinds.names) - {"plain"}):
-            rows[name] = _listed(data, kinds.mode, np.equal(kinds.names, name))
+            rows[name] = listed(data, kinds.mode, np.equal(kinds.names, name))
         if (skewed := (units.bends[1] != 0) & np.not_equal(kinds.names, "log")).any():
-            rows["skewed"] = _listed(data, units.mode, skewed) + ": a shifted logarithm"
+            rows["skewed"] = listed(data, units.mode, skewed) + ": a shifted logarithm"
         if units.doubts.any():
-            rows["unpredictable"] = _listed(data, units.mode, units.doubts > 0) + ": the mean"
+            rows["unpredictable"] = listed(data, units.mode, units.doubts > 0) + ": the mean"
         if len(np.unique(kinds.bounds, axis=0)) > 1:
             is_bounded = np.isfinite(kinds.bounds).sum(axis=1) > 0
-            rows["bounds"] = "by variable, for " + _listed(data, kinds.mode, is_bounded)
+            rows["bounds"] = "by variable, for " + listed(data, kinds.mode, is_bounded)
         elif low.min() < low.max():
             rows["bounds"] = "0 and up, in the variables that have no negative value"
         elif np.isfinite([low[0], high[0]]).any():
@@ -254,20 +234,3 @@ def _absent(data: Data, scaled: int | None) -> dict[int, HostArray]:
         others = (mode for mode in range(len(data.shape)) if mode not in data.ordered)
         modes += [mode for mode in others if data.axes.coordinate(mode).values.dtype.kind != "M"]
     return {mode: data.samples.summary.slice_counts[mode] == 0 for mode in modes}
-
-
-def on_absent(data: Data, absent: dict[int, HostArray]) -> str:
-    """Name those that the caller wants filled."""
-    exists = np.ones([1] * len(data.shape), bool) if data.exists is None else data.exists
-    names = []
-    for mode, slices in absent.items():
-        wanted = slices & exists.any(tuple(k for k in range(exists.ndim) if k != mode))
-        names += [_listed(data, mode, wanted)] * bool(wanted.any())
-    text = f"There is no sample of {', '.join(names)}, so that stays missing."
-    return text + " Observe some, or drop it." if names else ""
-
-
-def _listed(data: Data, mode: int | None, chosen: HostArray) -> str:
-    names = [data.label(mode, k) for k in np.flatnonzero(chosen)]
-    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-    return ", ".join(names[:_MOST_NAMED]) + more

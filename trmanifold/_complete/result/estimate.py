@@ -1,5 +1,6 @@
 """What a fit predicts beyond its ring, in the caller's indices and units."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,8 +9,11 @@ from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
 from trmanifold._complete.prepare.kinds import Kinds
 from trmanifold._complete.prepare.scaling import Scaling
+from trmanifold._complete.prepare.survey import ranges
 from trmanifold._complete.statistics import at, by_variable, variables
+from trmanifold._complete.tuning.uncertainty import OVER_FILL, OVER_RECORD
 from trmanifold._complete.uncertainty.intervals import Widths
+from trmanifold._data.samples import LocalSamples
 from trmanifold._ring.ring import TensorRing
 
 
@@ -49,21 +53,26 @@ class Estimate:
         ends = np.minimum(low, values), np.maximum(high, values)  # which rounding could cross
         return [self._bounded(end, positions).astype(values.dtype) for end in ends]
 
-    def moved(self, values: HostArray, positions: HostArray, scores: HostArray) -> HostArray:
-        """Return a draw: the predictions `values`, each moved by so many of its foretold errors."""
-        drawn = self.limited(self._shifted(values, positions, scores), positions)
-        if self.kinds and self.bounds and "cumulative" in self.kinds.names:
-            # Between two readings, the drawn totals rise in the order of the predicted ones.
-            rows = np.flatnonzero(
-                self.kinds.are("cumulative", values, positions) & (drawn == drawn)
-            )
-            keys = (
-                *(at(end, positions[rows]) for end in self.bounds),
-                variables(positions[rows], self.kinds.mode),
-            )
-            ours, theirs = (rows[np.lexsort((x[rows], *keys))] for x in (values, drawn))
-            drawn[ours] = drawn[theirs]
-        return drawn.astype(values.dtype)
+    def draws(
+        self, free: LocalSamples, known: LocalSamples, normals: Iterable[HostArray]
+    ) -> Iterator[HostArray]:
+        """Move some predictions by errors that are as rare as each array of normal values."""
+        assert self.widths
+        units = self.units or Scaling.even()
+        values, positions, mode = free.values, free.positions, units.mode
+        # The tail of a variable in logarithms would swamp a total.
+        records = np.where(units.bends[1], ranges(known, mode)[1].clip(0), np.inf)
+        ceilings = np.maximum(OVER_RECORD * records[variables(positions, mode)], OVER_FILL * values)
+        for scores in map(self.widths.matching, normals):
+            drawn = self.limited(self._shifted(values, positions, scores), positions)
+            if self.kinds and self.bounds and "cumulative" in self.kinds.names:
+                # Between two readings, the drawn totals rise in the order of the predicted ones.
+                rows = np.flatnonzero(self.kinds.are("cumulative", values, positions))
+                keys = [at(end, positions[rows]) for end in self.bounds]
+                keys.append(variables(positions[rows], self.kinds.mode))
+                ours, theirs = (rows[np.lexsort((x[rows], *keys))] for x in (values, drawn))
+                drawn[ours] = drawn[theirs]
+            yield drawn.clip(max=ceilings)
 
     def limited(
         self, values: HostArray, positions: HostArray | None, graded: bool = False
@@ -77,16 +86,15 @@ class Estimate:
         self, values: HostArray, positions: HostArray | None, scores: HostArray | float
     ) -> HostArray:
         assert self.widths
-        if not (units := self.units):
-            return np.asarray(values + scores * self.widths.sizes(values, positions))
+        units = self.units or Scaling.even()
         centres = units.forward_values(values, positions)
-        found = centres + scores * self.widths.sizes(centres, positions)
+        found = centres + scores * np.exp(self.widths.logs(centres, positions))
         doubts = by_variable(units.doubts, units.mode, positions, values.ndim)
         return np.asarray(units.inverse_values(found, positions) + scores * doubts)
 
     def _bounded(self, values: HostArray, positions: HostArray | None) -> HostArray:
         if self.bounds:
             values = values.clip(*(at(end, positions) for end in self.bounds))
-        return (
-            values if self.exists is None else np.where(at(self.exists, positions), values, np.nan)
-        )
+        if self.exists is not None:
+            values = np.where(at(self.exists, positions), values, np.nan)
+        return values

@@ -10,15 +10,14 @@ import numpy as np
 from trmanifold._base import arrays, checks
 from trmanifold._base.arrays import Array, HostArray
 from trmanifold._complete.matching import Order, matched
-from trmanifold._complete.prepare.preparation import on_absent
-from trmanifold._complete.result.draws import draws
+from trmanifold._complete.prepare.remarks import on_absent
 from trmanifold._complete.result.estimate import Estimate
 from trmanifold._complete.result.learned import Learned
 from trmanifold._complete.result.summary import summary as summary
 from trmanifold._complete.scope import Scope
 from trmanifold._complete.tuning.pipeline import BYTES_PER_ENTRY
 from trmanifold._data.axes import Axes
-from trmanifold._data.observations import Observations, axes_of, local_samples
+from trmanifold._data.observations import Observations, axes_of
 from trmanifold._data.repeats import find_repeats
 from trmanifold._data.samples import LocalSamples
 from trmanifold._io import labelled
@@ -129,11 +128,8 @@ class Fit:
         if self._held_out is None:
             return None
         indices, observed, predicted = self._held_out
-        if self.observations is not None:  # as they were given, without a transform's rounding
-            samples = local_samples(self.observations)
-            later, firsts = find_repeats(np.concat([indices, samples.positions]))
-            observed = observed.copy()
-            observed[firsts] = arrays.to_host(samples.values)[later - len(indices)]
+        observed = observed.copy()  # as they were given, without a transform's rounding
+        _put(self._known, indices, observed)
         return HeldOut(*map(self._returned, (indices[:, : len(self.shape)], observed, predicted)))
 
     def predict(self, indices: Array) -> Array:
@@ -184,14 +180,10 @@ class Fit:
         ValueError
             If too few samples were held out for this level.
         """
-        level, estimate = checks.number("level", level, positive=True, below=1), self._estimate
-        if estimate.widths is None:
-            raise ValueError(
-                "This fit has no intervals: it had one sample, complex values or a loss of your "
-                "own, was cut short, or was saved by version 0.1. Run complete again."
-            )
+        level = checks.number("level", level, positive=True, below=1)
+        self._check_widths()
         positions = None if indices is None else self._positions(indices)
-        low, high = estimate.interval(self._values(positions), positions, level)
+        low, high = self._estimate.interval(self._values(positions), positions, level)
         finished = self._whole if indices is None else self._returned
         return finished(low), finished(high)
 
@@ -221,24 +213,23 @@ class Fit:
         >>> low, high = np.quantile(totals, [0.05, 0.95])
         """
         count, generator = checks.integer("count", count, 1), checks.generator(seed)
-        learned, known = self._kept("sample")[0], None
-        if self._estimate.widths is None:
-            raise ValueError(
-                "This fit has no draws, as it has no intervals: it had one sample, complex values "
-                "or a loss of your own, or was cut short."
-            )
-        if self.observations is not None:
-            known = self._order.placed(self.observations)
-        elif indices is None:
+        learned, known = self._kept("sample")[0], self._known
+        self._check_widths()
+        if indices is None and self.observations is None:
             raise TypeError("A whole tensor cannot be drawn from shards. Give indices to sample().")
         shape = self.shape if indices is None else (len(indices := self._positions(indices)),)
         size = (8 * count + BYTES_PER_ENTRY) * math.prod(shape)
         checks.fits_in_memory("The draws", size, "Draw fewer, or give indices.")
         if indices is None:
             indices = self._order.positions(np.argwhere(np.ones(self.ring.shape, bool)))
-        predicted = LocalSamples(indices, self._values(indices), self.ring.shape)
-        found = draws(learned, self._estimate, predicted, known, count, generator)
-        found[:, np.isnan(predicted.values)] = np.nan  # also where `where` rules a sample out
+        values = np.array(self._values(indices))
+        exists = ~np.isnan(values)  # `where` may also rule a sample out
+        is_free = exists & ~_put(known, indices, values)
+        found = np.tile(np.where(exists, values, np.nan), (count, 1))
+        if len(free := LocalSamples(indices, values, self.ring.shape).subset(is_free)):
+            draws = self._estimate.draws(free, known, learned.normals(free, known, generator))
+            for row in found:
+                row[is_free] = next(draws)
         return self._returned(found.reshape(count, *shape))
 
     @serial_blas
@@ -281,9 +272,8 @@ class Fit:
                 else "new_data is complex, but the fit is real. Run complete on complex data."
             )
         learned, ring, estimate, error = learned.applied(replace(given, new=(new,)))
-        if remark := on_absent(
-            given, {k: x for k, x in learned.preparation.absent.items() if k == new}
-        ):
+        absent = learned.preparation.absent
+        if new in absent and (remark := on_absent(given, {new: absent[new]})):
             checks.warn(remark)
         rows = {**self._estimate.rows, **rows, "applied": f"to new slices of {given.name(new)}"}
         listed = source.observations
@@ -335,6 +325,20 @@ class Fit:
     def _axes(self) -> Axes | None:
         return None if self.observations is None else axes_of(self.observations)
 
+    @property
+    def _known(self) -> LocalSamples:
+        """The samples at the models' indices; none of those on shards."""
+        if self.observations is None:
+            return LocalSamples(np.empty((0, len(self.rank)), "i4"), np.empty(0), self.ring.shape)
+        return self._order.placed(self.observations)
+
+    def _check_widths(self) -> None:
+        if self._estimate.widths is None:
+            raise ValueError(
+                "This fit has no intervals or draws: it had one sample, complex values or a loss "
+                "of your own, was cut short, or was saved by version 0.1. Run complete again."
+            )
+
     def _kept(self, method: str) -> tuple[Learned, Scope]:
         if self._learned is None or self._scope is None:
             raise ValueError(
@@ -369,7 +373,7 @@ class Fit:
                 "A whole tensor cannot be gathered from sharded observations. Give indices to "
                 "predict() or interval(), or use ring.full()."
             )
-        samples, tensor = self._order.placed(self.observations), np.array(tensor)
+        samples, tensor = self._known, np.array(tensor)
         tensor[tuple(samples.positions.T)] = arrays.to_host(samples.values)
         if self._estimate.exists is not None:
             tensor[~np.broadcast_to(self._estimate.exists, tensor.shape)] = np.nan
@@ -383,3 +387,11 @@ class Fit:
         if level is not None:
             tensors["low"], tensors["high"] = self.interval(level=level)
         return self._axes, {name: arrays.to_host(tensor) for name, tensor in tensors.items()}
+
+
+def _put(known: LocalSamples, positions: HostArray, values: HostArray) -> HostArray:
+    """Overwrite the values at those positions that have a sample, and tell which they are."""
+    later, firsts = find_repeats(np.concat([known.positions, positions]))
+    rows, firsts = later[firsts < len(known)] - len(known), firsts[firsts < len(known)]
+    values[rows] = arrays.to_host(known.values)[firsts]
+    return np.bincount(rows, minlength=len(values)) > 0

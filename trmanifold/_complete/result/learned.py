@@ -1,6 +1,7 @@
 """What validation has settled: all that is needed to fill the same data, or more of it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,7 +38,6 @@ class Scene(NamedTuple):
         data = preparation.forward(given := preparation.existing(given))
         no_grid, gaps = why_no_grid(data.samples, insist), None
         if no_grid in ("", TOO_LARGE):
-            assert isinstance(data.samples, LocalSamples)
             gaps = Gaps(dense(data.samples, True), data.exists)
             # On a large grid, only gaps that come in blocks repay working on the whole of it.
             gaps = None if no_grid and max(gaps.extents) == 1 else gaps
@@ -71,6 +71,15 @@ class Learned(Stored):
         if clock.interrupted:  # a model that was not conditioned is still of the other slices
             raise KeyboardInterrupt
         return filling
+
+    def normals(
+        self, free: LocalSamples, known: LocalSamples, generator: np.random.Generator
+    ) -> Iterator[HostArray]:
+        """Yield normal values at some of the caller's entries, correlated as their errors are."""
+        assert self.calibration
+        grid, copula = self.preparation.grid, self.calibration.copula
+        cells, seen = grid.positions(free.positions), grid.placed(known)
+        return copula.draws(cells, seen, self.calibration.blocks, generator)
 
     def conditioned(self, scene: Scene, clock: Clock) -> "Learned":
         """Return the models of all of a scene's samples."""

@@ -52,7 +52,7 @@ class Copula(Stored):
             gaps, places = self.places[:, -1], places.astype(float)
             usual = np.median(np.bincount(gaps)[gaps])
             places[:, self.linked[0]] *= (usual * (1 / ties - 1)).clip(max=1)
-        stretch = min(1 + (tuning.UNSEEN / blocks) ** 2, tuning.MOST_STRETCH)
+        stretch = np.clip(tuning.ENOUGH_BLOCKS / blocks, 1, tuning.MOST_STRETCH)
         lattices = [_lattice(places, stretch * lengths) for lengths in patterns]
         lattices.insert(0, _lattice(positions, 0 * positions[0]))
         white = np.sqrt((1 - ties * shares.sum()).clip(0))

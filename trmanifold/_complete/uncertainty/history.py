@@ -80,12 +80,8 @@ class _Origins:
         shape = self._tensor.shape
         curve = np.zeros((round(math.log(max(shape)) / _STEP) + 4, len(self._units.spreads)))
         for rung in range(len(curve)):
-            lag, last, earlier = (
-                round(math.exp(rung * _STEP)),
-                curve[rung - 1],
-                curve[max(rung - 7, 0)],
-            )
-            if 2 * lag <= shape[mode] or not rung:
+            last, earlier = curve[rung - 1], curve[max(rung - 7, 0)]
+            if 2 * (lag := round(math.exp(rung * _STEP))) <= shape[mode] or not rung:
                 pairs, _, sums = self._sums(self._ahead(mode, lag) - self._values)
                 found = (sums + sums.sum() / max(pairs.sum(), 1)) / (pairs + 1) / 2
             else:  # too long to measure: it grows as in the last three octaves, or as a walk

@@ -12,7 +12,6 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -59,18 +58,10 @@ class Widths:
         scores = np.interp(levels, np.r_[0, self.levels], np.r_[0, self.scores])
         return np.asarray(np.copysign(np.interp(np.abs(normals), knots, scores), normals))
 
-    def sizes(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
-        """Return the foretold errors."""
-        return np.asarray(np.exp(self.logs(predictions, positions, float)))
-
-    def logs(self, predictions: HostArray, positions: HostArray | None, dtype: type) -> HostArray:
-        """Return their logarithms."""
-        logs: HostArray = (
-            self.power * np.log(np.abs(predictions, dtype=float) + self.offset)
-        ).astype(dtype)
-        for term in self.terms:
-            logs += at(term, positions)
-        return np.asarray(logs)
+    def logs(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
+        """Return the logarithms of the foretold errors."""
+        logs = self.power * np.log(np.abs(predictions, dtype=float) + self.offset)
+        return np.asarray(logs + sum(at(term, positions) for term in self.terms))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +90,7 @@ class Calibration(Stored):
         predictions: HostArray,
         units: Scaling,
         is_centred: bool,
-        clock: Clock | None = None,
+        clock: Clock,
     ) -> "Calibration":
         """Regress the errors. The size of a centred prediction says nothing of them."""
         # A variable that the models see as 0 says nothing of their errors.
@@ -112,10 +103,11 @@ class Calibration(Stored):
         is_costly = math.prod(evidence.data.shape) > COSTLY
 
         def in_time(_: object = None) -> bool:
-            return not (is_costly and clock and clock.is_over())
+            return not (is_costly and clock.is_over())
 
         offset = 0.05 * float(np.abs(values).mean()) or 1.0
-        free = [np.ones(len(values)), np.log(np.abs(predictions) + offset) * (not is_centred)]
+        levels = np.log(np.abs(predictions) + offset) * (not is_centred)
+        free = [np.ones(len(values)), levels]
         history, boxes, prior, tested = None, Boxes(), np.zeros(len(values)), predictions
         if evidence.gaps and in_time():
             history, untested = History.of(evidence, judge, units)
@@ -126,9 +118,7 @@ class Calibration(Stored):
         found = itertools.takewhile(in_time, evidence.clues(boxes, usual)) if in_time() else ()
         clues = np.stack([*free, *found]).T
         if "misfit" in usual:
-            held_out = weights @ np.abs(evidence.blend.compact.mean(judge.positions) - values)
-            ratio = held_out / (evidence.misfits.summary.mean or 1)
-            usual["optimism"] = float(np.clip(ratio, 1, tuning.MOST_OPTIMISM))
+            usual["optimism"] = evidence.optimism(judge)
 
         counted = judge.misses(tested)  # outliers are cut down
         slopes, blind = _regressions(clues, len(free), np.abs(counted) / np.exp(prior), judge)
@@ -151,39 +141,25 @@ class Calibration(Stored):
     def widths(self, evidence: Evidence, clock: Clock) -> Widths:
         """Return the widths of another fit."""
         (constant, power, *slopes), (offset, scores, levels) = self.slopes.tolist(), self.law
-        shape, history = evidence.data.shape, self.history
-        terms: dict[tuple[int, ...], HostArray] = {}  # those of one shape are added up
-
-        def add(term: HostArray) -> None:
+        shape, clues = (1,) * len(evidence.data.shape), evidence.clues(self.boxes, dict(self.usual))
+        terms = {shape: np.full(shape, constant, np.float32)}  # those of one shape are added up
+        if history := self.history:
+            jobs = [lambda _: history.sizes(evidence), lambda _: evidence.detail]
+            like = evidence.data.samples.summary.like
+            prior, _ = side_by_side(jobs, clock, evidence.seen.size, like)
+            terms[prior.shape] = terms.get(prior.shape, 0) + prior
+            clues = itertools.chain([prior], clues)
+        # Only the clues that there was time for, when the slopes were fitted, are worked out.
+        for slope, (low, high), clue in zip(slopes, self.ranges.tolist(), clues, strict=False):
+            term = slope * clue.clip(low - tuning.MARGIN, high + tuning.MARGIN, dtype=np.float32)
             terms[term.shape] = np.add(term, terms.get(term.shape, 0), out=term)
-
-        def weighed(number: int, clue: HostArray) -> HostArray:
-            low, high = self.ranges[number].tolist()
-            term = clue.clip(low - tuning.MARGIN, high + tuning.MARGIN, dtype=np.float32)
-            return np.asarray(np.multiply(term, slopes[number], out=term))
-
-        def add_clues(_: Clock) -> None:
-            # Only those that there was time for, when the slopes were fitted, are worked out.
-            clues = evidence.clues(self.boxes, dict(self.usual))
-            for number, clue in zip(range(bool(history), len(slopes)), clues, strict=False):
-                add(weighed(number, clue))
-
-        add(np.full((1,) * len(shape), constant, np.float32))
-        if history:
-            jobs: Any = add_clues, lambda _: history.sizes(evidence)
-            _, prior = side_by_side(
-                jobs, clock, math.prod(shape), evidence.data.samples.summary.like
-            )
-            add(prior + weighed(0, prior))
-        else:
-            add_clues(clock)
         widths = Widths(tuple(terms.values()), offset, power, scores, levels)
         if history and self.excess:
             # Doing better than the history takes proof. It is weak from few blocks, and further out
             # than they reached, where the error grows as a random walk's does.
             doubts = math.log1p(min(tuning.DOUBTFUL / self.blocks, 1) ** 2)
             spread = np.clip(np.interp(0.9, levels, scores) / 1.645, self.excess / 2, self.excess)
-            room = prior - widths.logs(evidence.fill, None, np.float32)
+            room = prior - widths.logs(evidence.fill, None).astype(np.float32)
             room += math.log((1 + 1 / self.blocks) / spread)  # with Student's correction, roughly
             terms[prior.shape] += np.minimum(doubts + history.beyond(evidence) / 2, room).clip(0)
         return widths
@@ -193,7 +169,7 @@ class Calibration(Stored):
         if not (evidence.gaps and len(positions := evidence.gaps.probes)):
             return self.error
         fills = evidence.blend.mean(positions)
-        sizes = widths.sizes(fills, positions) * units.slopes(fills, positions)
+        sizes = np.exp(widths.logs(fills, positions)) * units.slopes(fills, positions)
         foretold = self.excess * math.sqrt(np.mean(sizes**2))
         foretold *= 1 + tuning.FLATTERY / math.sqrt(self.blocks)
         # Nor can few blocks prove that the gaps are far easier than they were.

@@ -1,17 +1,19 @@
-"""Values that lie far from all others."""
+"""The texts that warn of samples which will spoil a fit, and of variables without any."""
 
 import functools
 
 import numpy as np
 
 from trmanifold._base import arrays, checks
+from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option
+from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.survey import Extremes, by_slice, values_of
-from trmanifold._complete.statistics import at_home, variables
+from trmanifold._complete.statistics import variables
 from trmanifold._complete.tuning import prepare as tuning
 from trmanifold._data.samples import LocalSamples, Samples
 
-_MOST_NAMED = 3
+_MOST_NAMED = 4
 
 
 def missing_codes(home: LocalSamples, mode: int | None, found: Extremes) -> checks.Message | None:
@@ -20,20 +22,18 @@ def missing_codes(home: LocalSamples, mode: int | None, found: Extremes) -> chec
     for k in np.flatnonzero(found.next_high > found.next_low):
         low, high, _, at_low, at_high, next_low, next_high = (each[k] for each in found)
         # Zero is often a true reading, and a lone negative value seldom.
-        needed, span = (
-            2 * tuning.WILD if low == 0 else 0.02 if low < 0 <= next_low else 1,
-            next_high - next_low,
-        )
+        needed = 2 * tuning.WILD if low == 0 else 0.02 if low < 0 <= next_low else 1
+        span = next_high - next_low
         own = [low] * bool(at_low >= tuning.REPEATS and next_low - low > needed * span)
         own += [high] * bool(at_high >= tuning.REPEATS and high - next_high > span)
         if own and len(values_of(home, mode, k)) > tuning.ENOUGH:
             codes.update(map(float, own))
     if not codes:
         return None
-    listed = [int(x) if x.is_integer() and abs(x) < 1e9 else x for x in sorted(codes)[:_MOST_NAMED]]
-    fix = option("missing", listed if len(listed) > 1 else listed[0])
+    named = [int(x) if x.is_integer() and abs(x) < 1e9 else x for x in sorted(codes)[:_MOST_NAMED]]
+    fix = option("missing", named if len(named) > 1 else named[0])
     return (
-        f"Repeated values far from all others are fitted as readings: {', '.join(map(str, listed))}"
+        f"Repeated values far from all others are fitted as readings: {', '.join(map(str, named))}"
         ". If they mean missing, pass " + fix + "."
     )
 
@@ -44,15 +44,11 @@ def wild_values(samples: Samples, mode: int | None) -> checks.Message | None:
     if not found:
         return None
     found.sort(key=lambda item: -abs(item[1]))
-    named = ", ".join(f"{value:.6g} at {position}" for position, value in found[:_MOST_NAMED])
-    more = f" and {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
+    named = _some([f"{value:.6g} at {position}" for position, value in found])
+    missing, huber = option("missing", ...), option("loss", "huber")
     return (
-        f"Wild values, far from all others, will distort the fills: {named}{more}. If they mean "
-        "missing, pass "
-        + option("missing", ...)
-        + ". If they are outliers, use "
-        + option("loss", "huber")
-        + "."
+        f"Wild values, far from all others, will distort the fills: {named}. If they mean "
+        "missing, pass " + missing + ". If they are outliers, use " + huber + "."
     )
 
 
@@ -70,12 +66,22 @@ def _wild(mode: int | None, part: LocalSamples) -> list[tuple[tuple[int, ...], f
     return [(tuple(part.positions[row].tolist()), float(values[row])) for row in found]
 
 
-def reined_in(samples: Samples) -> Samples:
-    """Clip absurd values. Huber's slope stays the same, and they no longer drown the rest."""
-    low, high = np.quantile(at_home(samples).values, [0.1, 0.9]).tolist()
-    reach = tuning.FAR * (high - low)
-    return samples.map(functools.partial(_clipped, low - reach, high + reach)) if reach else samples
+def on_absent(data: Data, absent: dict[int, HostArray]) -> str:
+    """Name those that the caller wants filled."""
+    exists = np.ones([1] * len(data.shape), bool) if data.exists is None else data.exists
+    names = []
+    for mode, slices in absent.items():
+        wanted = slices & exists.any(tuple(k for k in range(exists.ndim) if k != mode))
+        names += [listed(data, mode, wanted)] * bool(wanted.any())
+    text = f"There is no sample of {', '.join(names)}, so that stays missing."
+    return text + " Observe some, or drop it." if names else ""
 
 
-def _clipped(low: float, high: float, part: LocalSamples) -> LocalSamples:
-    return part.with_values(arrays.namespace(part.values).clip(part.values, low, high))
+def listed(data: Data, mode: int | None, chosen: HostArray) -> str:
+    """Name some slices."""
+    return _some([data.label(mode, k) for k in np.flatnonzero(chosen)])
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(names[:_MOST_NAMED]) + more

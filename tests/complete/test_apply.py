@@ -175,3 +175,26 @@ def test_one_new_row_does_not_claim_the_error_of_a_short_gap():
     fit = trm.complete(np.where(generator.random((400, 2)) < 0.1, np.nan, walks), scale=1)
     low, high = fit.apply([[walks[-1, 0], np.nan]]).interval()
     assert high[0, 1] - low[0, 1] > 2 * walks[:, 1].std()
+
+
+def test_a_day_without_any_sample_gets_the_usual_one(weather, tmp_path):
+    truth, gappy, fit = weather
+    trm.save(tmp_path / "fit.npz", fit.apply(gappy.iloc[480:504] * np.nan))
+    applied, day = trm.load(tmp_path / "fit.npz"), truth.iloc[480:504]
+    assert (abs(applied.to_pandas().mean() - truth[:480].mean()) < 0.3 * truth.std()).all()
+    low, high = applied.interval()
+    assert ((low <= day) & (day <= high)).mean(axis=None) > 0.8
+    assert applied.sample(2).shape == (2, 24, 4)
+    with pytest.raises(ValueError, match=r"empty.*\(0, 4\)"):
+        fit.apply(gappy.iloc[:0])
+
+
+@pytest.mark.parametrize("empty", [slice(1), slice(None)], ids=["one", "all"])
+def test_an_exact_fit_claims_nothing_of_a_new_slice_without_samples(empty):
+    truth = trm.TensorRing.random((24, 9, 9), 2, seed=0).full()
+    new = hide(truth[20:], 0.3)
+    new[empty] = np.nan
+    applied = trm.complete(hide(truth[:20], 0.3), 2).apply(new)
+    np.testing.assert_allclose(applied.filled()[0], truth[:20].mean(axis=0), atol=1e-3)
+    half = np.subtract(*applied.interval()[::-1])[0].mean() / 2
+    assert 1 < half / np.sqrt(truth.var(axis=0).mean()) < 5

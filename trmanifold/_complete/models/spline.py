@@ -79,7 +79,7 @@ class _Series:
 
     def filled(self, settings: HostArray) -> HostArray:
         rows = self._solved(settings)[0] + self._means
-        return np.moveaxis(rows[:, :-3].reshape(self._shape), -1, self._mode)
+        return np.asarray(np.moveaxis(rows[:, :-3].reshape(self._shape), -1, self._mode))
 
     def _solved(self, settings: HostArray) -> tuple[HostArray, HostArray]:
         """Return the posterior means, and -2 log likelihood at the best scale, up to a constant."""

@@ -63,14 +63,14 @@ class Fold(Reshaping):
                     "A period needs at least 2 steps, and must fit in twice."
                 )
             fold = strongest([period], 0)[1]
-            return fold and fold._seamed(series)
+            return fold and fold._with_profile(series)
         longest = len(series) / tuning.FEWEST_CYCLES
         for seconds in *(tuning.CALENDAR.values() if step else ()), None:
             periods = [round(seconds / step, 4)] if seconds else _peaks(series)
             periods = [period for period in periods if tuning.SHORTEST_PERIOD <= period <= longest]
             strength, fold = strongest(periods, tuning.DOUBT if seconds else tuning.PEAK_DOUBT)
             if fold and strength > tuning.STRENGTH:
-                return fold._seamed(series)
+                return fold._with_profile(series)
         return None
 
     def _strength(self, series: HostArray, doubt: float) -> float:
@@ -95,14 +95,9 @@ class Fold(Reshaping):
         variance = np.square(each - products / pairs * shared).sum() / max(shared.sum(), 1)
         return float(products / pairs - doubt * math.sqrt(2 * variance / pairs))
 
-    def _seamed(self, series: HostArray) -> "Fold":
-        """Return this fold with its seam where the cycles differ least, and with its profile."""
+    def _with_profile(self, series: HostArray) -> "Fold":
         cycles = np.ma.masked_invalid(_taken(series, _table(self.ticks, self.period), 0))
-        spreads, width = cycles.var(0).mean(1).filled(1.0), round(self.period) // 6 + 1
-        seam = int(scipy.ndimage.uniform_filter1d(spreads, width, mode="wrap").argmin())
-        profile = np.roll(cycles.mean(0).filled(np.nan), -seam, 0)
-        origin = self.origin + seam * self.step
-        return replace(self, ticks=self.ticks - seam, origin=origin, profile=profile)
+        return replace(self, profile=cycles.mean(0).filled(np.nan))
 
     def _ticks(self, data: Data) -> HostArray:
         if self.mode not in data.new:

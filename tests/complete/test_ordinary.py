@@ -42,6 +42,13 @@ def test_a_sparse_column_of_noise_gets_its_mean_and_spoils_no_other(rows, count)
     assert (ours[:3] < 1.1 * lines[:3]).all()
 
 
+def test_a_short_series_of_noise_is_not_interpolated():
+    rng = np.random.default_rng(0)
+    lost = np.arange(48)[:, None] % 6 == 3
+    ours, lines, means = np.mean([errors(rng.normal(size=(48, 1)), lost) for _ in range(4)], axis=0)
+    assert ours < 1.05 * means < lines
+
+
 def test_a_trend_does_not_turn_back_beyond_the_last_sample():
     truth = 2.0 * np.arange(100) + np.random.default_rng(0).normal(size=100)
     ours, level, _ = errors(truth[:, None], np.arange(100)[:, None] >= 90)

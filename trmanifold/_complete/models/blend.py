@@ -50,7 +50,8 @@ class Blend(Model):
         shares = {name: 1.0}
         if judge.is_blind and task.train.ordered and "field" in entries:
             exact = ring.error < _EXACT_ENOUGH * task.found["mean"].error
-            shares = {name if exact and len(judge.samples) > 1 else "field": 1.0}  # interpolates
+            local = "spline" if "spline" in entries else "field"  # a spline needs no judge
+            shares = {name if exact and len(judge.samples) > 1 else local: 1.0}
         elif entries:
             blended = _pruned(task, _shares({name: ring, **entries}, judge))
             if task.score(_mixed(task, blended)) < (1 - judge.margin) * task.score(

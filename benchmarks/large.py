@@ -5,7 +5,6 @@ of it lies under clouds. Errors are on two days, beside what `complete` makes of
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,14 @@ import xarray as xr
 from timing import table
 
 import trmanifold as trm
+
+# The command tells its own peak, as `getrusage` would count that of this process too. Linux only.
+CHILD = """
+import time
+from trmanifold._cli.main import main
+assert not main()
+print(time.process_time(), open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
 
 
 def pattern(rng, side):
@@ -47,17 +54,15 @@ def row(count, side):
         days = (dask.delayed(scene)(day, side)[1] for day in range(count))
         stack = da.stack([da.from_delayed(day, (side, side), np.float32) for day in days])
         xr.Dataset({"sst": (("day", "y", "x"), stack)}).to_zarr(given, consolidated=False)
-        command = [sys.executable, "-m", "trmanifold", "complete", given, "-o", filled]
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-        assert status == 0
+        command = [sys.executable, "-c", CHILD, "complete", given, "-o", filled]
+        seconds, kilobytes = map(float, subprocess.check_output(command).split()[-2:])
         result = xr.open_zarr(filled, consolidated=False)["sst"]
         error = rmse(result[:2].to_numpy(), scenes)
     alone = rmse([trm.fill(gappy) for _, gappy in scenes], scenes)
-    seconds, gigabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
     return [
         f"{count} × {side} × {side}",
         f"{seconds:.0f}",
-        f"{gigabytes:.2f}",
+        f"{kilobytes * 1024 / 1e9:.2f}",
         f"{error / alone:.2f}",
     ]
 

@@ -39,8 +39,8 @@ class Evidence:
     def distances(self) -> list[HostArray]:
         """The logarithms of the distances to a sample, along each mode."""
         found = [distances(self.seen, mode, self.positions) for mode in range(self.seen.ndim)]
-        # An empty fibre of a few new slices is not near a sample for being short.
-        # Nor does anything reach a new slice without samples, unless its mode has an order.
+        # An empty fibre of a few new slices is not near a sample for being short. Nor does
+        # anything reach a new slice without samples, unless its mode has an order.
         for mode in self.data.new:
             is_ordered = mode in self.data.ordered
             across = mode if is_ordered else tuple(k for k in range(len(found)) if k != mode)

@@ -60,8 +60,12 @@ class Widths:
 
     def logs(self, predictions: HostArray, positions: HostArray | None) -> HostArray:
         """Return the logarithms of the foretold errors."""
-        logs = self.power * np.log(np.abs(predictions, dtype=float) + self.offset)
-        return np.asarray(logs + sum(at(term, positions) for term in self.terms))
+        logs = np.abs(predictions, dtype=float)  # in place from here on, as grids are large
+        np.log(np.add(logs, self.offset, out=logs), out=logs)
+        logs *= self.power
+        for term in self.terms:
+            logs += at(term, positions)
+        return np.asarray(logs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from trmanifold._base import optional
+from trmanifold._base.arrays import HostArray
 from trmanifold._complete import api
 from trmanifold._data.axes import Axes
 from trmanifold._io import formats, read, write
@@ -73,8 +75,16 @@ def _store(filled: Any, gaps: Any, put: copies.Put) -> None:
     filled = filled.map_blocks(counted, meta=filled._meta, name="counted")
     with bar, ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # no task outlives it
         for box in _boxes(filled.chunks):
-            values, lost = dask.compute(filled[box], gaps[box], scheduler=pool)
-            put(box, {"value": values, "filled": lost & ~np.isnan(values)})
+            _write(put, box, *dask.compute(filled[box], gaps[box], scheduler=pool))
+
+
+def _write(put: copies.Put, box: tuple[slice, ...], values: HostArray, gaps: HostArray) -> None:
+    """Put a box in parts, as encoding takes many copies."""
+    step, first = math.ceil(len(values) * _BLOCK_BYTES / (2 * values.nbytes)), box[0].start
+    for start in range(0, len(values), step):
+        part, lost = values[start : start + step], gaps[start : start + step]
+        place = slice(first + start, first + start + len(part)), *box[1:]
+        put(place, {"value": part, "filled": lost & ~np.isnan(part)})
 
 
 def _boxes(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[slice, ...]]:

@@ -349,3 +349,11 @@ def test_the_module_runs_without_any_extra():
     subprocess.run([*command, "a.csv"], check=True)
     assert len(trm.read_observations("a.csv")) == 4
     assert subprocess.run([*command, "sales.csv"]).returncode == 1
+
+
+@pytest.mark.parametrize("blocks", [(28, 5, 5), (3, 15, 15), (1, 40, 2)])
+def test_no_streamed_box_grows_with_the_grid(blocks):
+    chunks = [(side,) * count for side, count in zip((28, 144, 144), blocks, strict=True)]
+    sizes = [np.prod([s.stop - s.start for s in box]) for box in streaming._boxes(chunks)]
+    assert max(sizes) <= streaming.LARGE
+    assert sum(sizes) == np.prod([sum(sides) for sides in chunks])

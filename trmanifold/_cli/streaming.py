@@ -88,14 +88,14 @@ def _write(put: copies.Put, box: tuple[slice, ...], values: HostArray, gaps: Hos
 
 
 def _boxes(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[slice, ...]]:
-    """Group blocks, up to about `LARGE` entries. A tile at a seam is solved for both its boxes.
+    """Group blocks, up to `LARGE` entries. A tile at a seam is solved for both its boxes.
 
     So the first mode is cut first, as gaps seldom last from scene to scene. Then the others are
     cut evenly.
     """
-    sizes, counts = np.array([sum(sides) for sides in chunks]), np.ones(len(chunks), int)
-    most = np.array([len(sides) for sides in chunks])
-    while sizes.prod() > LARGE * counts.prod() and (counts < most).any():
+    most, counts = np.array([len(sides) for sides in chunks]), np.ones(len(chunks), int)
+    block = math.prod(map(max, chunks))
+    while block * np.ceil(most / counts).prod() > LARGE and (counts < most).any():
         counts[0 if counts[0] < most[0] else np.argmax(most / counts)] += 1
     ends = (
         np.cumsum([0, *sides])[np.arange(count + 1) * len(sides) // count].tolist()

@@ -69,3 +69,22 @@ def test_a_spline_is_the_posterior_mean_and_has_the_likelihood_of_its_process(ro
     np.testing.assert_allclose(fills[0, :30], covariance[:, seen] @ weights / noise, atol=1e-9)
     wanted = seen.sum() * np.log(values[seen] @ weights) + np.linalg.slogdet(known)[1]
     assert deviance == pytest.approx([wanted])
+
+
+@pytest.mark.parametrize("steps", [(1, 1), (1, 0)], ids=["chequers", "every other row"])
+def test_the_intervals_hold_on_a_lattice(steps):
+    rng = np.random.default_rng(0)
+    truth = smooth(rng, (40, 44), 2)
+    truth = scipy.ndimage.gaussian_filter1d(truth, 2) + 0.02 * rng.normal(size=truth.shape)
+    lost = np.tensordot(steps, np.indices(truth.shape), 1) % 2 == 0
+    low, high = trm.complete(np.where(lost, np.nan, truth), 2, local=True).interval()
+    assert ((low <= truth) & (truth <= high))[lost].mean() > 0.75
+
+
+def test_a_map_is_interpolated_between_a_few_stations():
+    rng = np.random.default_rng(0)
+    truth = scipy.ndimage.gaussian_filter(rng.normal(size=(60, 70)), 7)
+    seen = rng.random(truth.shape) < 0.02
+    theirs = scipy.interpolate.griddata(np.argwhere(seen), truth[seen], (*np.indices(seen.shape),))
+    ours, inside = trm.fill(np.where(seen, truth, np.nan)), ~np.isnan(theirs)
+    assert np.abs(ours - truth)[inside].mean() < np.abs(theirs - truth)[inside].mean()

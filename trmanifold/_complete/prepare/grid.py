@@ -11,7 +11,7 @@ from trmanifold._base.arrays import HostArray
 from trmanifold._base.checks import option, warn
 from trmanifold._complete.data import Data
 from trmanifold._complete.prepare.scaling import Scaling
-from trmanifold._complete.prepare.survey import is_ordered
+from trmanifold._complete.prepare.survey import is_ordered, is_sparse_map
 from trmanifold._complete.request import Request
 from trmanifold._complete.stored import Stored
 from trmanifold._complete.tuning.prepare import CELLS_PER_INDEX, FEW_SAMPLES, SPARE_CELLS
@@ -80,10 +80,11 @@ class Grid(Reindexing):
         variables = units.mode if units.has_units else None
         cells: list[HostArray | None] = [None] * len(shape)
         ordered, steps = [], [0.0] * len(shape)
+        is_map = variables is None and is_sparse_map(patch)
         for mode in smooth or range(len(shape)):
             places = data.places(mode)
             shown = smooth or mode in (request.periods or ()) or _is_likely(patch, mode, data)
-            if not (shown or is_ordered(patch, data, mode, variables)):
+            if not (shown or is_map or is_ordered(patch, data, mode, variables)):
                 continue
             if places is not None and mode not in (units.mode, request.variable_mode):
                 steps[mode] = _step(places)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, SupportsIndex
 
 import numpy as np
+import scipy
 
 from trmanifold._base import arrays
 from trmanifold._base.arrays import HostArray
@@ -148,6 +149,21 @@ def is_ordered(patch: LocalSamples, data: Data, mode: int, by: int | None = None
     alone = near < np.minimum(tuning.ORDERED_ALONE, by_chance) * far
     together = len(ids) >= tuning.FEWEST_PAIRS and near.sum() < tuning.ORDERED * far.sum()
     return bool(together or alone.any())
+
+
+def is_sparse_map(patch: LocalSamples) -> bool:
+    """Tell whether a matrix with too few samples in a fibre to show an order is smooth all over."""
+    if len(patch.shape) != 2 or not tuning.FEWEST_PAIRS < len(patch) < 4 * max(patch.shape):
+        return False
+    nearest = scipy.spatial.KDTree(patch.positions).query(patch.positions, [2])[1][:, 0]
+    # Within one slice, its effect alone would make two samples alike.
+    rows = np.flatnonzero((patch.positions != patch.positions[nearest]).all(axis=1))
+    near, far = (
+        np.sqrt(np.abs(patch.values[rows] - patch.values[others])).sum()
+        for others in (nearest[rows], np.random.default_rng(0).permutation(rows))
+    )
+    by_chance = 1 - tuning.ORDER_DOUBT / np.sqrt(max(len(rows), 1))
+    return bool(near < min(tuning.ORDERED, by_chance) * far)
 
 
 def values_of(home: LocalSamples, mode: int | None, variable: SupportsIndex) -> HostArray:

@@ -39,6 +39,8 @@ class History(Stored):
         modes = evidence.data.ordered or (int(np.argmax(tensor.shape)),)
         probes = _Origins(tensor, some_of(~np.isnan(tensor)), units)
         squares = np.array([probes.semivariograms(mode) for mode in modes])
+        # A mode without any pair of samples is no better than the others.
+        squares = np.where(np.isnan(squares), np.nan_to_num(squares).max(axis=0), squares)
         squares = squares.clip(1e-8 * squares.max() or 1)
         depths = np.zeros(judge.groups.max() + 1)
         np.maximum.at(depths, judge.groups, np.min([evidence.distances[k] for k in modes], axis=0))
@@ -79,14 +81,21 @@ class _Origins:
         """Return half the mean square of the changes, by lag and variable. It never falls."""
         shape = self._tensor.shape
         curve = np.zeros((round(math.log(max(shape)) / _STEP) + 4, len(self._units.spreads)))
+        measured = []
         for rung in range(len(curve)):
             last, earlier = curve[rung - 1], curve[max(rung - 7, 0)]
             if 2 * (lag := round(math.exp(rung * _STEP))) <= shape[mode] or not rung:
                 pairs, _, sums = self._sums(self._ahead(mode, lag) - self._values)
+                measured += [rung] * bool(pairs.any())
                 found = (sums + sums.sum() / max(pairs.sum(), 1)) / (pairs + 1) / 2
             else:  # too long to measure: it grows as in the last three octaves, or as a walk
                 found = last * (last / np.maximum(earlier, last / 8 + 1e-300)) ** (1 / 6)
             curve[rung] = np.maximum(found, last)
+        if not measured:
+            return np.full_like(curve, np.nan)
+        # On a lattice the shortest lags have no pairs. There it is taken to grow as a walk's does.
+        first = measured[0]
+        curve[:first] = np.exp(_STEP * np.arange(-first, 0))[:, None] * curve[first]
         return curve
 
     def steps(self, modes: tuple[int, ...]) -> HostArray:

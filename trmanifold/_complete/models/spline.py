@@ -22,7 +22,7 @@ from trmanifold._complete.models.task import Learner, Task
 # The two roots: white noise; rough series, up to a walk; and smooth ones, up to a trend.
 _ROOTS = [(a, 0) for a in (0, 0.7, 0.95, 0.9999)] + [(a, a) for a in (0.6, 0.85, 0.95, 0.99, 0.999)]
 _NOISES = 1e-3, 0.2, 1, 10, 100, 3e3, 1e5, 1e7  # variances, over that of the innovations
-_FEWEST_STEPS, _MOST_ENTRIES = 8, 100_000
+_FEWEST_SAMPLES, _MOST_ENTRIES = 6, 100_000  # of a series; and of all
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,9 @@ class SplineLearner(Learner):
     def declines(self, task: Task) -> str | None:
         if reason := LineLearner().declines(task):
             return reason
-        shape = task.train.shape
-        suits = shape[task.train.ordered[0]] >= _FEWEST_STEPS and math.prod(shape) <= _MOST_ENTRIES
+        data = task.train
+        typical = data.shape[data.ordered[0]] / data.samples.summary.inverse_rate
+        suits = typical >= _FEWEST_SAMPLES and math.prod(data.shape) <= _MOST_ENTRIES
         return None if suits else "the series are too short, or too many"
 
     def learn(self, task: Task) -> Iterator[Spline]:

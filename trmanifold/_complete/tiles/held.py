@@ -21,11 +21,10 @@ from trmanifold._complete.statistics import at
 from trmanifold._complete.streams import Streams
 from trmanifold._complete.tiles import blocks
 from trmanifold._complete.tiles.tiling import Place, Tiling, Window
-from trmanifold._complete.tuning.tiles import LEARNING_SHARE, RING_SAMPLES, TILES_PER_CORE
+from trmanifold._complete.tuning.tiles import AT_ONCE, LEARNING_SHARE, RING_SAMPLES
 from trmanifold._complete.uncertainty.intervals import Widths
 from trmanifold._data.observations import Observations, local_samples
 from trmanifold._io import labelled
-from trmanifold._kernels import threads
 from trmanifold._ring.ring import TensorRing
 
 
@@ -127,9 +126,9 @@ def _tiled(
         return filler.typical._replace(fills=part.full())
 
     tensor, halves = np.zeros_like(values), np.zeros(values.shape, np.float32)
-    errors, counts, batch = [], [], TILES_PER_CORE * threads.available()
-    for start in range(0, len(tiling.places), batch):
-        places = tiling.places[start : start + batch]
+    errors, counts = [], []
+    for start in range(0, len(tiling.places), AT_ONCE):
+        places = tiling.places[start : start + AT_ONCE]
         jobs = [functools.partial(fill, place) for place in places]
         for place, tile in zip(places, side_by_side(jobs, clock, values.size, values), strict=True):
             window, shares = tiling.window(place), tiling.weights(place)

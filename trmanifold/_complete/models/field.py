@@ -105,7 +105,9 @@ class FieldLearner(Learner):
             return "the rows have no order"
         is_large = math.prod(task.train.shape) > tuning.LARGE_GRID
         if "folded field" in task.found and is_large and task.judge.is_random:
-            return "the folded one serves"
+            line = task.found.get("line", task.found["mean"])
+            if task.found["folded field"].error < tuning.CLEAR_OF_LINES * line.error:
+                return "the folded one serves"
         promising = task.request.local or task.train.samples.summary.inverse_rate <= tuning.DENSE
         costly = task.is_costly
         if not (promising or task.train.ordered):

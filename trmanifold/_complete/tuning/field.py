@@ -7,6 +7,7 @@ LITTLE_LEFT = 0.01  # of the mean's error; a field on so good a ring would not r
 LARGE_GRID, MUCH_LEFT = 10**6, 0.1  # the same where a field takes far longer than a ring
 VERY_DENSE = 2.5  # entries per sample at which it never does
 MOST_RARITY = 4  # times MUCH_LEFT; on a cube a tenth seen, a field gained 12% for 7 times the time
+CLEAR_OF_LINES = 0.8  # of their error; above it, a folded field was 4% behind an unfolded one
 
 # The trend and the amplitude
 AMPLITUDE_POWER = 0.5  # the noise of a count grows with its root

@@ -134,13 +134,16 @@ class Covariance(Stored):
             stack = times(stack, vectors.mT, mode + 1)
         return stack
 
-    def filter(self, stack: Array, gains: Array) -> Array:
-        """Multiply each coefficient by its gain."""
+    def filter(self, stack: Array, gains: Array, mask: Array | None = None) -> Array:
+        """Multiply each coefficient by its gain, and then each entry by its factor in `mask`."""
 
         def filtered(part: Array) -> Array:
             coefficients = self.analyse(part)
             coefficients *= gains
-            return self.synthesise(coefficients)
+            found = self.synthesise(coefficients)
+            if mask is not None:
+                found *= mask
+            return found
 
         return by_halves(filtered, stack)
 

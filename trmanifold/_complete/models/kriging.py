@@ -118,8 +118,7 @@ class Kriging:
         pull = None if self.precision is None else self.precision / self.noise
 
         def apply(x: Array, origin: Array = 0.0) -> Array:
-            product = self.covariance.filter(x, inverse)
-            product *= self.free
+            product = self.covariance.filter(x, inverse, self.free)
             return product if pull is None else product + pull * (x - origin)
 
         x = start + (1 - self.free) * (known - start)
@@ -139,10 +138,10 @@ class Kriging:
         """Invert K⁻¹ + shift, but only the diagonal at samples that pull far harder than that."""
         gains, filtered = 1 / (inverse + shift), self.covariance.filter
         if pull is None:
-            return lambda residual: self.free * filtered(residual, gains)
+            return lambda residual: filtered(residual, gains, self.free)
         loose = self.free * (shift / (shift + pull)) ** 0.5
         diagonal = (self.free - loose**2) / (pull + arrays.namespace(pull).mean(inverse))
-        return lambda residual: loose * filtered(loose * residual, gains) + diagonal * residual
+        return lambda residual: filtered(loose * residual, gains, loose) + diagonal * residual
 
     def _twin(self, coefficients: Array, white: Array) -> tuple[Array, Array]:
         """Colour white noise to a field, and to its samples with their noise."""

@@ -80,15 +80,24 @@ def awaited(earlier: futures.Future[_T]) -> _T:
 
 
 def by_halves(function: Callable[[Array], Array], stack: Array) -> Array:
-    """Map a stack of tensors. Two large ones go apart, which suits the cache and an idle core."""
+    """Map a stack to its like. Two large ones go apart, which suits the cache and an idle core."""
     if not (isinstance(stack, np.ndarray) and len(stack) == 2 and stack[0].size >= _LEAST_TO_SPLIT):
         return function(stack)
+    result = np.empty_like(stack)
+
+    def half(number: int) -> None:
+        result[number] = function(stack[number, None])[0]
+
     if not (idle := _crew().idle).acquire(blocking=False):
-        return np.concat([function(stack[:1]), function(stack[1:])])
+        half(0)
+        half(1)
+        return result
     with futures.ThreadPoolExecutor(1) as pool:
-        second = pool.submit(function, stack[1:])
+        second = pool.submit(half, 1)
         second.add_done_callback(lambda _: idle.release())
-        return np.concat([function(stack[:1]), second.result()])
+        half(0)
+        second.result()
+    return result
 
 
 def _crew() -> _Crew:

@@ -1,6 +1,6 @@
 """`complete` on one core and on two, by the clock, so run it on an idle machine.
 
-The last column is all that the machine gives: two whole runs at once, in separate processes.
+The last column is what the machine gives: two whole runs at once, in separate processes.
 """
 
 import argparse

@@ -122,8 +122,8 @@ def to_observations(
                 "not negative; 0 leaves the entry out."
             )
         weights = weights[is_seen := is_seen & (weights > 0)]
-    rows, given = np.flatnonzero(is_seen), entries.positions
-    positions = np.argwhere(is_seen) if given is None else given.take(rows, 0)
+    given = entries.positions
+    positions = np.argwhere(is_seen) if given is None else given.compress(is_seen, 0)
     for mode, places in moves.items():
         positions[:, mode] = places[positions[:, mode]]
     options = {"weights": weights, "duplicates": duplicates}
@@ -132,7 +132,7 @@ def to_observations(
     except ValueError:
         if duplicates != "raise" or given is None:
             raise
-        later, firsts = find_repeats(positions)
+        rows, (later, firsts) = np.flatnonzero(is_seen), find_repeats(positions)
         if not len(later):
             raise
         raise ValueError(

@@ -103,7 +103,7 @@ def _learn(
     judge = Judge(split.validation, request.likelihood, split.groups, split.is_random)
     no_field = "it is switched off" if request.local is False else scene.no_grid
     no_field = no_field if request.likelihood.in_units else "it cannot take this loss"
-    is_real = not np.iscomplexobj(judge.samples.values)
+    is_real = not arrays.is_complex(scene.data.samples.summary.like)
     no_field = no_field if is_real else "the values are complex"
     initial = initial and moved(preparation.forward_ring(initial), scene.data.samples)
     task = Task(train, judge, request, clock, streams("contest"), initial, no_field)

@@ -146,8 +146,8 @@ class FieldLearner(Learner):
             return
         _, first, values = field._posed(data, guide)
         fewest = tuning.SCATTERED_STEPS if first.is_scattered else tuning.STEPS[0]
-        most = int(np.clip(tuning.WORK / values.size, fewest, tuning.STEPS[1]))
-        final = np.clip(tuning.WORK / values.size, min(fewest, tuning.COLD_STEPS), tuning.STEPS[1])
+        affordable = min(tuning.WORK / values.size, tuning.STEPS[1])
+        most, final = int(max(affordable, fewest)), max(affordable, min(fewest, tuning.COLD_STEPS))
         field = replace(field, steps=int(tuning.FINAL_PART * final))
         known, least, idle = first.padded(values), math.inf, 0
         gain, patience = tuning.HASTY if values.size > tuning.LARGE_GRID else tuning.PATIENT

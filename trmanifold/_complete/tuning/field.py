@@ -37,9 +37,8 @@ LENIENCE = 0.25  # without any, a likelier round is kept unless it is this much 
 
 # Each solve
 ROUGHLY, FINELY = 0.14, 5e-3  # the relative residual at which it ends, in learning and after
-SMALL_GRID = (
-    20_000  # a smaller one ends later, as one noise-free variable can hide the others' rest
-)
+# On a smaller grid it ends later, as one noise-free variable can hide the others' residual.
+SMALL_GRID = 20_000
 # The share of waves, over that of samples, that the preconditioner takes to be pinned by them.
 # The first settles the middle of wide gaps quickly, and the second their rims.
 WIDE, NARROW, NARROW_STEPS = 0.02, 0.7, 3
